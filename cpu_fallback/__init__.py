@@ -1,0 +1,1 @@
+"""The CPU engines. Private: choose one with ``backend="numpy"`` or ``backend="cpu"``."""

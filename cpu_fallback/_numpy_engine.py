@@ -1,0 +1,146 @@
+"""The NumPy engine: the contract in ``gpu_ra._engine.contract``, written to be read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._engine import contract
+from gpu_ra._engine.contract import DEPTH, KEY_MIDDLE, KEY_SHIFT, LANES, Formula, Moments, Slab
+from gpu_ra._engine.formulas import STANDARD_QUANTILES
+from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._types import Floats, Integers
+
+_CELLS_IN_CACHE = 2**15
+
+
+class NumpyEngine:
+    """The reference that the other engines are tested against."""
+
+    name = "numpy"
+    xp: Any = np
+
+    def upload(self, array: Any) -> Any:
+        return np.ascontiguousarray(array)
+
+    def download(self, array: Any) -> Any:
+        return array
+
+    def free_bytes(self) -> int:
+        return free_host_bytes()
+
+    def fill(self, tables: Floats, formula: Formula, bottom: Floats, top: Floats) -> None:
+        quantile = STANDARD_QUANTILES[formula.family]
+        step = max(1, 16 * _CELLS_IN_CACHE // tables.shape[1])
+        with np.errstate(all="ignore"):
+            for start in range(0, len(tables), step):
+                part = tables[start : start + step]
+                shape, loc, scale = formula.parameters[start : start + step].T[:, :, None]
+                np.multiply(quantile(shape, bottom, False), scale, out=part[:, : bottom.size])
+                np.multiply(quantile(shape, top, True), scale, out=part[:, bottom.size :])
+                part += loc
+
+    def shuffle(self, slab: Slab, seed: int) -> None:
+        keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
+        step = max(1, _CELLS_IN_CACHE // slab.n_rows)
+        for start in range(0, slab.n_columns, step):
+            slab.order[start : start + step] = shuffled_rows(
+                keys[start : start + step], slab.n_rows
+            )
+
+    def accumulate(self, slab: Slab) -> None:
+        column = np.empty(slab.n_rows)
+        for order, table in zip(slab.order, slab.source, strict=True):
+            column[order] = slab.values[table]
+            np.add(slab.sums, column, out=slab.sums)
+
+    def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
+        for slab in slabs:
+            ranks = np.arange(slab.n_rows)
+            for _ in range(n_sweeps):
+                for order, table in zip(slab.order, slab.source, strict=True):
+                    column_step(slab.values[table], order, slab.sums, slab.key_floor, ranks)
+
+    def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
+        destination = np.empty_like(old)
+        destination[old] = new
+        for order in slab.order:
+            order[:] = destination.take(order)
+
+    def moments(self, sums: Floats) -> Moments:
+        n_tiles = contract.tile_count(sums.size)
+        offsets = np.zeros((n_tiles, DEPTH, LANES))
+        np.subtract(sums, sums[0], out=offsets.reshape(-1)[: sums.size])
+        tiles = np.empty((n_tiles, 4))
+        tiles[:, :2] = sums.min(), sums.max()
+        with np.errstate(over="ignore"):
+            tiles[:, 2] = _tile_sums(offsets)
+            tiles[:, 3] = _tile_sums(np.square(offsets, out=offsets))
+        return contract.join_tiles(tiles, float(sums[0]), sums.size)
+
+    def match(self, x: Floats, y: Floats) -> Integers:
+        # Read in ascending order, each x opens a bracket and each y closes the latest one.
+        # At any one depth, openings and closings alternate, so the k-th of each are a pair.
+        ranks = np.arange(x.size)
+        opening_depth = ranks - np.searchsorted(y, x, side="left")
+        closing_depth = np.searchsorted(x, y, side="right") - ranks - 1
+        partners = np.empty(x.size, dtype=np.int32)
+        partners[stable_order(opening_depth, ranks)] = stable_order(closing_depth, ranks)
+        return partners
+
+
+def column_step(
+    values: Floats, order: Integers, sums: Floats, key_floor: int, ranks: Integers
+) -> None:
+    """Order one column oppositely to the sum of the others."""
+    rest = sums.take(order, mode="wrap")  # "wrap" skips the bounds check
+    rest -= values
+    moves = stable_order(sort_keys(rest[rest.size // 2] - rest, key_floor), ranks)
+    order[:] = order.take(moves, mode="wrap")
+    rest = rest.take(moves, mode="wrap")
+    rest += values
+    sums[order.astype(np.intp)] = rest
+
+
+def sort_keys(gaps: Floats, key_floor: int) -> Integers:
+    """Signed 32-bit keys that ascend with ``gaps``, which are overwritten."""
+    signs = gaps.view(np.int64) >> 63
+    keys = np.abs(gaps, out=gaps).view(np.int64)
+    keys >>= KEY_SHIFT
+    keys -= key_floor
+    keys.clip(np.int64(0), np.int64(KEY_MIDDLE - 1), out=keys)
+    keys ^= signs
+    keys -= signs
+    return keys
+
+
+def stable_order(keys: Integers, ranks: Integers) -> Integers:
+    """A stable argsort of int64 keys that fit 32 bits, which are overwritten.
+
+    With its rank packed below it every key is unique, so the vectorised unstable sort serves.
+    """
+    keys <<= 32
+    keys |= ranks
+    keys.sort()
+    keys &= 0xFFFFFFFF
+    return keys
+
+
+def shuffled_rows(keys: Any, n_rows: int) -> Any:
+    """One permutation of the rows for each column of ``keys``."""
+    mask, shift = contract.shuffle_window(n_rows)
+    rows = np.arange(n_rows, dtype=np.uint32)[None, :]
+    for first, second in keys.transpose(1, 2, 0)[..., None]:
+        mixed = (rows * (first | 1) + (second >> 7)) & mask
+        mixed ^= mixed >> shift
+        mixed = (mixed * (second | 1)) & mask
+        mixed ^= mixed >> shift
+        rows = n_rows - 1 - np.where(rows <= mask, mixed, rows)
+    return rows
+
+
+def _tile_sums(terms: Floats) -> Floats:
+    lanes: Floats = terms.sum(axis=1)
+    while (half := lanes.shape[1] // 2) > 0:
+        lanes = lanes[:, :half] + lanes[:, half:]
+    return lanes[:, 0]

@@ -1,0 +1,1 @@
+"""Proven brackets: a coupling gives one end, an inequality the other."""

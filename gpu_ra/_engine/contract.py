@@ -1,0 +1,156 @@
+"""What every engine computes, bit for bit. Engines know arrays, not risk.
+
+Column step
+    Visit the column's rows from its least value to its greatest, with ``rest = sum - value``.
+    Sort them stably by the key of ``pivot - rest``, where the pivot is the rest at rank
+    ``n_rows // 2``. The k-th row of the result takes the k-th value: ``sum = rest + value``.
+    Tied rows keep their values, so ties never swap for ever.
+
+Key
+    The sign, 8 bits of exponent and 23 of mantissa of a float64, cut out with integer
+    operations, so that a GPU's flush-to-zero cannot touch it. ``Slab.key_floor`` slides the
+    exponent window to the matrix's own scale. Both zeros have one key. Measuring from the pivot
+    spends the 23 bits on how rows differ, not on what they share.
+
+Shuffle
+    Three rounds of a bijection on the greatest power of two that fits, each followed by a
+    reflection of the whole range. A cell's row depends on (seed, column, rank) alone.
+
+Additions
+    A row is summed from its first column to its last. Moments are summed in tiles of
+    ``LANES * DEPTH`` rows: down each lane, then by halving. The host adds up the tiles.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpu_ra._types import DeviceArray, Floats
+
+MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
+KEY_SHIFT = 29
+KEY_MIDDLE = 2**31
+SHUFFLE_ROUNDS = 3
+LANES, DEPTH = 256, 16
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Consecutive columns of a matrix, in an engine's memory, with the sums of whole rows."""
+
+    values: DeviceArray  #: float64 (tables, rows), each table ascending
+    source: DeviceArray  #: int32 (columns,): the table that a column draws on
+    order: DeviceArray  #: int32 (columns, rows): the row that holds a column's k-th value
+    sums: DeviceArray  #: float64 (rows,)
+    key_floor: int
+    first_column: int = 0
+
+    @property
+    def n_columns(self) -> int:
+        return int(self.order.shape[0])
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.order.shape[1])
+
+    def columns(self, start: int, stop: int) -> "Slab":
+        """A view of some of the columns."""
+        return replace(
+            self,
+            source=self.source[start:stop],
+            order=self.order[start:stop],
+            first_column=self.first_column + start,
+        )
+
+
+class Moments(NamedTuple):
+    """A summary of the row sums."""
+
+    least: float
+    greatest: float
+    mean: float
+    variance: float
+
+
+class Formula(NamedTuple):
+    """Tables ``loc + scale * standard quantile``, for an engine to evaluate in place."""
+
+    family: str
+    parameters: Floats  #: (tables, 3): shape, loc, scale
+
+
+class Engine(Protocol):
+    """The operations that algorithms are written in."""
+
+    name: str
+    xp: Any  #: the array module, for allocation and copies
+
+    def upload(self, array: Any) -> DeviceArray:
+        """A contiguous array in the engine's memory. It may share the argument's."""
+
+    def download(self, array: DeviceArray) -> Any:
+        """A NumPy array. It may share the argument's memory."""
+
+    def free_bytes(self) -> int:
+        """The memory that can still be allocated."""
+
+    def fill(self, tables: DeviceArray, formula: Formula, bottom: Floats, top: Floats) -> None:
+        """Write quantiles at probabilities ``bottom``, then at ``1 - top``, into each table."""
+
+    def shuffle(self, slab: Slab, seed: int) -> None:
+        """Put every column in a pseudo-random order. The sums are left stale."""
+
+    def accumulate(self, slab: Slab) -> None:
+        """Add the slab's columns to its sums."""
+
+    def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
+        """Take a column step on every column of each slab in turn, ``n_sweeps`` times."""
+
+    def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
+        """Move what row ``old[k]`` holds to row ``new[k]``. The sums are left stale."""
+
+    def moments(self, sums: DeviceArray) -> Moments:
+        """Summarise row sums."""
+
+    def match(self, x: DeviceArray, y: DeviceArray) -> DeviceArray:
+        """Match ascending ``x <= y``: from the last x down, each takes the first free y >= it."""
+
+
+def key_floor(magnitude: float) -> int:
+    """The key offset for row sums no greater than ``magnitude`` in absolute value."""
+    top_exponent = math.frexp(magnitude)[1] + 1024
+    return max(top_exponent - 255, 0) << 23
+
+
+def tile_count(n_rows: int) -> int:
+    """How many tiles the moments are summed in."""
+    return -(-n_rows // (LANES * DEPTH))
+
+
+def join_tiles(tiles: Floats, origin: float, n_rows: int) -> Moments:
+    """Moments from each tile's (least, greatest, Σ d, Σ d²), where d = sum - origin."""
+    with np.errstate(over="ignore"):
+        offset = float(tiles[:, 2].sum()) / n_rows
+        square = float(tiles[:, 3].sum()) / n_rows
+    variance = max(square - offset * offset, 0.0) if math.isfinite(square) else math.inf
+    return Moments(float(tiles[:, 0].min()), float(tiles[:, 1].max()), origin + offset, variance)
+
+
+def shuffle_keys(seed: int, first_column: int, n_columns: int) -> Any:
+    """uint32 (columns, rounds, 2): the SplitMix64 stream of ``seed``, from a column's place on."""
+    start = first_column * SHUFFLE_ROUNDS + 1
+    counters = np.arange(start, start + n_columns * SHUFFLE_ROUNDS, dtype=np.uint64)
+    state = counters * np.uint64(0x9E3779B97F4A7C15) + np.uint64(seed % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    state ^= state >> np.uint64(31)
+    return state.view(np.uint32).reshape(n_columns, SHUFFLE_ROUNDS, 2)
+
+
+def shuffle_window(n_rows: int) -> tuple[int, int]:
+    """The mask of the greatest power of two within ``n_rows``, and the shift that mixes it."""
+    bits = n_rows.bit_length() - 1
+    return (1 << bits) - 1, bits // 2 + 1

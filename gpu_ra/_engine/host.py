@@ -1,0 +1,58 @@
+"""What this process may use of its machine: cores and memory."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from gpu_ra._checks import check_count
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_chosen_threads: int | None = None
+
+
+def set_num_threads(n_threads: int | None) -> None:
+    """Set how many threads the compiled engine uses; ``None`` restores the default.
+
+    Results do not depend on the count.
+
+    >>> set_num_threads(1)
+    >>> get_num_threads()
+    1
+    >>> set_num_threads(None)
+    """
+    global _chosen_threads
+    _chosen_threads = None if n_threads is None else check_count(n_threads, "n_threads")
+
+
+def get_num_threads() -> int:
+    """The count that was set, else ``GPU_RA_NUM_THREADS``, else the cores in the CPU affinity.
+
+    >>> get_num_threads() >= 1
+    True
+    """
+    if _chosen_threads is not None:
+        return _chosen_threads
+    if text := os.environ.get("GPU_RA_NUM_THREADS"):
+        if not text.isdecimal() or int(text) < 1:
+            raise ValueError(f"GPU_RA_NUM_THREADS must be a positive integer, not {text!r}")
+        return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def free_host_bytes() -> int:
+    """The memory available now, within any container limit."""
+    limits = [2**62]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, IndexError):
+        limits.append(1024 * int(_read("/proc/meminfo").split("MemAvailable:")[1].split()[0]))
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(_read(path)))
+    return min(limits)
+
+
+def _read(path: str) -> str:
+    return Path(path).read_bytes().decode("ascii")

@@ -1,0 +1,1 @@
+"""Files: losses and portfolios in, results and checkpoints out."""

@@ -1,0 +1,1 @@
+"""Marginals, turned into one interface: quantiles and their means, from either end."""
