@@ -1,0 +1,153 @@
+"""The one form in which the library sees a marginal: a quantile function and its means.
+
+A probability ``p`` is counted from the bottom of a law, or from its top when ``top`` is set.
+A far tail is thus reached without ever forming ``1 - p``.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_ra._search import last_true
+from gpu_ra._types import EPSILON, Floats
+
+#: The probability down to which an exact formula is integrated before its tail is extrapolated.
+DEEPEST = 2.0**-332
+
+
+class Estimate(NamedTuple):
+    """A computed value, between two that hold the true one."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known about a law's shape. Nothing here is guessed from values."""
+
+    peak: float | None = None  #: the density rises up to this probability, and falls after it
+    flat: bool = False  #: uniform
+    symmetric: bool = False
+    concave: bool = False  #: a concave density on a bounded interval
+    binomial: tuple[int, float] | None = None
+
+    def falls_above(self, p: float) -> bool:
+        return self.flat or (self.peak is not None and self.peak <= p)
+
+    def rises_below(self, p: float) -> bool:
+        return self.flat or (self.peak is not None and self.peak >= p)
+
+
+class Law(ABC):
+    """A distribution on the real line."""
+
+    #: Plain data that says which law this is, for a result's record and a checkpoint.
+    description: dict[str, Any]
+    #: Whether the quantile function is known to have no jump and no flat part.
+    smooth = False
+
+    @abstractmethod
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        """The lower quantile, or the upper one. A rounded result errs towards the other."""
+
+    @abstractmethod
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        """The integral of the quantile function within [0, 1/2], and a bound on its error."""
+
+    def traits(self) -> Traits:
+        return Traits()
+
+    def breaks(self, top: bool = False) -> Floats:
+        """The probabilities at which the quantile function is known to jump."""
+        return np.empty(0)
+
+    def reach(self, top: bool) -> float:
+        """The least probability at which the quantile function can be trusted."""
+        return DEEPEST
+
+    def blur(self, top: bool) -> float:
+        """The absolute error with which a probability reaches the quantile function."""
+        return 0.0
+
+    def negated(self) -> "Law":
+        return Negated(self)
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        """P(X ≤ x), or P(X ≥ x) from the top; without ``inclusive``, the strict inequality."""
+        sign = -1.0 if top else 1.0
+        edge = sign * np.asarray(x, dtype=np.float64)
+
+        def within(p: Floats) -> Any:
+            reached = sign * self.quantile(p, top, upper=top)
+            return reached <= edge if inclusive else reached < edge
+
+        return last_true(within, np.zeros_like(edge), np.ones_like(edge))
+
+    def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
+        """The integral of the quantile function, and a bound on its error."""
+        start, stop = np.asarray(start, np.float64), np.asarray(stop, np.float64)
+        with np.errstate(all="ignore"):
+            value, error = self.half_integral(np.minimum(start, 0.5), np.minimum(stop, 0.5), top)
+            if (stop > 0.5).any():
+                far = self.half_integral(
+                    np.clip(1 - stop, 0, 0.5), np.minimum(1 - start, 0.5), not top
+                )
+                value, error = value + far[0], error + far[1]
+        return value, error
+
+    def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
+        """The mean of the quantile function between two probabilities.
+
+        The quantiles at the two ends bound it too, which rescues a narrow interval from
+        cancellation. The value is NaN where the mean does not exist.
+        """
+        start, stop = np.asarray(start, np.float64), np.asarray(stop, np.float64)
+        integral, error = self.integral(start, stop, top)
+        near, far = self.quantile(start, top, not top), self.quantile(stop, top, top)
+        least, most = np.minimum(near, far), np.maximum(near, far)
+        with np.errstate(all="ignore"):
+            value = np.where(stop > start, integral / (stop - start), near)
+            slack = np.where(np.isinf(value), 0, error / (stop - start) + 4 * EPSILON * abs(value))
+            low = np.fmin(np.fmax(value - slack, least), most)
+            high = np.fmax(np.fmin(value + slack, most), least)
+        return Estimate(np.clip(value, least, most), low, high)
+
+
+class Negated(Law):
+    """The law of -X."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+        self.smooth = law.smooth
+        self.description = {"negated": law.description}
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return -self._law.quantile(p, not top, not upper)
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        value, error = self._law.half_integral(start, stop, not top)
+        return -value, error
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        return self._law.beyond(-np.asarray(x, dtype=np.float64), not top, inclusive)
+
+    def traits(self) -> Traits:
+        known = self._law.traits()
+        peak = None if known.peak is None else 1 - known.peak
+        return Traits(peak, known.flat, known.symmetric, known.concave)
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._law.breaks(not top)
+
+    def reach(self, top: bool) -> float:
+        return self._law.reach(not top)
+
+    def blur(self, top: bool) -> float:
+        return self._law.blur(not top)
+
+    def negated(self) -> Law:
+        return self._law

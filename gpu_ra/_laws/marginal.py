@@ -1,0 +1,98 @@
+"""What a caller may give as one marginal, and the law that it stands for."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import check_values, naming
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.from_scipy import from_frozen, from_variable
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.numeric import QuantileFunction
+
+_KINDS = "a frozen SciPy distribution, a SciPy random variable, a quantile function or a 1-D sample"
+
+
+class Marginal:
+    """A marginal that the library made. It can stand wherever a marginal can.
+
+    >>> from scipy import stats
+    >>> float(negate(stats.uniform(0, 10)).quantile(0.25))
+    -7.5
+    """
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+
+    def quantile(self, p: Any) -> Any:
+        """The lower quantile at each probability."""
+        p = check_values(p)
+        if ((p < 0) | (p > 1)).any():
+            raise ValueError("p must lie between 0 and 1")
+        return self._law.quantile(p)[()]
+
+    def cdf(self, x: Any) -> Any:
+        """P(X ≤ x) at each x."""
+        return np.asarray(self._law.beyond(check_values(x)))[()]
+
+    def __repr__(self) -> str:
+        return f"Marginal({self._law.description})"
+
+
+def negate(marginal: Any) -> Marginal:
+    """The marginal of -X, so that a sum can hold liabilities against assets.
+
+    >>> float(negate([1, 2, 3]).quantile(1.0))
+    -1.0
+    """
+    with naming("marginal"):
+        return Marginal(as_law(marginal).negated())
+
+
+def discrete(values: Any, weights: Any) -> Marginal:
+    """A marginal with weighted atoms. The weights are scaled to sum to 1.
+
+    >>> float(discrete([0, 10], [9, 1]).cdf(5))
+    0.9
+    """
+    with naming("values"):
+        values = check_values(values)
+    with naming("weights"):
+        weights = check_values(weights)
+        if weights.shape != values.shape or weights.ndim != 1:
+            raise ValueError("there must be one for each value, in one dimension")
+        if (weights < 0).any() or not weights.any():
+            raise ValueError("none may be negative, and one must be positive")
+    return Marginal(Atoms(values, weights))
+
+
+def as_law(marginal: Any) -> Law:
+    """The law of any kind of marginal."""
+    if hasattr(marginal, "__array__") or isinstance(marginal, list | tuple | range):
+        return _sample(marginal)
+    if hasattr(marginal, "dist") and hasattr(marginal, "kwds"):
+        return from_frozen(marginal)
+    if isinstance(law := getattr(marginal, "_law", None), Law):
+        return law
+    if hasattr(marginal, "freeze"):
+        if marginal.numargs:
+            raise TypeError(f"{marginal.name} needs its parameters: call it with {marginal.shapes}")
+        return from_frozen(marginal.freeze())
+    if hasattr(marginal, "icdf") and not isinstance(marginal, type):
+        return from_variable(marginal)
+    if callable(function := getattr(marginal, "ppf", marginal)):
+        owner = getattr(function, "__self__", None)
+        if hasattr(owner, "support") and function.__name__ in ("ppf", "icdf"):
+            return as_law(owner)
+        return QuantileFunction(function)
+    if hasattr(marginal, "__dlpack__"):
+        return _sample(marginal)
+    raise TypeError(f"a marginal must be {_KINDS}, not {type(marginal).__name__}")
+
+
+def _sample(data: Any) -> Law:
+    with naming("sample"):
+        values = check_values(data)
+    if values.ndim != 1:
+        raise ValueError(f"a sample must have one dimension, not shape {values.shape}")
+    return Atoms(values)
