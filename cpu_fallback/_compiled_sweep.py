@@ -22,10 +22,10 @@ from gpu_ra.cpu_fallback._jit import (
 
 TOP_BITS = 12
 N_BUCKETS = 1 << TOP_BITS
-_LOW_BITS = 32 - TOP_BITS
 _INSERTION_LIMIT = 24
 _WIDE_DIGIT_LIMIT = 512  # from this many pairs, two wide digits beat three narrow ones
 _SPINS_BEFORE_YIELD = 2000
+FEW_ROWS = 2**12  # up to here, the buckets cost more than they save
 _ROW = u64(0xFFFFFFFF)
 
 
@@ -40,25 +40,39 @@ def workspace(n_rows: int, team_size: int) -> tuple[Any, ...]:
 
 
 @compiled
-def sweep_columns(
+def sweep_few_rows(
+    values: Any, source: Any, order: Any, sums: Any, key_floor: int, scratch: tuple[Any, ...]
+) -> None:
+    """A sweep by one thread, which sorts each column whole, a byte of the key at a time."""
+    pairs, spare = scratch[0], scratch[1]
+    counts = np.empty((4, 256), np.uint32)
+    for column in range(source.size):
+        table, rows = values[source[column]], order[column]
+        pivot = sums[rows[rows.size // 2]] - table[rows.size // 2]
+        _take_out(table, rows, sums, pairs.view(np.float64))
+        _make_pairs(pairs, rows, pivot, key_floor)
+        _put_back(_sort_digits(pairs, spare, counts, 4, 8), table, rows, sums)
+
+
+@compiled
+def sweep_as_team(
     member: int,
     values: Any,
     source: Any,
     order: Any,
     sums: Any,
     key_floor: int,
-    n_sweeps: int,
     scratch: tuple[Any, ...],
 ) -> None:
-    """One member's part in the sweeps. Every member of the team must call this at once."""
+    """One member's part in a sweep. Every member of the team must call this at once."""
     pairs, spare, counts, arrivals = scratch
     team_size, n_rows = len(counts), sums.size
     start, stop = n_rows * member // team_size, n_rows * (member + 1) // team_size
     edges = np.empty(N_BUCKETS + 1, np.uint32)
     cursors = np.empty(N_BUCKETS, np.uint32)
-    digit_counts = np.empty(2 << 10, np.uint32)
-    for step in range(n_sweeps * source.size):
-        table, rows = values[source[step % source.size]], order[step % source.size]
+    digit_counts = np.empty((3, 1024), np.uint32)
+    for column in range(source.size):
+        table, rows = values[source[column]], order[column]
         pivot = sums[rows[n_rows // 2]] - table[n_rows // 2]
         _wait_for_team(arrivals, team_size)
         mine = spare[start:stop]
@@ -141,17 +155,24 @@ def _sort_bucket(pairs: Any, spare: Any, counts: Any) -> Any:
     if pairs.size <= _INSERTION_LIMIT:
         _insertion_sort(pairs)
         return pairs
-    n_digits, bits = (2, 10) if pairs.size >= _WIDE_DIGIT_LIMIT else (3, 7)
+    if pairs.size >= _WIDE_DIGIT_LIMIT:
+        return _sort_digits(pairs, spare, counts, 2, 10)
+    return _sort_digits(pairs, spare, counts, 3, 7)
+
+
+@inlined
+def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int) -> Any:
     size, mask = 1 << bits, u64((1 << bits) - 1)
     for digit in range(n_digits):
-        shift = u64(32 + digit * bits)
-        counts[:size] = 0
-        for k in range(pairs.size):
-            counts[(pairs[k] >> shift) & mask] += 1
-        total = 0
+        counts[digit, :size] = 0
+    for k in range(pairs.size):
+        for digit in range(n_digits):
+            counts[digit, (pairs[k] >> u64(32 + digit * bits)) & mask] += 1
+    for digit in range(n_digits):
+        cursors, total = counts[digit], 0
         for d in range(size):
-            counts[d], total = total, total + counts[d]
-        _distribute(pairs, spare, counts, shift, mask)
+            cursors[d], total = total, total + cursors[d]
+        _distribute(pairs, spare, cursors, u64(32 + digit * bits), mask)
         pairs, spare = spare, pairs
     return pairs
 
