@@ -1,0 +1,137 @@
+"""From the ``backend`` option to an engine. CuPy and Numba load only when they are chosen."""
+
+import os
+import sys
+import threading
+import warnings
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.cuda_engine import CudaEngine
+from gpu_ra._engine.self_check import disagreements
+from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+#: A worker's rank on its node. When set, it chooses the GPU in place of CuPy's current device.
+local_rank: ContextVar[int | None] = ContextVar("local_rank", default=None)
+
+_GPU_CELLS = 2**18  # a smaller matrix takes NumPy a few hundredths of a second
+_NUMBA_CELLS = 2**22  # NumPy sweeps this much in about the time that Numba takes to load
+_NUMPY = NumpyEngine()
+_lock = threading.Lock()
+_cells_given_to_numpy = 0
+
+
+class BackendError(RuntimeError):
+    """A backend that was asked for by name cannot run. The message gives the fix."""
+
+
+def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
+    """The engine for work on ``n_cells`` cells. Under "auto", ``data`` on a GPU stays there."""
+    global _cells_given_to_numpy
+    if backend == "cuda" or (backend == "auto" and on_gpu(data)):
+        return cuda_engine(getattr(getattr(data, "device", None), "id", None))
+    if backend != "auto":
+        return compiled_engine() if backend == "cpu" else _NUMPY
+    if (n_cells >= _GPU_CELLS or "cupy" in sys.modules) and gpu_present():
+        try:
+            engine = cuda_engine()
+            if n_cells >= _GPU_CELLS:
+                return engine
+        except BackendError as error:
+            warnings.warn(f"a GPU is present but is not used: {error}", stacklevel=2)
+    if compiled_engine.cache_info().currsize or _cells_given_to_numpy + n_cells >= _NUMBA_CELLS:
+        try:
+            return compiled_engine()
+        except BackendError:
+            pass
+    _cells_given_to_numpy += n_cells
+    return _NUMPY
+
+
+def on_gpu(data: Any) -> bool:
+    return hasattr(data, "__cuda_array_interface__")
+
+
+def gpu_present() -> bool:
+    """Whether the system shows this process an NVIDIA GPU, asked without starting CUDA."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1", "NoDevFiles"):
+        return False
+    return _driver_seen() or (sys.modules.get("cupy") is not None and _cupy_sees_gpu())
+
+
+@cache
+def compiled_engine() -> Engine:
+    try:
+        from gpu_ra.cpu_fallback._compiled_engine import CompiledEngine
+    except ImportError as error:
+        raise BackendError(
+            f"the cpu backend needs Numba ({error}); install gpu_ra with its 'fast' extra"
+        ) from error
+    return CompiledEngine()
+
+
+def cuda_engine(number: int | None = None) -> CudaEngine:
+    """The engine on one GPU, which must first have passed the self-check."""
+    try:
+        from gpu_ra._engine import cupy_device
+    except (ImportError, OSError) as error:
+        raise BackendError(
+            f"the cuda backend needs CuPy ({error}); install gpu_ra with its 'cuda12' or "
+            "'cuda13' extra, and set CUPY_CACHE_DIR if the home folder is read-only"
+        ) from error
+    try:
+        count, rank = cupy_device.device_count(), local_rank.get()
+        if number is None:
+            number = cupy_device.current_device() if rank is None else rank % count
+    except (RuntimeError, ZeroDivisionError) as error:
+        raise BackendError(
+            f"the cuda backend found no usable GPU ({error}); check the NVIDIA driver with "
+            "nvidia-smi, and CUDA_VISIBLE_DEVICES"
+        ) from error
+    with _lock:
+        engine = _checked_engine(cupy_device.CupyDevice, number)
+    if isinstance(engine, str):
+        raise BackendError(engine)
+    return engine
+
+
+@cache
+def _checked_engine(device: Any, number: int) -> CudaEngine | str:
+    """The engine, or why it cannot be used."""
+    try:
+        engine = CudaEngine(device(number))
+        faults = disagreements(engine)
+    except MemoryError as error:  # this may pass, so it is not remembered
+        raise BackendError(f"the cuda backend has no free memory ({error})") from error
+    except Exception as error:
+        return (
+            f"the cuda kernels could not be compiled or run ({error}); install the extra, "
+            "'cuda12' or 'cuda13', that matches the CUDA version which nvidia-smi shows"
+        )
+    if faults:
+        return (
+            f"the cuda kernels failed their self-check ({', '.join(faults)}); "
+            "please send us the report that 'gpu-ra doctor' writes"
+        )
+    return engine
+
+
+@cache
+def _driver_seen() -> bool:
+    windows = Path(os.environ.get("SYSTEMROOT", "/"), "System32", "nvcuda.dll")
+    wsl = Path("/usr/lib/wsl/lib/libcuda.so")
+    return any(Path("/dev").glob("nvidia[0-9]*")) or windows.exists() or wsl.exists()
+
+
+def _cupy_sees_gpu() -> bool:
+    try:
+        from gpu_ra._engine import cupy_device
+
+        return cupy_device.device_count() > 0
+    except (ImportError, OSError, RuntimeError):
+        return False

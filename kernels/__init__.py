@@ -1,0 +1,1 @@
+"""CUDA sources, shipped as package data. Private."""

@@ -1,0 +1,49 @@
+// Kernels that write or follow the columns' orders, one thread a cell.
+// Each order is a permutation of the rows, so no two threads of a column touch the same row.
+
+#include "block.cuh"
+
+constexpr int SHUFFLE_ROUNDS = 3;
+
+// The shuffle of the engine contract. `keys` is (columns, SHUFFLE_ROUNDS, 2).
+extern "C" __global__ void __launch_bounds__(THREADS)
+shuffle(int* order, const unsigned* keys, int n_rows, int mask, int shift) {
+    const Offset rank = thread_index(), column = blockIdx.y;
+    if (rank >= n_rows) return;
+    unsigned row = rank;
+#pragma unroll
+    for (int turn = 0; turn < SHUFFLE_ROUNDS; ++turn) {
+        const unsigned* key = keys + 2 * (column * SHUFFLE_ROUNDS + turn);
+        unsigned mixed = (row * (key[0] | 1) + (key[1] >> 7)) & mask;
+        mixed = ((mixed ^ mixed >> shift) * (key[1] | 1)) & mask;
+        mixed ^= mixed >> shift;
+        row = n_rows - 1 - (row <= mask ? mixed : row);
+    }
+    order[column * n_rows + rank] = row;
+}
+
+// Add columns [first, stop) to the sums, in that order. A launch of several blocks takes one
+// column, because only a block can wait for its own additions.
+extern "C" __global__ void __launch_bounds__(THREADS)
+accumulate(const double* values, const int* source, const int* order, double* sums,
+           int n_rows, int first, int stop) {
+    for (Offset column = first; column < stop; ++column) {
+        const double* table = values + Offset(source[column]) * n_rows;
+        for (Offset k = thread_index(); k < n_rows; k += Offset(gridDim.x) * THREADS)
+            sums[order[column * n_rows + k]] += table[k];
+        __syncthreads();
+    }
+}
+
+// destination[from[k]] = to[k]: pairs two permutations, rank by rank.
+extern "C" __global__ void __launch_bounds__(THREADS)
+pair_up(const int* from, const int* to, int* destination, int n_rows) {
+    const Offset k = thread_index();
+    if (k < n_rows) destination[from[k]] = to[k];
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+move_rows(int* order, const int* destination, int n_rows) {
+    const Offset k = thread_index(), cell = Offset(blockIdx.y) * n_rows + k;
+    if (k < n_rows) order[cell] = destination[order[cell]];
+}

@@ -1,0 +1,30 @@
+// One matrix of a batch, and its sort key. The layout mirrors `_describe` in the CUDA engine,
+// and the key is the one in the engine contract: integer operations only, one key for both zeros.
+// Values are finite; there is no NaN.
+
+struct Problem {
+    const double* values;  // (tables, rows), each table ascending
+    const int* source;     // (columns): the table of each column
+    int* order;            // (columns, rows): the row that holds a column's k-th value
+    double* sums;          // (rows)
+    double* rests;         // (rows) scratch: each sum without the column in hand
+    unsigned* keys;        // (2, rows) scratch
+    int* rows;             // (2, rows) scratch
+    unsigned* counts;      // (DIGITS, tiles) scratch, then (DIGITS) totals
+    Offset n_rows;
+    Offset n_columns;
+    long long key_floor;
+
+    __device__ const double* table(int column) const { return values + source[column] * n_rows; }
+    __device__ int* column_order(int column) const { return order + column * n_rows; }
+};
+
+constexpr int KEY_SHIFT = 29;
+constexpr long long KEY_MIDDLE = 1LL << 31;
+
+__device__ inline unsigned sort_key(double gap, long long key_floor) {
+    long long bits = __double_as_longlong(gap);
+    long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> KEY_SHIFT) - key_floor;
+    size = min(max(size, 0LL), KEY_MIDDLE - 1);
+    return unsigned(bits < 0 ? KEY_MIDDLE - size : KEY_MIDDLE + size);
+}

@@ -1,0 +1,87 @@
+// One pass of a stable radix sort over a tile of (key, row) pairs, held in registers.
+// A warp holds a contiguous run of the tile, striped across its lanes, so loads coalesce.
+// Slots past the end hold PADDING, which stability keeps at the end.
+
+constexpr int ITEMS = 8;
+constexpr int TILE = THREADS * ITEMS;
+constexpr int DIGIT_BITS = 8;
+constexpr int DIGITS = 1 << DIGIT_BITS;
+constexpr int PASSES = 32 / DIGIT_BITS;
+constexpr unsigned PADDING = 0xFFFFFFFFu;
+static_assert(DIGITS == THREADS, "thread t keeps the count of digit t");
+
+__device__ inline unsigned digit_of(unsigned key, int pass) {
+    return (key >> (pass * DIGIT_BITS)) % DIGITS;
+}
+
+struct Tile {
+    unsigned keys[ITEMS];
+    int rows[ITEMS];
+    int n_items;  // for each thread; fewer than ITEMS spreads a short tile over all the warps
+
+    __device__ explicit Tile(int size) : n_items((size + THREADS - 1) / THREADS) {}
+
+    __device__ int slot(int item) const { return (warp_id() * n_items + item) * WARP + lane_id(); }
+
+    // Sort by one digit. Thread t gets back the slot at which digit t starts.
+    __device__ unsigned sort_pass(int pass) {
+        __shared__ unsigned counts[WARPS][DIGITS];
+        unsigned places[ITEMS];
+#pragma unroll
+        for (int digit = lane_id(); digit < DIGITS; digit += WARP) counts[warp_id()][digit] = 0;
+        __syncwarp();
+        rank_within_warp(counts[warp_id()], pass, places);
+        __syncthreads();
+        unsigned start = counts_to_starts(counts);
+        __syncthreads();
+#pragma unroll
+        for (int i = 0; i < ITEMS; ++i)
+            if (i < n_items) places[i] += counts[warp_id()][digit_of(keys[i], pass)];
+        exchange(places);
+        return start;
+    }
+
+  private:
+    __device__ void rank_within_warp(unsigned* counts, int pass, unsigned* places) const {
+#pragma unroll
+        for (int i = 0; i < ITEMS; ++i) {
+            if (i >= n_items) continue;
+            unsigned digit = digit_of(keys[i], pass);
+            unsigned peers = __match_any_sync(ALL_LANES, digit);
+            unsigned peers_before = __popc(peers & ((1u << lane_id()) - 1));
+            places[i] = counts[digit] + peers_before;
+            __syncwarp();
+            if (peers_before == 0) counts[digit] = places[i] + __popc(peers);
+            __syncwarp();
+        }
+    }
+
+    __device__ static unsigned counts_to_starts(unsigned (*counts)[DIGITS]) {
+        unsigned count = 0, total;
+#pragma unroll
+        for (int warp = 0; warp < WARPS; ++warp) count += counts[warp][threadIdx.x];
+        unsigned start = exclusive_scan(count, total), next = start;
+#pragma unroll
+        for (int warp = 0; warp < WARPS; ++warp) {
+            count = counts[warp][threadIdx.x];
+            counts[warp][threadIdx.x] = next;
+            next += count;
+        }
+        return start;
+    }
+
+    __device__ void exchange(const unsigned* places) {
+        __shared__ uint2 pairs[TILE];
+#pragma unroll
+        for (int i = 0; i < ITEMS; ++i)
+            if (i < n_items) pairs[places[i]] = make_uint2(keys[i], rows[i]);
+        __syncthreads();
+#pragma unroll
+        for (int i = 0; i < ITEMS; ++i) {
+            if (i >= n_items) continue;
+            uint2 pair = pairs[slot(i)];
+            keys[i] = pair.x;
+            rows[i] = pair.y;
+        }
+    }
+};

@@ -1,0 +1,167 @@
+"""The thin layer under the CUDA engine, with host memory and the PTX executor in a GPU's place."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+
+import numpy as np
+
+from gpu_ra._engine.kernel_table import KERNELS, kernel_source
+from tests.emulator.nvrtc import compile_source
+from tests.emulator.translate import translate
+
+HERE = Path(__file__).parent
+CACHE = HERE.parents[1] / "build" / "emulator"
+FLAGS = ["-std=c++20", "-fPIC", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing", f"-I{HERE}"]
+#: For each mode, the flags of the kernels and those of the scheduler.
+MODES = {
+    "plain": ([], []),
+    "count": (["-DCOUNTING"], []),
+    "address": (["-fsanitize=address", "--param=asan-stack=0"], []),
+    "thread": (["-fsanitize=thread"], ["-DWITH_TSAN"]),
+}
+ONE_LAUNCH_AT_A_TIME = threading.Lock()
+
+
+class DeviceMemory(np.ndarray):
+    """Marks an array as being on the device, so that a host array in a launch is caught."""
+
+    @property
+    def __cuda_array_interface__(self):
+        return self.__array_interface__
+
+    def get(self):
+        return np.array(self.view(np.ndarray))
+
+
+class ArrayModule:
+    """The CuPy functions that the product may use. Fresh memory holds garbage."""
+
+    NAMES = frozenset(
+        [
+            "add",
+            "arange",
+            "argsort",
+            "array",
+            "asarray",
+            "ascontiguousarray",
+            "copyto",
+            "empty",
+            "full",
+            "negative",
+            "sort",
+            "subtract",
+            "take",
+            "zeros",
+        ]
+    )
+
+    def __init__(self, device):
+        self._device = device
+
+    def __getattr__(self, name):
+        if name not in self.NAMES:
+            raise AttributeError(name)
+        return functools.partial(self._call, name)
+
+    def _call(self, name, *arguments, **keywords):
+        on_host = any(type(x) is np.ndarray for x in arguments)
+        assert not on_host or name in ("array", "asarray"), f"a host array reached {name}"
+        result = getattr(np, "array" if on_host else name)(*arguments, **keywords)
+        if result is None:
+            return None
+        result = np.asarray(result)
+        if result.nbytes > self._device.largest_allocation:
+            raise MemoryError(f"out of memory allocating {result.nbytes} bytes")
+        if name == "empty":
+            result.reshape(-1).view(np.uint8)[:] = 0x7B
+        self._device.log.append(f"xp.{name}")
+        return result.view(DeviceMemory)
+
+
+class EmulatedDevice:
+    """``edit(file, source)`` may alter a source before it is compiled."""
+
+    def __init__(self, seed=0, mode="plain", edit=None):
+        self.xp = ArrayModule(self)
+        self.log = []
+        self.traffic = np.zeros(3, dtype=np.int64)  # requests, bytes, sectors
+        self.memory = self.largest_allocation = 2**32
+        self._seed, self._mode = seed, mode
+        self._edit = edit or (lambda file, source: source)
+        self._libraries = {}
+
+    def download(self, array):
+        self.log.append(f"download {array.size}")
+        return array.get()
+
+    def free_bytes(self):
+        return self.memory
+
+    def address(self, array):
+        assert isinstance(array, DeviceMemory), "a host array reached a kernel"
+        return array.ctypes.data
+
+    def launch(self, kernel, grid, arguments):
+        file = KERNELS[kernel][0]
+        if file not in self._libraries:
+            self._libraries[file] = load(self._edit(file, kernel_source(file)), self._mode)
+        library, signatures = self._libraries[file]
+        scalar = [isinstance(x, np.int32) for x in arguments]
+        assert [32 if s else 64 for s in scalar] == signatures[kernel]
+        assert grid[0] >= 1
+        assert 1 <= grid[1] <= 65_535
+        words = [int(x) if s else self.address(x) for x, s in zip(arguments, scalar, strict=True)]
+        self._seed += 1
+        self.log.append(kernel)
+        with ONE_LAUNCH_AT_A_TIME:
+            traffic = np.ctypeslib.as_array((ctypes.c_int64 * 3).in_dll(library, "traffic"))
+            traffic[:] = 0
+            failure = library.launch(
+                library[f"kernel_{kernel}"],
+                library.poison_shared,
+                (ctypes.c_int64 * len(words))(*words),
+                *map(int, grid),
+                self._seed,
+            )
+            self.traffic += traffic
+        if failure:
+            raise RuntimeError(f"{kernel}: {failure.decode()}")
+
+
+@functools.cache
+def load(source, mode):
+    path, signatures = build(source, mode)
+    library = ctypes.CDLL(str(path))
+    library.launch.restype = ctypes.c_char_p
+    return library, signatures
+
+
+def build(source, mode):
+    """The shared library that runs a kernel source, and the kernels' signatures."""
+    code, signatures = translate(compile_source(source, "compute_75")[0])
+    kernel_flags, scheduler_flags = MODES[mode]
+    scheduler = _compile((HERE / "runtime.cpp").read_text(), ["-O2", "-c", *scheduler_flags])
+    flags = ["-O1", "-shared", "-Wl,-Bsymbolic", *kernel_flags, str(scheduler)]
+    return _compile(code, flags), signatures
+
+
+def _compile(code, flags):
+    key = f"{code}{flags}{(HERE / 'runtime.hpp').read_text()}"
+    path = CACHE / f"{hashlib.sha256(key.encode()).hexdigest()[:20]}.o"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+            source, output = Path(folder, "source.cpp"), Path(folder, "output")
+            source.write_text(code)
+            environment = {k: v for k, v in os.environ.items() if k != "LD_PRELOAD"}
+            subprocess.run(
+                ["g++", *FLAGS, source, *flags, "-o", output], check=True, env=environment
+            )
+            output.replace(path)
+    return path
