@@ -1,5 +1,6 @@
 """Names for the array types that recur."""
 
+import os
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,5 +15,7 @@ DeviceArray: TypeAlias = Any
 
 #: A sequence, mapping, DataFrame or 2-D array of marginals.
 Marginals: TypeAlias = Any
+
+PathLike: TypeAlias = str | os.PathLike[str]
 
 EPSILON = 2.0**-52

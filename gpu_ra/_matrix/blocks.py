@@ -1,0 +1,74 @@
+"""Block rearrangement: a group of columns moves as one, against the sum of the others.
+
+It finds improvements that no single column can, from four columns up.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from gpu_ra._engine.contract import Slab, key_floor
+from gpu_ra._matrix.store import Store
+from gpu_ra._types import DeviceArray, Floats, Mask
+
+_STEPS_PER_ROUND = 12
+_EXHAUSTIVE_COLUMNS = 6  # 25 ways to split them
+
+
+def column_variances(store: Store) -> Floats:
+    engine, tables = store.engine, store.held_tables()
+    indices = np.arange(len(tables.extremes))
+    variances = [engine.moments(tables.load(engine, k[None])[0]).variance for k in indices]
+    return store.ring.agree(np.array(variances)[store.source])
+
+
+def groups(variances: Floats, rng: np.random.Generator) -> Iterator[Mask]:
+    """Every split of a few columns; of more, random splits whose sides have like variance."""
+    n_columns = variances.size
+    if n_columns <= _EXHAUSTIVE_COLUMNS:
+        for sides in itertools.product((False, True), repeat=n_columns - 1):
+            if 2 <= sum(sides) <= n_columns - 2:
+                yield np.array([False, *sides])
+        return
+    for _ in range(_STEPS_PER_ROUND):
+        group, excess = np.zeros(n_columns, dtype=bool), 0.0
+        for column in rng.permutation(n_columns):
+            group[column] = excess <= 0
+            excess += float(variances[column] if group[column] else -variances[column])
+        yield group
+
+
+def block_step(store: Store, group: Mask, score: Callable[[], float]) -> None:
+    """Order the group's sum oppositely to the rest's. Undo it if the keys were too coarse to help."""
+    engine, xp = store.engine, store.engine.xp
+    before, sums = score(), store.sums
+    inside = store.add_up(partial(_on_group, group, engine.accumulate))
+    old = _by_descending(store, xp.negative(inside), xp.arange(store.n_rows, dtype=np.int32))
+    new = _by_descending(store, xp.subtract(sums, inside), xp.array(old))
+    _move(store, group, old, new)
+    store.resum()
+    if score() > before:
+        _move(store, group, new, old)
+        store.sums = sums
+
+
+def _by_descending(store: Store, values: DeviceArray, rows: DeviceArray) -> DeviceArray:
+    """Sort rows stably, as a column step does for a column of zeros."""
+    xp = store.engine.xp
+    zeros, source = xp.zeros((1, store.n_rows), np.float64), xp.zeros(1, np.int32)
+    store.engine.sweep([Slab(zeros, source, rows[None], values, key_floor(store.magnitude))], 1)
+    return rows
+
+
+def _move(store: Store, group: Mask, old: DeviceArray, new: DeviceArray) -> None:
+    for slab in store.slabs():
+        _on_group(group, lambda columns: store.engine.move_rows(columns, old, new), slab)
+
+
+def _on_group(group: Mask, operation: Callable[[Slab], None], slab: Slab) -> None:
+    chosen = group[slab.first_column : slab.first_column + slab.n_columns]
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2).tolist():
+        operation(slab.columns(start, stop))

@@ -1,0 +1,122 @@
+"""A run's descents on disk, so that a run that was killed ends as if it had not been.
+
+A run is deterministic. A resumed one therefore starts over, and each descent that is in the file
+jumps to where it had got to. Descents that were already superseded are cheap, and are not kept.
+"""
+
+import os
+import signal
+import threading
+import time
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpu_ra._matrix.archive import Archive, Lines, save_archive
+from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.store import Store
+
+_WORK_PER_SAVE = 10  # saving takes at most about a tenth of the time
+
+
+@dataclass
+class Descent:
+    """How far a descent has got. The lists have the start, then an entry for each round."""
+
+    scores: list[float] = field(default_factory=list)
+    variances: list[float] = field(default_factory=list)
+    sweeps: int = 0
+    stop_reason: str = ""
+
+
+class Checkpoint:
+    """The file at ``path``, for the problem that ``fingerprint`` identifies."""
+
+    def __init__(self, path: Path, fingerprint: str, ring: Ring) -> None:
+        self._path, self._fingerprint, self._ring = path, fingerprint, ring
+        self._live: weakref.WeakKeyDictionary[Store, tuple[str, Descent]] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._saved: dict[str, dict[str, Any]] = {}
+        self._reached: set[str] = set()
+        self._next_save = 0.0
+        self._terminated = False
+        if not os.access(path.resolve().parent, os.W_OK):
+            raise ValueError(f"checkpoint {path}: its folder is missing or cannot be written")
+        if ring.agree(path.exists()):
+            self._archive = Archive(path, "checkpoint")
+            if self._archive.header.get("problem") != fingerprint:
+                raise ValueError(
+                    f"checkpoint {path} belongs to another problem: the marginals, the measure "
+                    "or the options differ. It is untouched; choose another path"
+                )
+            self._saved = self._archive.header["descents"]
+
+    def follow(self, name: str, store: Store) -> Descent:
+        """Track a descent from here on. If the file has it, restore the matrix as it was saved."""
+        descent = Descent()
+        if name in self._saved:
+            with self._archive.reading():
+                number, shape = self._saved[name]["number"], (store.n_columns, store.n_rows)
+                descent = Descent(**self._saved[name]["state"])
+                store.set_order(self._archive.orders(f"order{number}", shape))
+                sums = self._archive.vector(f"sums{number}", "<f8").reshape(store.n_rows)
+                store.sums = store.engine.upload(sums)
+        self._reached.add(name)
+        self._live[store] = name, descent
+        return descent
+
+    def pause(self, last: bool = False) -> None:
+        """Between rounds, when every descent is consistent: save if due, and obey SIGTERM."""
+        terminated = any(self._ring.gather(self._terminated))
+        if terminated or last or self._ring.agree(time.monotonic() >= self._next_save):
+            started = time.monotonic()
+            try:
+                self._save()
+            except OSError as error:
+                message = f"checkpoint {self._path} could not be saved, and is as it was: {error}"
+                if terminated:
+                    raise OSError(message) from error
+                warnings.warn(message, stacklevel=2)
+            self._next_save = started + (1 + _WORK_PER_SAVE) * (time.monotonic() - started)
+        if terminated:
+            raise SystemExit(128 + signal.SIGTERM)
+
+    @contextmanager
+    def catching_sigterm(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread():
+            yield  # Python delivers signals to the main thread alone
+            return
+        previous = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_terminated", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+    def _save(self) -> None:
+        entries = {}
+        for name, saved in self._saved.items():
+            if name not in self._reached:
+                order = self._archive.lines(f"order{saved['number']}", "<i4")
+                entries[name] = (
+                    saved["state"],
+                    order,
+                    self._archive.lines(f"sums{saved['number']}", "<f8"),
+                )
+        for store, (name, descent) in list(self._live.items()):
+            order = Lines((store.n_columns, store.n_rows), "<i4", store.orders())
+            entries[name] = (
+                asdict(descent),
+                order,
+                Lines.of(store.engine.download(store.sums), "<f8"),
+            )
+        descents, arrays = {}, {}
+        for number, (name, (state, order, sums)) in enumerate(entries.items()):
+            descents[name] = {"number": number, "state": state}
+            arrays |= {f"order{number}": order, f"sums{number}": sums}
+        header = {"kind": "checkpoint", "problem": self._fingerprint, "descents": descents}
+        save_archive(self._path, header, arrays, writer=self._ring.rank == 0)

@@ -1,0 +1,118 @@
+"""A caller's dense matrix, on its way into a store and back out."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import check_values, naming, to_host
+from gpu_ra._engine.selection import on_gpu, select_engine
+from gpu_ra._matrix.placement import Demand, place
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.shelf import Shelf
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import StoredTables
+from gpu_ra._types import DeviceArray
+
+_CELLS_AT_ONCE = 2**19
+_LARGEST = 1e300
+
+
+class Dense:
+    """Rows × risks, of any real type and strides. The array is only ever read."""
+
+    def __init__(self, matrix: Any, run: Run) -> None:
+        self._given, self._run = matrix, run
+        if hasattr(matrix, "columns"):
+            matrix = matrix.to_numpy()
+        with naming("matrix"):
+            shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
+            if len(shape) != 2 or 0 in shape:
+                raise ValueError(f"it must be rows × risks and not empty, but has shape {shape}")
+            self.n_rows, self.n_columns = map(int, shape)
+            self.engine = run.engine(self.n_rows * self.n_columns, matrix)
+            self._on_device = on_gpu(matrix) and self.engine.name == "cuda"
+            self._xp: Any = self.engine.xp if self._on_device else np
+            self._matrix = self._xp.asarray(matrix) if self._on_device else to_host(matrix)
+        demand = Demand(self.n_rows, self.n_columns, self.n_columns)
+        self._on_disk = place(demand, self.engine, run.settings.memory_limit).on_disk
+
+    def store(self) -> tuple[Store, DeviceArray]:
+        """A store of the sorted columns, and the row sums as they were given."""
+        shape, xp = (self.n_columns, self.n_rows), self._xp
+        values = (
+            xp.empty(shape, np.float64)
+            if self._on_device
+            else Shelf(shape, np.float64, self._on_disk)
+        )
+        extremes, sums = np.empty((self.n_columns, 2)), xp.zeros(self.n_rows, np.float64)
+        for lines, columns in self._chunks():
+            tables = values[lines]
+            xp.copyto(tables, columns)
+            with np.errstate(all="ignore"):
+                for table in tables:
+                    xp.add(sums, table, out=sums)
+            if self._on_device:
+                xp.copyto(tables, xp.sort(tables, axis=1))
+            else:
+                tables.sort(axis=1)
+            for end, rows in enumerate((slice(1), slice(-1, None))):  # NaN sorts last
+                extremes[lines, end] = to_host(tables[:, rows])[:, 0]
+        for column in np.flatnonzero(~(abs(extremes) < _LARGEST / self.n_columns).all(axis=1)):
+            with naming(f"matrix column {getattr(self._given, 'columns', range(2**31))[column]!r}"):
+                check_values(self._matrix[:, column])
+                raise ValueError("its values are so large that the row sums would overflow")
+        source = np.arange(self.n_columns, dtype=np.int32)
+        store = self._run.store(StoredTables(values, extremes), source, self.engine)
+        return store, self.engine.upload(sums)
+
+    def orders(self) -> Iterator[DeviceArray]:
+        """The arrangement that was given."""
+        for _, columns in self._chunks():
+            order = self._xp.argsort(columns, axis=1, kind="stable")
+            yield self._xp.ascontiguousarray(order, dtype=np.int32)
+
+    def fingerprint(self) -> list[Any]:
+        digest = hashlib.sha256()
+        for _, columns in self._chunks():
+            digest.update(np.ascontiguousarray(to_host(columns), dtype=np.float64).data)
+        return [self.n_rows, digest.hexdigest()]
+
+    def like_given(self, store: Store) -> tuple[Any, Any]:
+        """The store's matrix and row sums, as the kind of array that was given."""
+        engine, shape = self.engine, (self.n_columns, self.n_rows)
+        dense = (
+            engine.xp.empty(shape, np.float64)
+            if self._on_device
+            else Shelf(shape, np.float64, self._on_disk)
+        )
+        for slab in store.slabs(changing=False):
+            for k in range(slab.n_columns):
+                column = engine.xp.full(self.n_rows, -0.0)  # the zero that keeps every sign
+                engine.accumulate(replace(slab.columns(k, k + 1), sums=column))
+                line = dense[slab.first_column + k : slab.first_column + k + 1]
+                self._xp.copyto(line[0], column if self._on_device else engine.download(column))
+        for rank in range(store.ring.size if store.ring.size > 1 else 0):
+            for k in store.ring.share(self.n_columns, rank):
+                line = store.ring.agree(to_host(dense[k : k + 1]), rank)
+                self._xp.copyto(dense[k : k + 1], self._xp.asarray(line))
+        matrix, sums = dense[:].T, store.sums if self._on_device else engine.download(store.sums)
+        if hasattr(self._given, "iloc"):
+            matrix = type(self._given)(matrix, columns=self._given.columns)
+        elif hasattr(self._given, "columns"):
+            matrix = type(self._given)(dict(zip(self._given.columns, matrix.T, strict=True)))
+        elif on_gpu(self._given) and not self._on_device:
+            upload = select_engine("cuda", data=self._given).upload
+            matrix, sums = upload(matrix.T).T, upload(sums)
+        return matrix, sums
+
+    def _chunks(self) -> Iterator[tuple[slice, DeviceArray]]:
+        step = max(1, _CELLS_AT_ONCE // self.n_rows)
+        for start in range(0, self.n_columns, step):
+            columns = self._matrix[:, start : start + step].T
+            if columns.dtype.kind not in "biuf":
+                with naming("matrix"):
+                    columns = check_values(columns)
+            yield slice(start, start + step), columns

@@ -1,0 +1,141 @@
+"""The rearrangement algorithm: sweep the columns until it stops paying."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_ra._engine.contract import Moments
+from gpu_ra._matrix import blocks
+from gpu_ra._matrix.checkpoint import Descent
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Tables
+from gpu_ra._matrix.tasks import Sweeps, Task, together
+from gpu_ra._types import EPSILON, Floats, Integers
+
+#: Each objective as a score, of which less is better.
+OBJECTIVES: dict[str, Callable[[Moments], float]] = {
+    "variance": lambda moments: moments.variance,
+    "min": lambda moments: -moments.least,
+    "max": lambda moments: moments.greatest,
+}
+_MAX_SWEEPS = 1000
+_VARIANCE_GAIN = 1e-9
+_CELLS_AT_ONCE = 2**26  # restarts run together up to this many cells
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a descent lowers, and when it may stop."""
+
+    objective: str
+    #: A score of the row sums, in place of the objective's own.
+    score: Callable[[Floats], float] | None = None
+    #: No arrangement can score under this.
+    floor: float = -math.inf
+    #: A score at which to stop at once.
+    enough: float = -math.inf
+    #: Stop when a round gains no more than this share of the way to the floor...
+    patience: float = 0.0
+    #: ...and, if set, the variance has stopped falling too, for with ties a score moves in jumps.
+    thorough: bool = False
+    method: str = "column"
+    sweeps_per_round: int = 1
+
+    def judge(self, store: Store) -> tuple[float, float]:
+        """The score, and the variance."""
+        moments = store.engine.moments(store.sums)
+        if self.score is None:
+            return OBJECTIVES[self.objective](moments), moments.variance
+        return store.ring.agree(self.score(store.engine.download(store.sums))), moments.variance
+
+
+class Outcome(NamedTuple):
+    store: Store
+    descent: Descent
+
+    @property
+    def score(self) -> float:
+        return self.descent.scores[-1]
+
+
+def descend(
+    run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], None]
+) -> Task[Outcome]:
+    """Improve the arrangement that ``start`` sets. The final score is from fresh row sums."""
+    descent = run.follow(name, store)
+    max_sweeps = run.settings.max_sweeps or _MAX_SWEEPS
+    if not descent.scores:
+        start(store)
+        _record(descent, goal, store)
+    variances = blocks.column_variances(store) if goal.method == "block" else None
+    while not descent.stop_reason:
+        n_sweeps = min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
+        yield [Sweeps(store, n_sweeps)]
+        descent.sweeps += n_sweeps
+        fresh = variances is not None or _may_have_drifted(store, goal, descent)
+        if fresh:
+            store.resum()
+        if variances is not None:
+            rng = np.random.default_rng([run.settings.seed, descent.sweeps])
+            for group in blocks.groups(variances, rng):
+                blocks.block_step(store, group, lambda: goal.judge(store)[0])
+        _record(descent, goal, store)
+        descent.stop_reason = _stop_reason(descent, goal, max_sweeps)
+        if descent.stop_reason and not fresh:
+            store.resum()
+            descent.scores[-1], descent.variances[-1] = goal.judge(store)
+    return Outcome(store, descent)
+
+
+def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -> Task[Outcome]:
+    """The best of several descents from random starts, on matrices like ``first``."""
+    tables: Tables = first.held_tables()
+    source: Integers = first.source
+    engine, cells = first.engine, first.n_rows * first.n_columns
+    at_once = 1 if run.settings.memory_limit else max(1, _CELLS_AT_ONCE // cells)
+    unused = [first]
+    del first
+
+    def restart(k: int) -> Task[Outcome]:
+        store = unused.pop() if unused else run.store(tables, source, engine)
+        seed = run.settings.seed + k * 0x632BE59BD9B4E019
+        return descend(run, f"{name}, start {k}", store, goal, lambda store: store.shuffle(seed))
+
+    best: list[Outcome] = []
+    for start in range(0, restarts, at_once):
+        best += yield from together(map(restart, range(start, min(start + at_once, restarts))))
+        best = [min(best, key=lambda outcome: outcome.score)]
+    return best[0]
+
+
+def _record(descent: Descent, goal: Goal, store: Store) -> None:
+    score, variance = goal.judge(store)
+    descent.scores.append(score)
+    descent.variances.append(variance)
+
+
+def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int) -> str:
+    *earlier, score = descent.scores
+    if score <= max(goal.enough, goal.floor):
+        return "target reached"
+    least_gain = goal.patience * (score - goal.floor) if math.isfinite(goal.floor) else 0.0
+    gaining = min(earlier) - score > least_gain
+    evening = descent.variances[-1] < (1 - _VARIANCE_GAIN) * min(descent.variances[:-1])
+    if not (gaining or (goal.thorough and evening)):
+        return "no further gain"
+    return "max_sweeps" if descent.sweeps >= max_sweeps else ""
+
+
+def _may_have_drifted(store: Store, goal: Goal, descent: Descent) -> bool:
+    """A row that once held a huge value keeps that value's rounding error until it is re-added."""
+    if goal.objective == "variance":
+        resolution = math.sqrt(descent.variances[-1])
+    elif math.isfinite(goal.floor):
+        resolution = descent.scores[-1] - goal.floor
+    else:
+        resolution = 1e-6 * abs(descent.scores[-1])
+    return 4 * EPSILON * store.magnitude > 1e-3 * resolution

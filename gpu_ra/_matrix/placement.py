@@ -1,0 +1,52 @@
+"""Whether a matrix stays in its engine's memory, or streams through it, and from where."""
+
+from typing import NamedTuple
+
+from gpu_ra._engine.contract import MAX_ROWS, Engine
+from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._matrix.shelf import TooLargeError
+
+WORK_BYTES_PER_ROW = 72  # the row sums, and the most scratch that any engine needs
+_USABLE = 0.9
+_HOST_TABLE_BYTES = 2**31  # beyond this a CPU engine regenerates values, to spare the memory
+_SLAB_BYTES = {"cuda": 2**29, "cpu": 2**25, "numpy": 2**25}
+
+
+class Placement(NamedTuple):
+    """``slab_columns`` is how many columns stream through at once, or 0 if all are resident."""
+
+    slab_columns: int = 0
+    on_disk: bool = False
+
+
+class Demand(NamedTuple):
+    """The size of this process's share of a matrix."""
+
+    n_rows: int
+    n_columns: int
+    n_tables: int
+    tables_on_demand: bool = False
+
+
+def place(demand: Demand, engine: Engine, limit: int | None, stream: bool = False) -> Placement:
+    """Decide before anything is allocated. Only a ``limit`` from the caller permits a file."""
+    n_rows, n_columns, n_tables, on_demand = demand
+    order, tables, work = 4 * n_columns * n_rows, 8 * n_tables * n_rows, WORK_BYTES_PER_ROW * n_rows
+    shelved = order + (0 if on_demand else tables)
+    free = int(_USABLE * engine.free_bytes())
+    what = f"a matrix of {n_rows:,} rows × {n_columns:,} risks"
+    if work + 12 * n_rows > free or n_rows > MAX_ROWS:
+        remedy = f"use fewer rows, and never more than {MAX_ROWS:,}"
+        raise TooLargeError.needing(what, order + tables + work, free, remedy)
+    budget = min(free - work, limit or free)
+    on_host = engine.name != "cuda"
+    if order + tables <= budget and not (
+        stream or (on_host and on_demand and tables > _HOST_TABLE_BYTES)
+    ):
+        return Placement()
+    slab_bytes = min(budget // 8, _SLAB_BYTES[engine.name])
+    room = budget - 4 * slab_bytes if on_host else int(_USABLE * free_host_bytes())
+    if shelved > room and limit is None:
+        remedy = "use fewer rows, or set memory_limit to stream it from a file"
+        raise TooLargeError.needing(what, shelved + work, room + work, remedy)
+    return Placement(max(1, slab_bytes // (12 * n_rows)), on_disk=shelved > room)

@@ -1,0 +1,110 @@
+"""``rearrange``: the algorithm on a matrix of the caller's own."""
+
+import hashlib
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpu_ra._checks import check_choice
+from gpu_ra._matrix.dense import Dense
+from gpu_ra._matrix.descent import OBJECTIVES, Goal, best_descent, descend
+from gpu_ra._matrix.matrix import QuantileMatrix, internals
+from gpu_ra._matrix.run import Run, solve
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._options import RunOptions
+from gpu_ra._types import DeviceArray, Floats
+
+
+@dataclass(frozen=True)
+class Rearrangement:
+    """The result of ``rearrange``."""
+
+    matrix: Any = field(repr=False)  #: of the kind that was given, in float64
+    row_sums: Any = field(repr=False)
+    value: float  #: the variance of the row sums, the least of them, or the greatest
+    sweeps: int
+    history: Floats = field(repr=False)  #: the value after each sweep
+    converged: bool  #: false if ``max_sweeps`` ended the run
+    backend: str
+
+
+def rearrange(
+    matrix: Any, objective: str = "variance", method: str = "column", **options: Unpack[RunOptions]
+) -> Rearrangement:
+    """Reorder each column so that the row sums are as even as the algorithm can make them.
+
+    ``objective`` lowers their "variance", raises their "min" or lowers their "max". The "block"
+    method also moves groups of columns. The search starts from a shuffle, and ends at a local
+    optimum that is never worse than the matrix given.
+
+    >>> result = rearrange([[1, 1], [2, 2], [3, 3]], "min")
+    >>> result.value, result.row_sums.tolist()
+    (4.0, [4.0, 4.0, 4.0])
+    """
+    goal = Goal(
+        check_choice(objective, "objective", OBJECTIVES),
+        floor=0.0 if objective == "variance" else -np.inf,
+        patience=1e-9,
+        thorough=True,
+        method=check_choice(method, "method", ("column", "block")),
+    )
+    ring = internals(matrix)[0].ring if isinstance(matrix, QuantileMatrix) else None
+    inherited = ring if options.get("comm") is None else None
+    return solve(
+        lambda run: _task(run, matrix, goal), options, RunOptions.__optional_keys__, inherited
+    )
+
+
+class _Held:
+    """A ``QuantileMatrix``, with the same methods as ``Dense``."""
+
+    def __init__(self, matrix: QuantileMatrix, run: Run) -> None:
+        self._given, self._names, self._fold = internals(matrix)
+        self._run, self.orders = run, self._given.orders
+
+    def store(self) -> tuple[Store, DeviceArray]:
+        given, settings = self._given, self._run.settings
+        stays = settings.backend == "auto" and given.engine.name != "numpy"
+        engine = given.engine if stays else self._run.engine(given.n_rows * given.n_columns)
+        limit = settings.memory_limit or given.limit
+        tables = given.tables if settings.memory_limit else given.held_tables()
+        store = Store(tables, given.source, engine, limit, self._run.ring)
+        return store, engine.upload(given.engine.download(given.sums))
+
+    def fingerprint(self) -> list[Any]:
+        digest = hashlib.sha256()
+        for chunk in itertools.chain(self._given.values(self._given.source), self.orders()):
+            digest.update(chunk.data)
+        return [self._given.n_rows, digest.hexdigest()]
+
+    def like_given(self, store: Store) -> tuple[Any, Any]:
+        matrix = QuantileMatrix(store, self._names, self._fold)
+        return matrix, matrix.row_sums()
+
+
+def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
+    given = _Held(matrix, run) if isinstance(matrix, QuantileMatrix) else Dense(matrix, run)
+    run.declare(lambda: ["rearrange", goal.objective, goal.method, given.fingerprint()])
+    store, sums = given.store()
+    score_as_given = OBJECTIVES[goal.objective](store.engine.moments(sums))
+    outcome = yield from best_descent(run, "shuffled", store, goal, run.settings.restarts or 1)
+
+    def as_given(store: Store) -> None:
+        store.set_order(given.orders())
+        store.resum()
+
+    if outcome.score > score_as_given:
+        outcome = yield from descend(run, "as given", outcome.store, goal, as_given)
+        if outcome.score > score_as_given:  # by rounding alone
+            as_given(outcome.store)
+            outcome.descent.scores[-1] = goal.judge(outcome.store)[0]
+    store, descent = outcome
+    history = np.array(descent.scores[1:]) * (-1 if goal.objective == "min" else 1)
+    result, row_sums = given.like_given(store)
+    converged = descent.stop_reason != "max_sweeps"
+    return Rearrangement(
+        result, row_sums, float(history[-1]), descent.sweeps, history, converged, store.engine.name
+    )

@@ -1,0 +1,96 @@
+"""One call into the library: its settings, ranks, checkpoint and progress bar."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.selection import select_engine
+from gpu_ra._matrix.checkpoint import Checkpoint, Descent
+from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Tables
+from gpu_ra._matrix.tasks import Task, sweep_all
+from gpu_ra._options import Options, Settings
+from gpu_ra._types import Integers
+
+T = TypeVar("T")
+log = logging.getLogger("gpu_ra")
+log.addHandler(logging.NullHandler())
+
+
+class Run:
+    """What a task needs from its surroundings."""
+
+    def __init__(self, settings: Settings, ring: Ring | None = None) -> None:
+        self.settings, self.ring = settings, ring or Ring()
+        self._checkpoint: Checkpoint | None = None
+        self._cleanup = ExitStack()
+        self._bar: Any = None
+        if settings.backend != "auto":
+            self.engine(0)  # a backend that cannot run is refused even if no matrix is needed
+
+    def engine(self, n_cells: int, data: Any = None) -> Engine:
+        return select_engine(self.settings.backend, n_cells, data)
+
+    def store(self, tables: Tables, source: Integers, engine: Engine | None = None) -> Store:
+        engine = engine or self.engine(tables.n_rows * len(source))
+        return Store(tables, source, engine, self.settings.memory_limit, self.ring)
+
+    def declare(self, problem: Callable[[], Any]) -> None:
+        """Say, in plain data, what is being solved. It is asked for only if it is needed."""
+        if self.settings.checkpoint is None and self.ring.size == 1:
+            return
+        text = json.dumps([problem(), self.settings.decisive()], sort_keys=True)
+        fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        if len(set(self.ring.gather(fingerprint))) > 1:
+            raise ValueError("the ranks were given different problems, options or seeds")
+        if self.settings.checkpoint is not None:
+            self._checkpoint = Checkpoint(self.settings.checkpoint, fingerprint, self.ring)
+            self._cleanup.enter_context(self._checkpoint.catching_sigterm())
+
+    def follow(self, name: str, store: Store) -> Descent:
+        return self._checkpoint.follow(name, store) if self._checkpoint else Descent()
+
+    def report(self, text: str) -> None:
+        log.info("%s", text)
+        if self._bar is not None:
+            self._bar.set_description_str(text, refresh=False)
+
+    def perform(self, task: Task[T]) -> T:
+        with self._cleanup:
+            if self.settings.progress and self.ring.rank == 0:
+                from tqdm import tqdm
+
+                self._bar = self._cleanup.enter_context(tqdm(unit=" sweeps", leave=False))
+            while True:
+                try:
+                    wanted = next(task)
+                except StopIteration as end:
+                    result: T = end.value
+                    break
+                if self._checkpoint:
+                    self._checkpoint.pause()
+                sweep_all(wanted)
+                if self._bar is not None:
+                    self._bar.update(sum(n_sweeps for _, n_sweeps in wanted))
+                del wanted  # it would keep a superseded matrix in memory
+            if self._checkpoint:
+                self._checkpoint.pause(last=True)
+            return result
+
+
+def solve(
+    task: Callable[[Run], Task[T]],
+    options: Mapping[str, Any],
+    allowed: Collection[str] = Options.__optional_keys__,
+    ring: Ring | None = None,
+) -> T:
+    """Run a task to its end, under a caller's options."""
+    ring = ring or Ring(options.get("comm"))
+    with ring.joined():
+        run = Run(Settings.of(options, allowed), ring)
+        return run.perform(task(run))
