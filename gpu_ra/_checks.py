@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,28 @@ def check_seed(rng: Any) -> int:
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**63))
     return check_count(rng, "rng", least=0)
+
+
+def check_function(f: Any) -> Callable[[Floats], Floats]:
+    """A function of a number, made to take arrays of any shape."""
+    if not callable(f):
+        raise TypeError(f"f must be a function of the sum, not {type(f).__name__}")
+
+    def on_arrays(points: Floats) -> Floats:
+        flat = np.array(points, dtype=np.float64).ravel()
+        with np.errstate(all="ignore"):
+            with suppress(TypeError, ValueError):
+                if (values := np.asarray(f(flat.copy()), dtype=np.float64)).shape == flat.shape:
+                    return values.reshape(np.shape(points))
+            return np.reshape([one(x) for x in flat], np.shape(points))
+
+    def one(x: float) -> float:
+        try:
+            return float(f(x))
+        except OverflowError:
+            return math.inf
+
+    return on_arrays
 
 
 def to_host(data: Any) -> Any:

@@ -5,6 +5,7 @@ import html
 import io
 import json
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,7 +13,39 @@ from gpu_ra._atomic import replacing
 from gpu_ra._extras import require
 from gpu_ra._types import PathLike
 
+JSON_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Tabular(ABC):
+    """A result that can be shown and exported as a table."""
+
+    @abstractmethod
+    def _rows(self) -> list[dict[str, Any]]:
+        """The table's lines, each with the same keys."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """``to_dict`` as JSON text, which is also written to ``path`` if one is given."""
+        return write_json(path, {"format_version": JSON_VERSION} | self.to_dict())
+
+    def to_csv(self, path: PathLike | None = None) -> str | None:
+        """Write the table to ``path``, or return it as text."""
+        return write_csv(path, *as_table(self._rows()))
+
+    def to_frame(self) -> Any:
+        """The table as a pandas DataFrame."""
+        return pandas().DataFrame(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(*as_table(self._rows()))
+
+
+def as_table(rows: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
+    return list(rows[0]), [list(row.values()) for row in rows]
 
 
 def pandas() -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._types import Floats
+from gpu_ra._types import EPSILON, Floats
 
 _MAGNITUDE = np.int64(2**63 - 1)
 
@@ -49,3 +49,53 @@ def _ranks(values: Any) -> Any:
 def _floats(ranks: Any) -> Floats:
     values: Floats = np.copysign(np.asarray(np.abs(ranks)).view(np.float64), ranks)
     return values
+
+
+def crossing(
+    function: Callable[[Floats], Floats], ends: tuple[Floats, Floats], values: tuple[Floats, Floats]
+) -> Floats:
+    """Elementwise, where ``function`` turns positive between two ends, in either order.
+
+    ``values`` are the function's at the ends: the first at most 0, the second above. This is the
+    Illinois method, with bisection for jumps and for a function that starts out flat at 0.
+    """
+    (low, high), (under, over) = ends, values
+    flat, kept = under == 0, np.zeros(low.shape)
+    with np.errstate(all="ignore"):
+        for step in range(200):
+            open_ = (abs(high - low) > 4 * EPSILON * abs(high)) & (flat | (under < 0))
+            if not open_.any():
+                break
+            share = under / (under - over)
+            secant = (share > 0) & (share < 1) & (step < 8 or step % 2 == 0)
+            middle = low + (high - low) * np.where(secant, share, 0.5)
+            value = function(middle)
+            up, down = open_ & (value > 0), open_ & ~(value > 0)
+            under = np.where(down, value, np.where(up & (kept < 0), under / 2, under))
+            over = np.where(up, value, np.where(down & (kept > 0), over / 2, over))
+            low, high = np.where(down, middle, low), np.where(up, middle, high)
+            kept = np.where(up, -1.0, 1.0)
+    return low
+
+
+def peaks(function: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    """Elementwise, the place of a function's one maximum between two ends.
+
+    ``function`` is given a row of points for each pair of ends.
+    """
+    pairs = np.arange(low.size)
+    for _ in range(17):
+        grid = np.linspace(low, high, 17, axis=1)
+        place = np.nan_to_num(function(grid), nan=-np.inf).argmax(axis=1)
+        low, high = grid[pairs, np.maximum(place - 1, 0)], grid[pairs, np.minimum(place + 1, 16)]
+    best: Floats = grid[pairs, place]
+    return best
+
+
+def half_nodes(reach: float, count: int = 2048) -> Floats:
+    """Probabilities in (0, 1/2]: evenly spaced, and geometric from ``reach`` up."""
+    deep, near = (
+        np.geomspace(min(reach, 1e-9), 1e-8, count // 8),
+        np.geomspace(1e-8, 0.01, count // 4),
+    )
+    return np.unique(np.concatenate([deep, near, np.arange(1, count + 1) / (2 * count)]))

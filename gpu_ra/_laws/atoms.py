@@ -1,6 +1,7 @@
 """Laws on finitely many values: samples, weighted atoms and enumerated discrete laws."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,6 +69,10 @@ class Atoms(Law):
         below = np.searchsorted(self.values, x, side="right" if inclusive != top else "left")
         mass: Floats = self._side(top).edges[self.values.size - below if top else below]
         return mass
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        terms = self.weights * function(self.values)
+        return float(terms.sum()), 64 * EPSILON * float(abs(terms).sum())
 
     def breaks(self, top: bool = False) -> Floats:
         return self._side(top).edges[1:-1]

@@ -5,11 +5,13 @@ A far tail is thus reached without ever forming ``1 - p``.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_ra._laws.quadrature import Antiderivative
 from gpu_ra._search import last_true
 from gpu_ra._types import EPSILON, Floats
 
@@ -116,6 +118,39 @@ class Law(ABC):
             high = np.fmax(np.fmin(value + slack, most), least)
         return Estimate(np.clip(value, least, most), low, high)
 
+    def excess(self, x: Any, top: bool = True) -> Floats:
+        """E (X - x)₊, or E (x - X)₊ from the bottom."""
+        mass = self.beyond(x, top, inclusive=False)
+        return np.maximum((self.integral(0.0, mass, top)[0] - mass * x) * (1 if top else -1), 0.0)
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        """E f(X), and an estimate of its error. It is infinite if the tails say that it diverges."""
+
+        def half(top: bool) -> Any:
+            return Antiderivative(
+                lambda p: function(self.quantile(p, top, upper=top)),
+                self.reach(top),
+                0.5,
+                self.breaks(top),
+                self.blur(top),
+            ).between(0.0, 0.5)
+
+        bottom, top = half(False), half(True)
+        return float(bottom[0]) + float(top[0]), float(bottom[1] + top[1])
+
+    def variance(self) -> tuple[float, float]:
+        """The variance, and an estimate of its error."""
+        centre = float(self.mean().value)
+        return self.expectation(lambda x: (x - centre) ** 2) if np.isfinite(centre) else (np.inf, 0)
+
+    def ends(self) -> tuple[float, float]:
+        """The least and greatest points of the support."""
+        return float(self.quantile(0.0, False, True)), float(self.quantile(0.0, True, False))
+
+    def with_breaks(self) -> "Law":
+        """This law, having been searched for any jumps that ``breaks`` does not yet know."""
+        return self
+
 
 class Negated(Law):
     """The law of -X."""
@@ -151,3 +186,6 @@ class Negated(Law):
 
     def negated(self) -> Law:
         return self._law
+
+    def with_breaks(self) -> Law:
+        return Negated(self._law.with_breaks())

@@ -1,5 +1,6 @@
 """Laws known only through functions, whose means come from quadrature."""
 
+import copy
 import hashlib
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Law, Traits
 from gpu_ra._laws.quadrature import Antiderivative
+from gpu_ra._search import half_nodes
 from gpu_ra._types import EPSILON, Floats
 
 _COARSE_REACH = 2.0**-44  # 1 - p still has 9 bits of p here
@@ -44,6 +46,7 @@ class QuantileFunction(Numeric):
         super().__init__()
         self._function = function
         self._ends = (-np.inf, np.inf)
+        self._jumps: Floats = np.empty(0)  # the last probability before each
         values = self._evaluate(_PROBES)
         if not np.isfinite(values).all():
             raise ValueError(f"its quantile is infinite at {_PROBES[np.isinf(values)][0]:g}")
@@ -60,11 +63,35 @@ class QuantileFunction(Numeric):
             u, p = 1 - u, u
             strayed = 1 - u < p if upper else 1 - u > p
             u = np.where(strayed, np.nextafter(u, 0.0 if upper else 1.0), u)
+        if self._jumps.size:
+            jump = self._jumps[np.searchsorted(self._jumps[:-1], u - 4 * EPSILON)]
+            u = np.where(abs(u - jump) <= 4 * EPSILON, np.nextafter(jump, 2) if upper else jump, u)
         values = np.where(u <= 0, *self._ends)
         inside = (u > 0) & (u < 1)
         if inside.any():
             values[inside] = self._evaluate(u[inside])
         return values
+
+    def breaks(self, top: bool = False) -> Floats:
+        return 1 - self._jumps[::-1] if top else self._jumps
+
+    def with_breaks(self) -> Law:
+        # Follow the steeper half of each cell. A smooth rise dwindles; a jump stays.
+        half = half_nodes(1e-9, 1024)
+        nodes = np.union1d(half, 1 - half)
+        values = self._evaluate(nodes)
+        cells = np.stack([nodes[:-1], nodes[1:], values[:-1], values[1:], np.diff(values) / 1000])
+        for _ in range(60):
+            cells = cells[:, cells[3] - cells[2] > np.maximum(cells[4], 1e-9 * abs(cells[2]))]
+            if not cells.size:
+                return self
+            middle = (cells[0] + cells[1]) / 2
+            value = self._evaluate(middle)
+            end, each = (value - cells[2] > cells[3] - value).astype(int), np.arange(middle.size)
+            cells[end, each], cells[end + 2, each] = middle, value
+        found = copy.copy(self)
+        found._jumps, found._antiderivatives = cells[0], {}
+        return found
 
     def reach(self, top: bool) -> float:
         # A function written as f(1 - u) loses small u just as 1 - p loses small p.

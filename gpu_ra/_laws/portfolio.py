@@ -52,8 +52,23 @@ class Portfolio:
         return all(isinstance(law, Atoms) for law in self.laws)
 
     @cached_property
+    def whole_numbers(self) -> bool:
+        """Whether every total is a whole number, and is added without rounding."""
+        return self.all_atoms and all(
+            (law.values % 1 == 0).all() and abs(law.values).max() * self.n_risks < 2**53
+            for law in self.atoms()
+        )
+
+    @cached_property
     def smooth(self) -> bool:
         return all(law.smooth for law in self.laws)
+
+    def atoms(self) -> list[Atoms]:
+        """The laws that are atoms: all of them, given ``all_atoms``."""
+        return [law for law in self.laws if isinstance(law, Atoms)]
+
+    def mapped(self, change: Callable[[Law], Law]) -> "Portfolio":
+        return Portfolio([change(law) for law in self.laws], self.source, self.given_names)
 
     def subject(self, law: int) -> str:
         """How an error names the first risk that has a law."""
@@ -65,7 +80,7 @@ class Portfolio:
         return self.laws[self.source[0]], self.laws[self.source[1]]
 
     def negated(self) -> "Portfolio":
-        mirror = Portfolio([law.negated() for law in self.laws], self.source, self.given_names)
+        mirror = self.mapped(lambda law: law.negated())
         mirror._stacks = [
             (rows, stack.negated() if len(rows) > 1 else mirror.laws[rows[0]])
             for rows, stack in self._stacks
@@ -88,6 +103,10 @@ class Portfolio:
 
     def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
         return Estimate(*self._gather(lambda law, a, b: law.mean(a, b, top), start, stop))
+
+    def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
+        value, error = self._gather(lambda law, a, b: law.integral(a, b, top), start, stop)
+        return value, error
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         mass: Floats = self._gather(lambda law, x: (law.beyond(x, top, inclusive),), x)[0]

@@ -82,10 +82,7 @@ class GridTables:
         self._n_cells = n_rows * fold
         self.source = copy_numbers(portfolio.source, fold) * len(self._laws) + portfolio.source
         self.source = self.source.astype(np.int32)
-        self.on_demand = grid.kind != "mean" and all(
-            isinstance(law, Atoms) or (isinstance(law, Family) and law.name != "gamma")
-            for law in self._laws
-        )
+        self.on_demand = self.regenerate(portfolio, grid)
         outermost = np.array([0.0, self._n_cells - 1])
         self._ends = np.array(grid.values(portfolio, outermost, self._n_cells))
         # An end cell of an unbounded law has no quantile at its edge, and takes its midpoint's.
@@ -97,6 +94,14 @@ class GridTables:
             self._ends[self._unbounded] = middles[self._unbounded]
         self._check_size(portfolio.n_risks)
         self.extremes = np.tile(self._ends, (fold, 1))
+
+    @staticmethod
+    def regenerate(portfolio: Portfolio, grid: Grid) -> bool:
+        """Whether every table is quick to evaluate."""
+        return grid.kind != "mean" and all(
+            isinstance(law, Atoms) or (isinstance(law, Family) and law.name != "gamma")
+            for law in portfolio.laws
+        )
 
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
         tables = engine.xp.empty((len(indices), self.n_rows), np.float64)

@@ -1,0 +1,149 @@
+"""``Bound``: what every search for a worst or best case returns."""
+
+import warnings
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpu_ra import _export
+from gpu_ra._matrix.archive import Archive, save_archive
+from gpu_ra._matrix.matrix import (
+    QuantileMatrix,
+    internals,
+    matrix_contents,
+    read_matrix,
+    weighted_means,
+)
+from gpu_ra._types import Floats, PathLike
+
+T = TypeVar("T")
+
+
+class ConvergenceWarning(UserWarning):
+    """A bracket is wider than ``rtol``. It still holds the true value."""
+
+
+class Stage(NamedTuple):
+    """The bracket after one grid."""
+
+    n_rows: int
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, repr=False)
+class Bound(_export.Tabular):
+    """A worst or best case, inside a proven bracket.
+
+    >>> from gpu_ra import worst_var
+    >>> bound = worst_var({"fire": [1, 2, 3, 4], "flood": [0, 0, 10, 20]}, 0.5)
+    >>> bound.lower <= 14 <= bound.upper, bound.shares()
+    (True, {'fire': 0.2857142857142857, 'flood': 0.7142857142857143})
+    """
+
+    measure: str  #: the name of the function that gave it
+    parameters: dict[str, Any]  #: its level, threshold or range, and whether it is ordered
+    value: float  #: the best estimate
+    lower: float  #: the true value is no less than this...
+    upper: float  #: ...and no more than this
+    converged: bool  #: whether the bracket is within ``rtol``
+    stop_reason: str
+    n_rows: int  #: the rows of ``coupling``
+    sweeps: int  #: over all grids
+    backend: str
+    #: The dependence behind the constructive end. For VaR it covers the tail alone.
+    coupling: QuantileMatrix | None = field(compare=False)
+    stages: tuple[Stage, ...]
+    record: dict[str, Any]  #: the marginals, names, options and version, to repeat the run
+    two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.record["names"])
+
+    def shares(self) -> dict[str, float]:
+        """Each risk's part of a worst or best VaR, in the scenarios whose total is that VaR.
+
+        The parts sum to 1. Other couplings may attain the same VaR with other parts.
+        """
+        if self.measure not in ("worst_var", "best_var"):
+            raise ValueError(f"shares are defined for worst and best VaR, not for {self.measure}")
+        sums = self._matrix().row_sums()
+        edge = sums.min() if self.measure == "worst_var" else sums.max()
+        band = max(min(self.upper - self.lower, 0.01 * abs(edge)), 1e-3 * abs(edge))
+        means = weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
+        if means.sum() == 0:
+            raise ValueError("a VaR of 0 has no shares")
+        return dict(zip(self.names, (means / means.sum()).tolist(), strict=True))
+
+    def scenarios(self, size: int | None = None, *, rng: Any = 0) -> Floats:
+        """The coupling's rows, which are equally likely, or a sample of them."""
+        return self._matrix().to_numpy() if size is None else self._matrix().sample(size, rng=rng)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data: everything but the coupling."""
+        extra = {"two_grid_range": self.two_grid_range and list(self.two_grid_range)}
+        return self._rows()[0] | extra | {"stages": [list(s) for s in self.stages]} | self.record
+
+    def save(self, path: PathLike) -> None:
+        """Write the result with its coupling, atomically."""
+        header, arrays = ({}, {}) if self.coupling is None else matrix_contents(self.coupling)
+        result = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "coupling"}
+        writer = self.coupling is None or internals(self.coupling)[0].ring.rank == 0
+        save_archive(path, {"kind": "bound", "bound": result, **header}, arrays, writer)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, *, backend: str = "auto", memory_limit: int | str | None = None
+    ) -> "Bound":
+        """Read what ``save`` wrote."""
+        archive = Archive(path, "bound")
+        coupling = read_matrix(archive, backend, memory_limit) if "fold" in archive.header else None
+        with archive.reading():
+            saved = dict(archive.header["bound"])
+            saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
+            saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
+            return cls(coupling=coupling, **saved)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value}" for name, value in self.parameters.items())
+        value, lower, upper = map(_export.number, (self.value, self.lower, self.upper))
+        return (
+            f"{self.measure}({given}) = {value}, proven in [{lower}, {upper}] "
+            f"({self.stop_reason}; {self.n_rows:,} rows on {self.backend})"
+        )
+
+    def _rows(self) -> list[dict[str, Any]]:
+        names = (
+            "value",
+            "lower",
+            "upper",
+            "converged",
+            "stop_reason",
+            "n_rows",
+            "sweeps",
+            "backend",
+        )
+        return [{"measure": self.measure} | self.parameters | {n: getattr(self, n) for n in names}]
+
+    def _matrix(self) -> QuantileMatrix:
+        if self.coupling is None:
+            raise ValueError(f"this result has no coupling ({self.stop_reason})")
+        return self.coupling
+
+
+def warn_if_wide(result: T) -> T:
+    """Warn the caller's caller of each bracket that missed an ``rtol`` it was working to."""
+    for bound in result if isinstance(result, list) else [result]:
+        if isinstance(bound, Bound) and not bound.converged:
+            options = bound.record["options"]
+            if "rtol" in options or "n_rows" not in options:
+                with np.errstate(all="ignore"):
+                    width = np.float64(bound.upper - bound.lower) / abs(bound.value)
+                message = f"rtol was not met, as the relative width is {width:.2g}: {bound!r}"
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -1,0 +1,200 @@
+"""The loop that every bound shares: grow the grid until the bracket is narrow, or cannot be."""
+
+import math
+from abc import ABC, abstractmethod
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._bounds.bound import Bound, Stage
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Outcome
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.placement import Demand, place
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.shelf import TooLargeError
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._types import Floats
+from gpu_ra._version import __version__
+
+RTOL_MET = "rtol met"
+NO_GAIN = "more rows no longer help"
+NEAR_ZERO = "the value is too near 0 for a relative tolerance"
+MAX_SWEEPS = "max_sweeps reached"
+
+_CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
+_FALLBACK_CELLS = 2**23  # the size settled for when the rows needed are out of reach
+_MAX_GROWTH = 16
+_MAX_ALIGNED_ROWS = 2**17
+
+
+class Search(ABC):
+    """A bracket, and the means to narrow it. Subclasses supply both of its ends."""
+
+    rate = 1.0  #: the width is expected to fall as n_rows ** -rate
+
+    def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
+        self.run, self.portfolio, self.name = run, portfolio, name
+        self.lower, self.upper = -math.inf, math.inf
+        self.rounding = 0.0  #: a width that rounding alone explains
+        self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
+        self.row_multiple = 1
+        self.max_cells = math.inf
+        self.coupling: QuantileMatrix | None = None
+        self.stages: list[Stage] = []
+        self.sweeps = 0
+        self._capped = self._tightened = False
+
+    @abstractmethod
+    def first_rows(self) -> int: ...
+
+    @abstractmethod
+    def attempt(self, n_rows: int) -> Task[None]:
+        """Arrange one grid, and narrow the bracket with it."""
+
+    @abstractmethod
+    def estimate(self) -> float: ...
+
+    def tighten(self) -> Task[None]:
+        """Try the dearer remedies, once it is plain that the grid is not all that is wrong."""
+        yield from ()
+
+    def grid_error(self) -> float:
+        """How much of the width the last grid is thought to cause; NaN if that is unknown."""
+        return math.nan
+
+    def demand(self, n_rows: int) -> Demand:
+        return Demand(n_rows, self.portfolio.n_risks, len(self.portfolio.laws))
+
+    def target(self) -> float:
+        """The width that is wanted."""
+        finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
+        if self.lower <= 0 <= self.upper:
+            return max(self.run.settings.tolerance * max(finite, default=0) / 2, self.negligible)
+        return self.run.settings.tolerance * min(finite, default=0)
+
+    def closed(self) -> bool:
+        width, value = self.upper - self.lower, abs(self.estimate())
+        narrow = math.isfinite(width) and width <= self.run.settings.tolerance * value
+        exact = self.lower <= 0 <= self.upper and width <= 4 * self.rounding
+        return narrow or exact or self.lower == self.upper
+
+    def refine(self) -> Task[str]:
+        """Narrow the bracket as the settings ask, and say why it went no further."""
+        fixed = self.run.settings.n_rows
+        n_rows, shortfall = (
+            (fixed, "fixed n_rows") if fixed else self._affordable(self.first_rows())
+        )
+        stalls, before = 0, None
+        while True:
+            self.run.report(f"{self.name}: {n_rows:,} rows")
+            yield from self.attempt(n_rows)
+            stalled = before is not None and self._observed_rate(before, n_rows) < 0.2 * self.rate
+            explained = self.upper - self.lower < 2 * self.grid_error()
+            if not (self.closed() or self._tightened) and (stalled or not explained):
+                self._tightened, stalled = True, False
+                yield from self.tighten()
+            width = self.upper - self.lower
+            self.stages.append(Stage(n_rows, self.lower, self.upper))
+            stalls = stalls + 1 if stalled else 0
+            cheap = n_rows * self.portfolio.n_risks < _CHEAP_CELLS
+            if fixed or self.closed():
+                return shortfall if fixed else RTOL_MET
+            if self._capped or shortfall:
+                return shortfall or MAX_SWEEPS
+            if self.lower <= 0 <= self.upper and width <= self.negligible:
+                return NEAR_ZERO
+            futile = self.grid_error() < 0.02 * width or width <= 4 * self.rounding
+            if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
+                return NO_GAIN
+            wanted = self._next_rows(before, n_rows)
+            before = self.stages[-1]
+            n_rows, shortfall = self._affordable(wanted)
+            if n_rows <= before.n_rows:
+                return shortfall
+
+    def count(self, outcome: Outcome) -> None:
+        self.sweeps += outcome.descent.sweeps
+        self._capped = outcome.descent.stop_reason == "max_sweeps" and bool(
+            self.run.settings.max_sweeps
+        )
+
+    def keep(self, store: Store, fold: int = 1) -> None:
+        self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
+
+    def result(
+        self, measure: str, parameters: dict[str, Any], reason: str, sign: float = 1
+    ) -> Bound:
+        """The bracket as a ``Bound``, mirrored if the search was of -S."""
+
+        def ends(lower: float, upper: float) -> list[float]:
+            return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
+
+        lower, upper = ends(self.lower, self.upper)
+        return Bound(
+            measure=measure,
+            parameters=parameters,
+            value=min(max(float(sign * self.estimate()) + 0.0, lower), upper),
+            lower=lower,
+            upper=upper,
+            converged=bool(self.closed()),
+            stop_reason=reason,
+            n_rows=0 if self.coupling is None else self.coupling.n_rows,
+            sweeps=self.sweeps,
+            backend=self.run.engine(0).name if self.coupling is None else self.coupling.backend,
+            coupling=self.coupling,
+            stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
+            record={
+                "names": list(self.portfolio.names),
+                "marginals": self.portfolio.describe(),
+                "options": self.run.settings.decisive(),
+                "version": __version__,
+            },
+        )
+
+    def _observed_rate(self, before: Stage, n_rows: int) -> float:
+        shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)
+        return math.log(shrunk) / math.log(n_rows / before.n_rows)
+
+    def _next_rows(self, before: Stage | None, n_rows: int) -> float:
+        width = self.upper - self.lower
+        trusted = 0.5 < self.grid_error() / width < 2
+        if before is not None:
+            trusted = self._observed_rate(before, n_rows) > 0.9 * self.rate
+        growth = 1.1 * (width / max(self.target(), 1e-15 * width)) ** (1 / self.rate)
+        least = 1.25 if trusted else 2.0
+        return float(n_rows * max(least, growth if trusted else min(growth, _MAX_GROWTH)))
+
+    def _affordable(self, wanted: float) -> tuple[int, str]:
+        """The rows to try next and, if they are not those wanted, the reason."""
+        n_rows = self.run.ring.agree(math.ceil(wanted / self.row_multiple) * self.row_multiple)
+        if all(self.run.ring.gather(self._fits(n_rows))):
+            return n_rows, ""
+        settled = min(n_rows // 2, max(_FALLBACK_CELLS // self.portfolio.n_risks, 1024))
+        while settled > 1 and not all(self.run.ring.gather(self._fits(settled))):
+            settled //= 2
+        return max(settled, 1), f"rtol needs about {n_rows:.2g} rows, which do not fit in memory"
+
+    def _fits(self, n_rows: int) -> bool:
+        demand, ranks = self.demand(n_rows), self.run.ring.size
+        cells = demand.n_rows * demand.n_columns
+        share = demand._replace(n_columns=-(-demand.n_columns // ranks))
+        share = share._replace(n_tables=min(share.n_tables, share.n_columns))
+        try:
+            place(share, self.run.engine(min(cells, 2**18)), self.run.settings.memory_limit)
+        except TooLargeError:
+            return False
+        return cells <= self.max_cells
+
+
+def aligned_rows(edges: Floats) -> int:
+    """The fewest equal cells of (0, 1) that have a boundary at every edge; 1 if too many."""
+    n_rows = 1
+    while (off := edges[abs(edges * n_rows - np.round(edges * n_rows)) > 1e-11 * n_rows]).size:
+        finer = math.lcm(n_rows, Fraction(off[0]).limit_denominator(_MAX_ALIGNED_ROWS).denominator)
+        if finer == n_rows or finer > _MAX_ALIGNED_ROWS:
+            return 1
+        n_rows = finer
+    return n_rows

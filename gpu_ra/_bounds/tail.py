@@ -1,0 +1,254 @@
+"""Worst VaR and range VaR: rearrangement from below, the convolution bound from above.
+
+A best case is the worst case of -S. The bracket is kept in those terms, while the matrix holds
+the risks as they were given.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_ra._bounds.convolution import ConvolutionBound
+from gpu_ra._bounds.packing import OutOfWork, Packing, Plan, plan_orders
+from gpu_ra._bounds.search import Search, aligned_rows
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.placement import Demand
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._types import Floats
+
+_LEAST_ROWS = 256
+_SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
+_POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
+_MAX_BISECTIONS = 60
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The part of the laws that a measure depends on: the top for a worst case, else the bottom."""
+
+    worst: bool
+    mass: float
+    outside: float  #: 1 - mass, with its own precision
+    width: float = 0.0  #: of the range of a range VaR; 0 for VaR
+
+    @classmethod
+    def at(cls, worst: bool, p: float, q: float) -> "Tail":
+        return cls(True, 1 - p, p, q - p) if worst else cls(False, q, 1 - q, q - p)
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.worst else -1.0
+
+    def grid(self, inner: bool = True) -> Grid:
+        """The grid that errs towards the body of each law, or else away from it."""
+        kind = "lower" if inner == self.worst else "upper"
+        below, above = (self.outside, 0.0) if self.worst else (0.0, self.outside)
+        return Grid(below, self.mass, above, kind)
+
+    def measure(self, sums: Floats) -> float:
+        """The least of equally likely sums, or the mean of the least that fill the range."""
+        count = sums.size * self.width / self.mass
+        whole = min(math.ceil(count) - 1, sums.size - 1) if count else 0
+        least = np.partition(sums, whole)
+        if whole == 0:
+            return float(least[0])
+        return float(least[:whole].sum() + (count - whole) * least[whole]) / count
+
+
+class TailSearch(Search):
+    """``lower`` is attained by the coupling, and ``upper`` is analytic."""
+
+    def __init__(self, run: Run, portfolio: Portfolio, tail: Tail) -> None:
+        super().__init__(run, portfolio, f"{'top' if tail.worst else 'bottom'} {tail.mass:.15g}")
+        self.tail = tail
+        self.facing = portfolio if tail.worst else portfolio.negated()
+        self.outer = ConvolutionBound(self.facing, tail.mass, tail.width)
+        self.cap(self.outer.search())
+        #: With this set, the search is only to decide whether the value reaches it.
+        self.threshold: float | None = None
+        self._attained, self._rows = -math.inf, 0
+        sizes = abs(portfolio.quantile([0.25, 0.75]))
+        self.negligible = 0.01 * run.settings.tolerance * float(portfolio.total(sizes).sum())
+        if portfolio.all_atoms:
+            edges = self.facing.breaks(top=True) / tail.mass
+            self.row_multiple = aligned_rows(edges[edges < 1])
+
+    def first_rows(self) -> int:
+        least = max(_LEAST_ROWS, 2 * self.portfolio.n_risks)
+        if self.row_multiple > 1:
+            return max(self.row_multiple, least // 4)
+        if not (self._predictable() and self.target() > 0):
+            return least
+        n_rows = float(least)
+        for _ in range(2):
+            n_rows *= min(1.05 * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12)
+        return max(least, math.ceil(n_rows)) if math.isfinite(n_rows) else least
+
+    def attempt(self, n_rows: int) -> Task[None]:
+        self._rows = n_rows
+        goal = self._goal(n_rows)
+        yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
+
+    def tighten(self) -> Task[None]:
+        self.cap(self.outer.search_widely())
+        if self.run.settings.n_rows or self.closed():
+            return
+        restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8)
+        if restarts and not self.portfolio.smooth and not self.run.settings.max_sweeps:
+            goal = replace(self._goal(self._rows), method=self.run.settings.method or "block")
+            yield from self._descend(self._rows, goal, restarts, "polish")
+        if (packing := self.packing()) and not self.tail.width and self.threshold is None:
+            with suppress(OutOfWork):
+                self._bisect(packing)
+
+    def estimate(self) -> float:
+        width = self.upper - self._attained
+        if self.portfolio.all_atoms or not math.isfinite(self.upper):
+            return self._attained
+        if not math.isfinite(width) or (not self.tail.width and self.outer.sharpness()[0]):
+            return self.upper
+        error = self.outer.grid_error(self._rows)
+        return self.upper if width < 3 * error else self._attained + min(width / 2, error)
+
+    def closed(self) -> bool:
+        if self.threshold is None:
+            return super().closed()
+        return self._attained + self.rounding >= self.threshold or self.upper < self.threshold
+
+    def target(self) -> float:
+        return super().target() if self.threshold is None else self.upper - self.threshold
+
+    def grid_error(self) -> float:
+        return self.outer.grid_error(self._rows) if self._predictable() else math.nan
+
+    def demand(self, n_rows: int) -> Demand:
+        stored, fold = self._folded(n_rows)
+        on_demand = GridTables.regenerate(self.portfolio, self.tail.grid())
+        return Demand(stored, self.portfolio.n_risks, fold * len(self.portfolio.laws), on_demand)
+
+    def packing(self) -> Packing | None:
+        """The linear programme over the tails, if they are few enough atoms."""
+        if not self.portfolio.all_atoms or self.portfolio.n_risks > 64:
+            return None
+        distinct = [law.tail(self.tail.mass, top=True) for law in self.facing.atoms()]
+        tails = [distinct[law] for law in self.portfolio.source]
+        if not Packing.suits(tails):
+            return None
+        packing = Packing(tails)
+        if self.coupling is not None and self.coupling.n_rows <= _POLISH_CELLS:
+            packing.seed(self.tail.sign * self.coupling.to_numpy())
+        return packing
+
+    def follow(self, plan: Plan) -> None:
+        """Offer the matrix that comes nearest to a plan."""
+        orders = self.run.ring.agree(plan_orders(plan, self.row_multiple, self.tail.worst))
+        store = self.store(orders.shape[1])
+        store.set_order([orders])
+        store.resum()
+        self.offer(store)
+
+    def store(self, n_rows: int, fold: int = 1, inner: bool = True) -> Store:
+        tables = GridTables(self.portfolio, self.tail.grid(inner), n_rows, fold)
+        return self.run.store(tables, tables.source)
+
+    def cap(self, bound: float) -> None:
+        """Take an upper bound. A VaR of whole numbers is a whole number."""
+        if self.portfolio.whole_numbers and not self.tail.width and math.isfinite(bound):
+            bound = float(math.floor(bound))
+        self.upper = self.run.ring.agree(min(self.upper, bound))
+
+    def offer(self, store: Store, fold: int = 1) -> None:
+        """Take a matrix with fresh sums as the coupling, if it attains more than the last."""
+        attained = self.tail.sign * self._value(store)
+        if attained > self._attained:
+            extreme = store.engine.moments(store.sums)[0 if self.tail.worst else 1]
+            self.rounding = store.rounding(self.tail.sign * attained) + store.rounding(
+                extreme
+            ) * bool(self.tail.width)
+            if self.portfolio.whole_numbers and not self.tail.width:
+                self.rounding = 0.0
+            self._attained, self.lower = attained, attained - self.rounding
+            self.keep(store, fold)
+
+    def two_grid_range(self) -> Task[tuple[float, float]]:
+        """The classical range, from both grids. Its outer end is not a bound."""
+        assert self.coupling is not None
+        goal, ends = Goal("min" if self.tail.worst else "max"), []
+        for inner in (True, False):
+            store = self.store(self.coupling.n_rows, inner=inner)
+            outcome = yield from best_descent(self.run, f"{self.name}, {inner=}", store, goal, 1)
+            ends.append(self._value(outcome.store))
+        return min(ends), max(ends)
+
+    def _value(self, store: Store) -> float:
+        if self.tail.width:
+            sums = self.tail.sign * store.engine.download(store.sums)
+            return self.tail.sign * self.run.ring.agree(self.tail.measure(sums))
+        moments = store.engine.moments(store.sums)
+        return moments.least if self.tail.worst else moments.greatest
+
+    def _predictable(self) -> bool:
+        wide = self.outer.width > 0.02 * self.tail.mass and math.isfinite(self.upper)
+        return self.outer.balanced and wide and not self.portfolio.breaks().size
+
+    def _folded(self, n_rows: int) -> tuple[int, int]:
+        """The rows to store, and the fold that makes them stand for ``n_rows`` or more."""
+        if self.run.settings.n_rows or self.row_multiple > 1:
+            return n_rows, 1
+        copies = math.gcd(*map(int, self.portfolio.counts))
+        least = max(_LEAST_ROWS, 2 * self.portfolio.n_risks)
+        folds = [fold for fold in range(1, copies + 1) if copies % fold == 0]
+        fold = next((fold for fold in folds if fold * least >= n_rows), copies)
+        return max(-(-n_rows // fold), least if fold > 1 else 1), fold
+
+    def _goal(self, n_rows: int) -> Goal:
+        settings, tail = self.run.settings, self.tail
+        cells = self._folded(n_rows)[0] * self.portfolio.n_risks
+        return Goal(
+            "min" if tail.worst else "max",
+            score=(lambda sums: -tail.measure(tail.sign * sums)) if tail.width else None,
+            floor=-self.upper,
+            enough=-math.inf
+            if settings.n_rows
+            else self.run.ring.agree(0.999 * self.target() - self.upper),
+            patience=0.002 if settings.n_rows else 0.01,
+            thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
+            method=settings.method or "column",
+            sweeps_per_round=3 if cells <= _SMALL_CELLS else 1,
+        )
+
+    def _descend(self, n_rows: int, goal: Goal, restarts: int, label: str = "") -> Task[None]:
+        stored, fold = self._folded(n_rows)
+        name = f"{self.name}, {n_rows} rows {label}"
+        outcome = yield from best_descent(self.run, name, self.store(stored, fold), goal, restarts)
+        self.count(outcome)
+        self.offer(outcome.store, fold)
+
+    def _bisect(self, packing: Packing) -> None:
+        """Close the bracket with thresholds that the programme either reaches or rules out."""
+        reached, plan = self._attained, None
+        try:
+            for step in range(_MAX_BISECTIONS):
+                gap = self.upper - reached
+                if gap <= max(self.target(), 8 * packing.rounding):
+                    break
+                # Rearrangement is often exact already, which a threshold just above it shows.
+                threshold = reached + (
+                    gap / 2 if step % 2 else max(self.target() / 2, 4 * packing.rounding)
+                )
+                packed = packing.pack(threshold, decide=True)
+                self.upper = min(self.upper, packing.ceiling)
+                if self.upper >= threshold:
+                    if packed.masses.sum() < 1 - 1e-9:
+                        break
+                    reached, plan = float(packing.totals(packed.scenarios).min()), packed
+        finally:
+            self.cap(packing.ceiling)
+            if (plan := self.run.ring.agree(plan)) is not None:
+                self.follow(plan)

@@ -1,0 +1,143 @@
+"""Laws made from others: a slice of one, the average of several, and their comonotonic sum."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.law import Law, Traits
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._search import last_true
+from gpu_ra._types import EPSILON, Floats
+
+
+def sliced(law: Law, below: float, mass: float, above: float) -> Law:
+    """The law given that its rank falls in ``mass``, between ``below`` and ``above``."""
+    if below == above == 0:
+        return law
+    if not isinstance(law, Atoms):
+        return _Slice(law, below, mass, above)
+    top = above < below
+    near = min(above, below)
+    values, shares = law.tail(near + mass, top)
+    weights = np.diff(np.maximum(np.cumsum(shares) * (near + mass), near), prepend=near)
+    return Atoms(values, np.where(weights > 8 * EPSILON, weights, 0) if near else shares)
+
+
+def average(portfolio: Portfolio) -> Law:
+    """The law whose distribution function is the mean of the risks'."""
+    if len(portfolio.laws) == 1:
+        return portfolio.laws[0]
+    if not portfolio.all_atoms:
+        return _Average(portfolio)
+    pairs = list(zip(portfolio.atoms(), portfolio.counts, strict=True))
+    weights = np.concatenate([law.weights * count for law, count in pairs])
+    return Atoms(np.concatenate([law.values for law, _ in pairs]), weights)
+
+
+class _Slice(Law):
+    def __init__(self, law: Law, below: float, mass: float, above: float) -> None:
+        self._law, self._outside, self._mass = law, (below, above), mass
+        self.smooth = law.smooth
+        self.description = {"slice": law.description, "below": below, "above": above}
+
+    def _placed(self, p: Any, top: bool) -> tuple[Floats, bool]:
+        """A probability of the slice as one of the whole law, from the nearer end."""
+        p = np.asarray(p, dtype=np.float64)
+        if self._outside[top] > 0.5:
+            p, top = 1 - p, not top
+        return self._outside[top] + self._mass * p, top
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return self._law.quantile(*self._placed(p, top), upper)
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        (first, side), (last, _) = self._placed(start, top), self._placed(stop, top)
+        mean = self._law.mean(np.minimum(first, last), np.maximum(first, last), side)
+        value, error = (stop - start) * mean.value, (stop - start) * (mean.high - mean.low)
+        return np.where(stop > start, value, 0.0), np.where(stop > start, error, 0.0)
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        if self._outside[top] > 0.5:
+            return 1 - self.beyond(x, not top, not inclusive)
+        return np.clip(
+            (self._law.beyond(x, top, inclusive) - self._outside[top]) / self._mass, 0, 1
+        )
+
+    def traits(self) -> Traits:
+        whole, (below, above) = self._law.traits(), self._outside
+        peak = None if whole.peak is None else min(max((whole.peak - below) / self._mass, 0), 1)
+        symmetric = whole.flat or (whole.symmetric and abs(below - above) <= 2 * EPSILON)
+        return Traits(peak, whole.flat, symmetric, whole.concave)
+
+    def breaks(self, top: bool = False) -> Floats:
+        inside = (self._law.breaks(top) - self._outside[top]) / self._mass
+        return inside[(inside > 0) & (inside < 1)]
+
+    def reach(self, top: bool) -> float:
+        return EPSILON if self._outside[top] else min(self._law.reach(top) / self._mass, 1e-4)
+
+    def blur(self, top: bool) -> float:
+        return self._law.blur(top) / self._mass + EPSILON * bool(self._outside[top])
+
+
+class _OfPortfolio(Law):
+    def __init__(self, portfolio: Portfolio) -> None:
+        self._portfolio = portfolio
+        self.description = {type(self).__name__.strip("_").lower(): portfolio.describe()}
+
+    def reach(self, top: bool) -> float:
+        return max(law.reach(top) for law in self._portfolio.laws)
+
+    def blur(self, top: bool) -> float:
+        return max(law.blur(top) for law in self._portfolio.laws)
+
+    def _total(self, values: Floats, like: Any) -> Floats:
+        return self._portfolio.total(values).reshape(np.shape(like))
+
+
+class Comonotonic(_OfPortfolio):
+    """The sum of risks that all have one rank."""
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return self._total(self._portfolio.quantile(np.ravel(p), top, upper), p)
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        start, stop = np.broadcast_arrays(start, stop)
+        value, error = self._portfolio.integral(start.ravel(), stop.ravel(), top)
+        error = error + len(value) * EPSILON * abs(value)
+        return self._total(value, start), self._total(error, start)
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._portfolio.breaks(top)
+
+
+class _Average(_OfPortfolio):
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        masses = self._portfolio.beyond(np.ravel(x), top, inclusive)
+        return self._total(masses, x) / self._portfolio.n_risks
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        # Search from this side's end inwards, between the laws' own quantiles.
+        sign, flat = -1.0 if top else 1.0, np.ravel(p)
+        each = sign * self._portfolio.quantile(flat, top, upper)
+
+        def short(x: Floats) -> Any:
+            passed = self.beyond(sign * x, top, inclusive=False)
+            return (passed <= flat if upper != top else passed < flat) & (flat > 0)
+
+        return (sign * last_true(short, each.min(axis=0), each.max(axis=0))).reshape(np.shape(p))
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        def cut(p: Floats) -> tuple[Floats, Floats]:
+            """Each law's share of the first p, and the area of an atom that the cut divides."""
+            x = self.quantile(p, top, upper=top)
+            shares = self._portfolio.beyond(x, top, inclusive=False) * (p > 0)
+            left = p * self._portfolio.n_risks - self._portfolio.total(shares)
+            return shares, np.where(p > 0, x * left, 0.0)
+
+        start, stop = np.broadcast_arrays(start, stop)
+        (first, before), (last, after) = cut(start.ravel()), cut(stop.ravel())
+        value, error = self._portfolio.integral(first, last, top)
+        value = self._total(value, start) + (after - before).reshape(start.shape)
+        return value / self._portfolio.n_risks, self._total(error, start) / self._portfolio.n_risks

@@ -1,0 +1,1 @@
+"""Whether risks can sum to a constant: the theorems, and the numerical ladder."""

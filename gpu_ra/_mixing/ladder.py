@@ -1,0 +1,134 @@
+"""``check_mixability``: the theorems first, then the least variance on finer and finer grids."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpu_ra import _export
+from gpu_ra._checks import check_interval
+from gpu_ra._laws.derived import sliced
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.run import Run, solve
+from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._mixing import theorems
+from gpu_ra._options import RunOptions
+from gpu_ra._types import EPSILON, Floats, Integers, Marginals
+
+_RUNGS = 8
+_FITTED_RUNGS = 5
+_DEFAULT_CELLS = 2**20
+_PATIENCE = 0.005
+_FALLING = -0.75  # a rate at least this steep, on the whole and at the end, suggests a limit of 0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Mixability(_export.Tabular):
+    """The result of ``check_mixability``."""
+
+    #: "mixable" and "not mixable" come from theorems. The ladder gives "likely mixable" at most.
+    verdict: str
+    reason: str
+    n_rows: Integers  #: the ladder's sizes m; none if a mean is infinite
+    variances: Floats  #: the least variance of the row sums that was found at each
+    rate: float  #: the slope of log variance on log m over the top rungs; -inf if it reached 0
+    backend: str
+
+    def to_dict(self) -> dict[str, Any]:
+        ladder = {"n_rows": self.n_rows.tolist(), "variances": self.variances.tolist()}
+        return {
+            "verdict": self.verdict,
+            "reason": self.reason,
+            **ladder,
+            "rate": self.rate,
+            "backend": self.backend,
+        }
+
+    def __repr__(self) -> str:
+        table = _export.text_table(*_export.as_table(self._rows()))
+        ladder = f"\n{table}\nfitted rate {self.rate:.2f}, on {self.backend}" * bool(
+            self.n_rows.size
+        )
+        return f"{self.verdict}: {self.reason}{ladder}"
+
+    def _rows(self) -> list[dict[str, Any]]:
+        rungs = list(zip(self.n_rows.tolist(), self.variances.tolist(), strict=True)) or [
+            (0, np.nan)
+        ]
+        return [{"n_rows": m, "variance": v, "variance × n_rows²": v * m * m} for m, v in rungs]
+
+
+def check_mixability(
+    marginals: Marginals,
+    interval: tuple[float, float] = (0, 1),
+    *,
+    n_rows: int | None = None,
+    method: str | None = None,
+    **options: Unpack[RunOptions],
+) -> Mixability:
+    """Whether the risks, each confined to ``interval`` in probability, can sum to a constant.
+
+    ``n_rows`` is the top of the ladder, which halves from there.
+
+    >>> from scipy import stats
+    >>> check_mixability([stats.uniform()] * 3, n_rows=256).verdict
+    'mixable'
+    >>> check_mixability([stats.expon()] * 3, n_rows=256).reason[:24]
+    'the mean condition fails'
+    """
+    settings = options | {"n_rows": n_rows, "method": method}
+    return solve(lambda run: mixability_task(run, marginals, interval), settings, LADDER_OPTIONS)
+
+
+LADDER_OPTIONS = RunOptions.__optional_keys__ | {"n_rows", "method"}
+
+
+def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> Task[Mixability]:
+    low, high = check_interval(interval)
+    portfolio = Portfolio.of(marginals).mapped(lambda law: sliced(law, low, high - low, 1 - high))
+    run.declare(lambda: ["mixability", portfolio.describe()])
+    default = min(max(_DEFAULT_CELLS // portfolio.n_risks, 2**10), 2**16)
+    top = run.settings.n_rows or 1 << default.bit_length() - 1
+    sizes = sorted({max(top >> k, min(top, 8)) for k in range(_RUNGS)})
+    finite = np.isfinite(portfolio.mean().value).all()
+    rungs = yield from together(_rung(run, portfolio, size) for size in sizes if finite)
+    n_rows, variances = (
+        np.array(sizes[: len(rungs)], dtype=np.int64),
+        np.array([v for v, _ in rungs]),
+    )
+    rate = _rate(n_rows[-_FITTED_RUNGS:], variances[-_FITTED_RUNGS:])
+    if reason := theorems.obstacle(portfolio):
+        verdict = "not mixable"
+    elif reason := theorems.guarantee(portfolio):
+        verdict = "mixable"
+    elif rate < _FALLING and _rate(n_rows[-3:], variances[-3:]) < _FALLING:
+        verdict, reason = (
+            "likely mixable",
+            f"no theorem applies, and the variance falls at rate {rate:.2f}",
+        )
+    else:
+        found = "does not fall towards 0, which proves nothing" if finite else "is infinite"
+        verdict, reason = "inconclusive", f"no theorem applies, and the variance found {found}"
+    backend = rungs[-1][1] if rungs else run.engine(0).name
+    return Mixability(verdict, reason, n_rows, variances, rate, backend)
+
+
+def _rung(run: Run, portfolio: Portfolio, n_rows: int) -> Task[tuple[float, str]]:
+    tables = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
+    goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=run.settings.method or "column")
+    store, restarts = run.store(tables, tables.source), run.settings.restarts or 1
+    run.report(f"ladder: {n_rows:,} rows")
+    outcome = yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts)
+    # Cell means are differences of integrals, whose rounding grows with the number of cells.
+    noise = n_rows * EPSILON * float(abs(portfolio.mean().value).max())
+    return outcome.score * (outcome.score > noise**2), store.engine.name
+
+
+def _rate(n_rows: Integers, variances: Floats) -> float:
+    if variances.size and variances[-1] == 0:
+        return -np.inf
+    if (kept := variances > 0).sum() < 2:
+        return np.nan
+    return float(np.polyfit(np.log(n_rows[kept]), np.log(variances[kept]), 1)[0])

@@ -1,0 +1,1 @@
+"""Two risks of which one never exceeds the other."""
