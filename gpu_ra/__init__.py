@@ -1,0 +1,117 @@
+"""Proven bounds on the risk of a sum whose dependence is unknown. The manual is in docs/.
+
+>>> import gpu_ra as ra
+>>> from scipy import stats
+>>> bound = ra.worst_var([stats.lomax(2)] * 8, 0.99)
+>>> bound.lower <= 141.666294 <= bound.upper
+True
+"""
+
+from gpu_ra._batch import Job, JobFailure, run_batch
+from gpu_ra._bounds.api import (
+    best_es,
+    best_expectation,
+    best_rvar,
+    best_tail_probability,
+    best_var,
+    min_variance,
+    worst_es,
+    worst_expectation,
+    worst_rvar,
+    worst_tail_probability,
+    worst_var,
+)
+from gpu_ra._bounds.bound import Bound, ConvergenceWarning
+from gpu_ra._bounds.closed_forms import (
+    Limit,
+    Limits,
+    conditional_moment_bound,
+    convolution_bound,
+    frechet_bounds,
+    identical_var_bounds,
+    mixing_bound,
+    standard_bounds,
+    tvar_bounds,
+    two_risk_coupling,
+    two_risk_var_bounds,
+)
+from gpu_ra._bounds.spread import SpreadReduction, spread_reduction
+from gpu_ra._engine.host import get_num_threads, set_num_threads
+from gpu_ra._engine.selection import BackendError
+from gpu_ra._laws.marginal import Marginal, discrete, negate
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.rearrange import Rearrangement, rearrange
+from gpu_ra._matrix.shelf import TooLargeError
+from gpu_ra._mixing.ladder import Mixability, check_mixability
+from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_strong_order
+from gpu_ra._order.directional import directional_sum
+from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
+from gpu_ra._order.matching import directional_coupling, directional_match
+from gpu_ra._sums.comonotonic import comonotonic_sum
+from gpu_ra._sums.convex_minimum import convex_lower_bound, min_expected_product
+from gpu_ra._sums.countermonotonic import countermonotonic_sum
+from gpu_ra._sums.decomposition import Decomposition
+from gpu_ra._sums.distribution import Distribution
+from gpu_ra._sums.independent import independent_sum
+from gpu_ra._version import __version__
+
+__all__ = [
+    "BackendError",
+    "Bound",
+    "ConvergenceWarning",
+    "Decomposition",
+    "Distribution",
+    "Job",
+    "JobFailure",
+    "Limit",
+    "Limits",
+    "Marginal",
+    "Mixability",
+    "OrderCheck",
+    "OrderTest",
+    "QuantileMatrix",
+    "Rearrangement",
+    "SpreadReduction",
+    "TooLargeError",
+    "__version__",
+    "barrett_donald_test",
+    "best_es",
+    "best_expectation",
+    "best_rvar",
+    "best_tail_probability",
+    "best_var",
+    "check_mixability",
+    "check_stochastic_order",
+    "check_strong_order",
+    "comonotonic_sum",
+    "conditional_moment_bound",
+    "convex_lower_bound",
+    "convolution_bound",
+    "countermonotonic_sum",
+    "directional_coupling",
+    "directional_match",
+    "directional_sum",
+    "discrete",
+    "frechet_bounds",
+    "get_num_threads",
+    "identical_var_bounds",
+    "independent_sum",
+    "isotonic_estimate",
+    "min_expected_product",
+    "min_variance",
+    "mixing_bound",
+    "negate",
+    "rearrange",
+    "run_batch",
+    "set_num_threads",
+    "spread_reduction",
+    "standard_bounds",
+    "tvar_bounds",
+    "two_risk_coupling",
+    "two_risk_var_bounds",
+    "worst_es",
+    "worst_expectation",
+    "worst_rvar",
+    "worst_tail_probability",
+    "worst_var",
+]

@@ -1,5 +1,6 @@
 """Searches that evaluate their function on whole arrays, which is what makes them quick."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,19 @@ _MAGNITUDE = np.int64(2**63 - 1)
 def last_true(holds: Callable[[Floats], Any], low: Any, high: Any) -> Floats:
     """Elementwise, the greatest float in [low, high] at which ``holds``; ``low`` if none.
 
-    ``holds`` must be true up to some point and false after it. Bisecting the floats' bit
-    patterns gives full relative precision at any scale in at most 64 steps.
+    ``holds`` must be true up to some point and false after it, and is given several points for
+    each element, along a new first axis. Dividing the floats' bit patterns gives full relative
+    precision at any scale.
     """
-    good, bad = (np.array(_ranks(end)) for end in np.broadcast_arrays(low, high))
-    bad += 1
-    while (open_ := good + 1 < bad).any():
-        middle = np.where(open_, (good >> 1) + (bad >> 1) + (good & bad & 1), good)
-        passed = holds(_floats(middle))
-        good, bad = np.where(passed, middle, good), np.where(passed | ~open_, bad, middle)
+    good, last = (_ranks(end) for end in np.broadcast_arrays(low, high))
+    bits = 4 if good.size <= 64 else 1
+    shares = np.arange(1, 1 << bits).reshape(-1, *[1] * good.ndim)
+    while (good < last).any():
+        step = np.maximum((last >> bits) - (good >> bits), 1)
+        points = np.minimum(good + shares * step, last)
+        passed = np.logical_and.accumulate(holds(_floats(points)), axis=0)
+        good = np.where(passed, points, good).max(axis=0)
+        last = np.where(passed, last, points - 1).min(axis=0)
     return _floats(good)
 
 
@@ -99,3 +104,13 @@ def half_nodes(reach: float, count: int = 2048) -> Floats:
         np.geomspace(1e-8, 0.01, count // 4),
     )
     return np.unique(np.concatenate([deep, near, np.arange(1, count + 1) / (2 * count)]))
+
+
+def mean_of_least(sums: Floats, share: float) -> float:
+    """The mean of the least ``share`` of equally likely sums; with no share, the least of them."""
+    count = sums.size * share
+    whole = min(max(math.ceil(count * (1 - 1e-14)) - 1, 0), sums.size - 1)
+    least = np.partition(sums, whole)
+    if whole == 0:
+        return float(least[0])
+    return float(least[:whole].sum() + (count - whole) * least[whole]) / count

@@ -5,6 +5,7 @@ Every allocation gives a valid bound, so these searches need only be good, never
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,15 +22,26 @@ _ZOOMS = 5
 BlockCosts = Callable[[Floats], Floats]
 
 
-def gaps(portfolio: Portfolio, depths: Floats, widths: Floats) -> Floats:
-    """How far each law's quantile falls across its window."""
+def gaps(portfolio: Portfolio, depths: Floats, widths: Floats, spans: Any = None) -> Floats:
+    """How far each law's quantile falls across its window.
+
+    A window that reaches nearly to the bottom is better given by ``spans``, which is 1 - width.
+    """
     with np.errstate(all="ignore"):
+        if spans is not None:
+            return portfolio.quantile(depths, top=True) - portfolio.quantile(
+                (spans - depths).clip(min=0)
+            )
         ends = portfolio.quantile(np.hstack([depths, np.minimum(depths + widths, 1.0)]), top=True)
         return ends[:, : widths.size] - ends[:, widths.size :]
 
 
 def balance(
-    portfolio: Portfolio, widths: Floats, budgets: Floats, start: Floats | None = None
+    portfolio: Portfolio,
+    widths: Floats,
+    budgets: Floats,
+    start: Floats | None = None,
+    spans: Floats | None = None,
 ) -> Floats:
     """Depths (laws × candidates) that spend each budget and make the gaps equal.
 
@@ -43,7 +55,14 @@ def balance(
         for _ in range(_NEWTON_STEPS if len(counts) > 1 else 0):
             depths = shares * budgets
             nudged = np.hstack([depths, depths * np.exp(-_NUDGE)])
-            logs = np.log(gaps(portfolio, nudged, np.tile(widths, 2)).clip(1e-300, 1e300))
+            logs = np.log(
+                gaps(
+                    portfolio,
+                    nudged,
+                    np.tile(widths, 2),
+                    None if spans is None else np.tile(spans, 2),
+                ).clip(1e-300, 1e300)
+            )
             log_gaps = np.nan_to_num(logs[:, :size])
             give = 1 / np.fmax((logs[:, size:] - log_gaps) / _NUDGE, 0.02)
             spent = counts * shares * give

@@ -20,7 +20,11 @@ _SINGLED_OUT = 10
 class ConvolutionBound:
     """The least bound found so far is ``value``, rounded up."""
 
-    def __init__(self, portfolio: Portfolio, mass: float, least_width: float = 0.0) -> None:
+    def __init__(
+        self, portfolio: Portfolio, mass: float, least_width: float = 0.0, narrow: bool = False
+    ) -> None:
+        # Windows held ``narrow`` give the standard bound, in which each is a single quantile.
+        self._narrow = narrow
         self._portfolio, self._whole = portfolio, mass
         # Probabilities near an atom's edge are snapped to it, which must not overspend the mass.
         snapping = 0 if portfolio.smooth else 4 * EPSILON * (portfolio.n_risks + 2)
@@ -34,7 +38,7 @@ class ConvolutionBound:
 
     def search(self) -> float:
         """Try equal gaps, the optimum when densities fall, and one leader, when they rise."""
-        zoom(self._balanced, *_LOGITS, rounds=6)
+        zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
         equal_gaps = self.value
         self._with_leader(np.linspace(*_LOGITS, 5))
         self.balanced = self.value == equal_gaps
@@ -43,6 +47,9 @@ class ConvolutionBound:
     def search_widely(self) -> float:
         """Also try allocations of any shape, as atoms and humped densities need."""
         before = self.value
+        if self._narrow:
+            self._split(np.array([-20.0]))
+            return self.value
         zoom(self._with_leader, *_LOGITS, rounds=5)
         logit, _ = zoom(self._split, *_LOGITS, rounds=2, points=9)
         zoom(self._split, logit - 4, logit + 4, rounds=5, points=9)
@@ -70,7 +77,10 @@ class ConvolutionBound:
 
     def _divide(self, logits: Floats) -> tuple[Floats, Floats]:
         """Candidate widths, and the budget that each leaves for depths."""
-        spare = self._mass - self._least
+        spare, logits = (
+            self._mass - self._least,
+            np.minimum(logits, -20 if self._narrow else np.inf),
+        )
         shrink = 1 - (len(self._portfolio.laws) + 32) * EPSILON
         return self._least + spare * special.expit(logits), shrink * spare * special.expit(-logits)
 

@@ -46,8 +46,8 @@ class Packing:
 
     def __init__(self, tails: Sequence[tuple[Floats, Floats]]) -> None:
         tails = [_without_dust(*tail) for tail in tails]
-        #: Merged atoms are rounded up, so a plan may overstate what it reaches by this mass.
-        self.dust = float(sum(shares[0] for _, shares in tails if shares[0] < _DUST))
+        # Merged atoms are rounded up, so a plan may overstate what it reaches by this mass.
+        self._dust = float(sum(shares[0] for _, shares in tails if shares[0] < _DUST))
         self._values = [values for values, _ in tails]
         self._offsets = np.cumsum([0, *map(len, self._values)])
         self._capacities = np.concatenate([shares for _, shares in tails])
@@ -105,38 +105,41 @@ class Packing:
             kept = np.argsort(self._prices_of(scenarios, prices) - (masses > 0), kind="stable")
             scenarios = np.unique(np.vstack([scenarios[kept[: 3 * prices.size]], wanted]), axis=0)
         self._scenarios = scenarios if len(scenarios) else self._scenarios
-        return self._feasible(scenarios, masses)
+        return Plan(scenarios[masses > 0], masses[masses > 0])
 
     def _prices_of(self, scenarios: Integers, prices: Floats) -> Floats:
         costs: Floats = prices[scenarios + self._offsets[:-1]].sum(axis=1)
         return costs
 
-    def _capped(self) -> Floats:
-        """A risk's lowest atom is unlimited, since any atom left over can stand in for it."""
-        capacities = self._capacities.copy()
-        capacities[self._offsets[1:] - 1] = 4.0
-        return capacities
+    def assured_mass(self, plan: Plan) -> float:
+        """The mass that a plan really reaches, less whatever oversteps a capacity."""
+        load = usage_matrix(plan.scenarios, self._offsets) @ plan.masses - self._capacities
+        excess = [
+            np.cumsum(part[:-1]).max(initial=0.0) for part in np.split(load, self._offsets[1:-1])
+        ]
+        return float(plan.masses.sum() * (1 - 1e-13) - sum(excess) - self._dust)
 
     def _solve(self, scenarios: Integers) -> tuple[Floats, Floats]:
-        from scipy.optimize import linprog
+        """Masses and prices. Any atom may stand in for a lower one, so the lowest is unlimited."""
+        from scipy import optimize, sparse
 
-        usage, size = usage_matrix(scenarios, self._offsets), self._capacities.size
+        size, lowest = self._capacities.size, self._offsets[1:] - 1
+        passing = sparse.csc_array(sparse.eye_array(size) - sparse.eye_array(size, k=-1))
+        passing = passing[:, np.setdiff1d(np.arange(size), lowest)]
+        capacities = self._capacities.copy()
+        capacities[lowest] = 4.0
         pivots = max(_MAX_SOLVER_WORK - self._solver_work, 0) // size
-        options = {"maxiter": pivots, "presolve": False, "primal_feasibility_tolerance": 1e-10}
-        solved = linprog(
-            -np.ones(len(scenarios)), usage, self._capped(), method="highs-ds", options=options
+        solved = optimize.linprog(
+            np.repeat([-1.0, 0.0], [len(scenarios), passing.shape[1]]),
+            sparse.hstack([usage_matrix(scenarios, self._offsets), passing]),
+            capacities,
+            method="highs-ds",
+            options={"maxiter": pivots, "presolve": False, "primal_feasibility_tolerance": 1e-10},
         )
         self._solver_work += (solved.nit + 200) * size
         if not (solved.success and pivots):
             raise OutOfWork
-        return solved.x, np.maximum(-solved.ineqlin.marginals, 0.0)
-
-    def _feasible(self, scenarios: Integers, masses: Floats) -> Plan:
-        """The solver's plan, shrunk until it is within every capacity."""
-        scenarios, masses = scenarios[masses > 0], masses[masses > 0]
-        load = usage_matrix(scenarios, self._offsets) @ masses / self._capped()
-        overload = load[scenarios + self._offsets[:-1]].max(axis=1, initial=1.0)
-        return Plan(scenarios, masses / overload * (1 - 1e-13))
+        return solved.x[: len(scenarios)], np.maximum(-solved.ineqlin.marginals, 0.0)
 
     def _front(self, prices: Floats, without: int = -1) -> _Front:
         front = _Front(np.zeros(1), np.zeros(1), np.zeros((1, len(self._values)), dtype=np.int64))

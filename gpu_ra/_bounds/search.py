@@ -1,13 +1,13 @@
 """The loop that every bound shares: grow the grid until the bracket is narrow, or cannot be."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from gpu_ra._bounds.bound import Bound, Stage
+from gpu_ra._bounds.bound import Stage
+from gpu_ra._bounds.bracket import MAX_SWEEPS, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Outcome
 from gpu_ra._matrix.matrix import QuantileMatrix
@@ -17,12 +17,6 @@ from gpu_ra._matrix.shelf import TooLargeError
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._types import Floats
-from gpu_ra._version import __version__
-
-RTOL_MET = "rtol met"
-NO_GAIN = "more rows no longer help"
-NEAR_ZERO = "the value is too near 0 for a relative tolerance"
-MAX_SWEEPS = "max_sweeps reached"
 
 _CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
 _FALLBACK_CELLS = 2**23  # the size settled for when the rows needed are out of reach
@@ -30,21 +24,15 @@ _MAX_GROWTH = 16
 _MAX_ALIGNED_ROWS = 2**17
 
 
-class Search(ABC):
-    """A bracket, and the means to narrow it. Subclasses supply both of its ends."""
+class Search(Bracket):
+    """A bracket that finer grids narrow. Subclasses supply both of its ends."""
 
     rate = 1.0  #: the width is expected to fall as n_rows ** -rate
 
     def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
-        self.run, self.portfolio, self.name = run, portfolio, name
-        self.lower, self.upper = -math.inf, math.inf
-        self.rounding = 0.0  #: a width that rounding alone explains
-        self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
+        super().__init__(run, portfolio, name)
         self.row_multiple = 1
         self.max_cells = math.inf
-        self.coupling: QuantileMatrix | None = None
-        self.stages: list[Stage] = []
-        self.sweeps = 0
         self._capped = self._tightened = False
 
     @abstractmethod
@@ -53,9 +41,6 @@ class Search(ABC):
     @abstractmethod
     def attempt(self, n_rows: int) -> Task[None]:
         """Arrange one grid, and narrow the bracket with it."""
-
-    @abstractmethod
-    def estimate(self) -> float: ...
 
     def tighten(self) -> Task[None]:
         """Try the dearer remedies, once it is plain that the grid is not all that is wrong."""
@@ -75,14 +60,7 @@ class Search(ABC):
             return max(self.run.settings.tolerance * max(finite, default=0) / 2, self.negligible)
         return self.run.settings.tolerance * min(finite, default=0)
 
-    def closed(self) -> bool:
-        width, value = self.upper - self.lower, abs(self.estimate())
-        narrow = math.isfinite(width) and width <= self.run.settings.tolerance * value
-        exact = self.lower <= 0 <= self.upper and width <= 4 * self.rounding
-        return narrow or exact or self.lower == self.upper
-
     def refine(self) -> Task[str]:
-        """Narrow the bracket as the settings ask, and say why it went no further."""
         fixed = self.run.settings.n_rows
         n_rows, shortfall = (
             (fixed, "fixed n_rows") if fixed else self._affordable(self.first_rows())
@@ -123,36 +101,6 @@ class Search(ABC):
 
     def keep(self, store: Store, fold: int = 1) -> None:
         self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
-
-    def result(
-        self, measure: str, parameters: dict[str, Any], reason: str, sign: float = 1
-    ) -> Bound:
-        """The bracket as a ``Bound``, mirrored if the search was of -S."""
-
-        def ends(lower: float, upper: float) -> list[float]:
-            return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
-
-        lower, upper = ends(self.lower, self.upper)
-        return Bound(
-            measure=measure,
-            parameters=parameters,
-            value=min(max(float(sign * self.estimate()) + 0.0, lower), upper),
-            lower=lower,
-            upper=upper,
-            converged=bool(self.closed()),
-            stop_reason=reason,
-            n_rows=0 if self.coupling is None else self.coupling.n_rows,
-            sweeps=self.sweeps,
-            backend=self.run.engine(0).name if self.coupling is None else self.coupling.backend,
-            coupling=self.coupling,
-            stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
-            record={
-                "names": list(self.portfolio.names),
-                "marginals": self.portfolio.describe(),
-                "options": self.run.settings.decisive(),
-                "version": __version__,
-            },
-        )
 
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
         shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)

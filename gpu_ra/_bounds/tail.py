@@ -8,8 +8,6 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from gpu_ra._bounds.convolution import ConvolutionBound
 from gpu_ra._bounds.packing import OutOfWork, Packing, Plan, plan_orders
 from gpu_ra._bounds.search import Search, aligned_rows
@@ -20,6 +18,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._search import mean_of_least
 from gpu_ra._types import Floats
 
 _LEAST_ROWS = 256
@@ -53,12 +52,7 @@ class Tail:
 
     def measure(self, sums: Floats) -> float:
         """The least of equally likely sums, or the mean of the least that fill the range."""
-        count = sums.size * self.width / self.mass
-        whole = min(math.ceil(count) - 1, sums.size - 1) if count else 0
-        least = np.partition(sums, whole)
-        if whole == 0:
-            return float(least[0])
-        return float(least[:whole].sum() + (count - whole) * least[whole]) / count
+        return mean_of_least(sums, self.width / self.mass)
 
 
 class TailSearch(Search):

@@ -168,6 +168,17 @@ def internals(matrix: QuantileMatrix) -> tuple[Store, Sequence[str] | None, int]
     return matrix._store, matrix._names, matrix._fold
 
 
+def mirrored(matrix: QuantileMatrix, names: Sequence[str] | None) -> QuantileMatrix:
+    """The matrix with its values negated, and its columns in reverse order."""
+    old = matrix._store
+    values = -np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
+    tables = StoredTables(values, values[:, [0, -1]])
+    store = Store(tables, old.source[::-1], old.engine, old.limit, old.ring)
+    store.set_order([np.vstack(list(old.orders()))[::-1, ::-1]])
+    store.resum()
+    return QuantileMatrix(store, names)
+
+
 def weighted_means(matrix: QuantileMatrix, weights: Floats) -> Floats:
     """Each risk's mean over the rows, under weights that depend on the row sums alone."""
     weights = weights.reshape(matrix._fold, -1).sum(axis=0) / weights.sum()

@@ -1,0 +1,164 @@
+"""Many independent jobs: as one batch on this process's device, or on any executor."""
+
+import multiprocessing
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+from gpu_ra._bounds import api
+from gpu_ra._bounds.bound import warn_if_wide
+from gpu_ra._bounds.measures import Case
+from gpu_ra._engine.selection import local_rank
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
+from gpu_ra._options import Options, Settings
+
+_RANK_VARIABLES = (
+    "OMPI_COMM_WORLD_LOCAL_RANK",
+    "MPI_LOCALRANKID",
+    "MV2_COMM_WORLD_LOCAL_RANK",
+    "PALS_LOCAL_RANKID",
+    "LOCAL_RANK",
+)
+_SOLITARY = {"checkpoint", "comm", "progress"}  # a job with one of these runs on its own
+_JOBS_AT_ONCE = 64
+
+
+class Job:
+    """A call to make later: any function, with its arguments.
+
+    >>> from gpu_ra import worst_var
+    >>> Job(worst_var, [[1, 2], [3, 4]], 0.5)().value
+    6.0
+    """
+
+    def __init__(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"a job needs a function, not {type(function).__name__}")
+        self.function, self.arguments, self.keywords = function, arguments, keywords
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments, **self.keywords)
+
+
+@dataclass(frozen=True)
+class JobFailure:
+    """What stands in a batch's results for a job that raised. It is false."""
+
+    error: BaseException
+    traceback: str
+
+    def __bool__(self) -> bool:
+        return False
+
+
+def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = None) -> list[Any]:
+    """Each job's result in order, or its ``JobFailure``. They do not depend on the executor.
+
+    With no executor, the VaR, ES and mixability jobs share their launches.
+
+    >>> from gpu_ra import worst_var
+    >>> good, bad = run_batch([Job(worst_var, [[1, 2], [3, 4]], level) for level in (0.5, 2)])
+    >>> good.value, str(bad.error)
+    (6.0, 'level must lie strictly between 0 and 1, not 2')
+    """
+    jobs = list(jobs)
+    if executor is None:
+        groups = (jobs[k : k + _JOBS_AT_ONCE] for k in range(0, len(jobs), _JOBS_AT_ONCE))
+        results = [
+            r for group in groups for r in Run(Settings()).perform(together(map(_contained, group)))
+        ]
+        return results
+    if not hasattr(executor, "shutdown") or hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # type: ignore[attr-defined]  # a Dask client
+    futures = [_submit(executor, job) for job in jobs]
+    try:
+        return [_attempt(future.result) for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _attempt(call: Callable[[], Any]) -> Any:
+    try:
+        return call()
+    except Exception as error:
+        return JobFailure(error, traceback.format_exc())
+
+
+def _submit(executor: Executor, job: Callable[[], Any]) -> "Future[Any]":
+    try:
+        return executor.submit(_on_worker, job)
+    except Exception as error:  # the job cannot be sent, or the executor has broken
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _on_worker(job: Callable[[], Any]) -> Any:
+    token = local_rank.set(worker_rank())
+    try:
+        return job()
+    finally:
+        local_rank.reset(token)
+
+
+def worker_rank() -> int | None:
+    """This worker's number among those on its node, from whatever started it."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        try:
+            worker = distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            peers = sorted(distributed.get_client().nthreads())
+            return (
+                [peer for peer in peers if f"//{worker.ip}:" in peer].index(worker.address)
+                if f"//{worker.ip}:" in worker.address
+                else None
+            )
+    if multiprocessing.parent_process() is not None:
+        number = multiprocessing.current_process().name.rpartition("-")[2].rpartition(":")[2]
+        return int(number) - 1 if number.isdecimal() else None
+    ranks = (os.environ.get(name, "") for name in (*_RANK_VARIABLES, "SLURM_LOCALID"))
+    return next((int(rank) for rank in ranks if rank.isdecimal()), None)
+
+
+def _contained(job: Callable[[], Any]) -> Task[Any]:
+    """A job as a task that cannot raise."""
+    if not isinstance(job, Job) or job.function not in _TASKS or _SOLITARY & job.keywords.keys():
+        return _attempt(job)
+    task, allowed = _TASKS[job.function]
+    options = {name: value for name, value in job.keywords.items() if name in allowed}
+    others = {name: value for name, value in job.keywords.items() if name not in allowed}
+    try:
+        return warn_if_wide(
+            (yield from task(Run(Settings.of(options, allowed)), *job.arguments, **others))
+        )
+    except Exception as error:
+        return JobFailure(error, traceback.format_exc())
+
+
+def _at_level(
+    measure: Callable[..., Task[Any]], worst: bool
+) -> tuple[Callable[..., Task[Any]], Any]:
+    def task(
+        run: Run, marginals: Any, level: Any, *, ordered: bool = False, **others: Any
+    ) -> Task[Any]:
+        return measure(Case(run, marginals, worst, ordered), level, **others)
+
+    return task, Options.__optional_keys__
+
+
+_TASKS: dict[Any, tuple[Callable[..., Task[Any]], Any]] = {
+    api.worst_var: _at_level(Case.var, True),
+    api.best_var: _at_level(Case.var, False),
+    api.best_es: _at_level(Case.es, False),
+    check_mixability: (mixability_task, LADDER_OPTIONS),
+}

@@ -1,0 +1,73 @@
+"""A bracket while it is being narrowed, and the ``Bound`` that it ends as."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+from gpu_ra._bounds.bound import Bound, Stage
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._version import __version__
+
+RTOL_MET = "rtol met"
+NO_GAIN = "more rows no longer help"
+NEAR_ZERO = "the value is too near 0 for a relative tolerance"
+MAX_SWEEPS = "max_sweeps reached"
+
+
+class Bracket(ABC):
+    """``lower`` and ``upper`` hold the true value at all times."""
+
+    def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
+        self.run, self.portfolio, self.name = run, portfolio, name
+        self.lower, self.upper = -math.inf, math.inf
+        self.rounding = 0.0  #: a width that rounding alone explains
+        self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
+        self.coupling: QuantileMatrix | None = None
+        self.stages: list[Stage] = []
+        self.sweeps = 0
+
+    @abstractmethod
+    def refine(self) -> Task[str]:
+        """Narrow the bracket as the settings ask, and say why it went no further."""
+
+    @abstractmethod
+    def estimate(self) -> float: ...
+
+    def closed(self) -> bool:
+        width, value = self.upper - self.lower, abs(self.estimate())
+        narrow = math.isfinite(width) and width <= self.run.settings.tolerance * value
+        exact = self.lower <= 0 <= self.upper and width <= 4 * self.rounding
+        return narrow or exact or self.lower == self.upper
+
+    def result(
+        self, measure: str, parameters: dict[str, Any], reason: str, sign: float = 1
+    ) -> Bound:
+        """The bracket as a ``Bound``, mirrored if the search was of -S."""
+
+        def ends(lower: float, upper: float) -> list[float]:
+            return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
+
+        lower, upper = ends(self.lower, self.upper)
+        return Bound(
+            measure=measure,
+            parameters=parameters,
+            value=min(max(float(sign * self.estimate()) + 0.0, lower), upper),
+            lower=lower,
+            upper=upper,
+            converged=bool(self.closed()),
+            stop_reason=reason,
+            n_rows=0 if self.coupling is None else self.coupling.n_rows,
+            sweeps=self.sweeps,
+            backend=self.run.engine(0).name if self.coupling is None else self.coupling.backend,
+            coupling=self.coupling,
+            stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
+            record={
+                "names": list(self.portfolio.names),
+                "marginals": self.portfolio.describe(),
+                "options": self.run.settings.decisive(),
+                "version": __version__,
+            },
+        )

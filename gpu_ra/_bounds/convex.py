@@ -1,0 +1,182 @@
+"""The best and worst cases of a measure that grows with convex order.
+
+The worst is always the comonotonic sum. The best of two risks is the counter-monotonic or
+directional sum. For more there may be no least sum, so each measure is searched for itself.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_ra._bounds.bound import Stage
+from gpu_ra._bounds.convex_floor import convex_floor
+from gpu_ra._bounds.convex_measures import ConvexMeasure
+from gpu_ra._bounds.packing import plan_orders
+from gpu_ra._bounds.programme import Programme
+from gpu_ra._bounds.search import Search, aligned_rows
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.derived import Comonotonic
+from gpu_ra._laws.law import Law
+from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._order.cells import CellEnds, pair_cells
+from gpu_ra._order.directional import exact_directional_law
+from gpu_ra._sums.countermonotonic import countermonotonic_law
+
+_FIRST_ROWS = 2**10
+_POLISH_CELLS = 2**18
+_ILLUSTRATION_CELLS = 2**20
+
+
+class ConvexSearch(Search):
+    """For a best case, ``upper`` is attained by a coupling, and ``lower`` is analytic."""
+
+    def __init__(self, run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> None:
+        super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
+        self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
+        self._estimate, self._rows, self._size = math.nan, 0, 0.0
+        if self.portfolio.all_atoms:
+            self.row_multiple = aligned_rows(self.portfolio.breaks())
+
+    def refine(self) -> Task[str]:
+        if (law := self._known_law()) is not None:
+            return self._evaluate(law)
+        if self._measure.infinite():
+            self.lower = self._estimate = math.inf
+            return "it is infinite under every dependence"
+        for k in np.flatnonzero(~np.isfinite(self.portfolio.mean().value[:, 0])):
+            raise ValueError(f"{self.portfolio.subject(k)}: this best case needs a finite mean")
+        self._raise_floor(1024)
+        # The measure of a typical spread, against which a value counts as 0.
+        spread = Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.5, 0.95]))
+        self._size = abs(self._measure.of(spread)[0])
+        self.negligible = 0.01 * self.run.settings.tolerance**self.rate * self._size
+        self.rounding = 1e-13 * self._size * self.portfolio.all_atoms
+        return (yield from super().refine())
+
+    def first_rows(self) -> int:
+        least = max(_FIRST_ROWS, 8 * self.portfolio.n_risks, int(8 / self._measure.top_mass))
+        return least if self.row_multiple == 1 else max(self.row_multiple, least // 16)
+
+    def attempt(self, n_rows: int) -> Task[None]:
+        self._rows = n_rows
+        if self._ordered:
+            self._offer(self._paired(self._store(n_rows, "mean")))
+        else:
+            yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
+        if self.upper == math.inf and not self.run.settings.n_rows:
+            raise ValueError(
+                "the best case appears to be infinite, as a moment that it needs diverges"
+            )
+
+    def tighten(self) -> Task[None]:
+        if self._ordered:
+            return
+        floor = self._raise_floor(int(512 / math.sqrt(max(self.run.settings.tolerance, 1e-7)) / 4))
+        if self.run.settings.n_rows or self.closed() or self.portfolio.smooth:
+            return
+        if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
+            goal = replace(self._goal(), thorough=True, method=self.run.settings.method or "block")
+            yield from self._descend(goal, restarts, "polish")
+        if not self.closed() and Programme.suits(self.portfolio):
+            programme = Programme(self.portfolio)
+            least, plan = self.run.ring.agree(
+                (self._measure.solve(programme, floor), programme.plan)
+            )
+            self.lower = max(self.lower, least - self.rounding)
+            if plan is not None:
+                orders = plan_orders(plan, self.row_multiple, top_down=False)
+                store = self._store(orders.shape[1], "mean")
+                store.set_order([orders])
+                store.resum()
+                self._offer(store)
+
+    def estimate(self) -> float:
+        return min(max(self._estimate, self.lower), self.upper)
+
+    def _known_law(self) -> Law | None:
+        if self._worst or self.portfolio.n_risks == 1:
+            return Comonotonic(self.portfolio)
+        if self.portfolio.n_risks > 2:
+            return None
+        first, second = self.portfolio.pair("this bound")
+        if self._ordered:
+            return exact_directional_law(first, second)
+        return countermonotonic_law(first.with_breaks(), second.with_breaks())
+
+    def _evaluate(self, law: Law) -> str:
+        """A closed form. The coupling is that same dependence, on a grid of midpoints."""
+        value, error = self._measure.of(law)
+        if math.isnan(value):
+            raise ValueError("the measure is undefined: it has infinite parts of both signs")
+        scale = abs(self._measure.of(Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.95])))[0])
+        self.rounding = error + 1e-12 * (abs(value) + 0.01 * scale) if math.isfinite(value) else 0.0
+        self._estimate, self.lower, self.upper = value, value - self.rounding, value + self.rounding
+        default = max(min(_ILLUSTRATION_CELLS // self.portfolio.n_risks, 4096), 16)
+        n_rows = self.run.settings.n_rows or (
+            self.row_multiple if 1 < self.row_multiple <= default else default
+        )
+        store = self._store(n_rows, "midpoint")
+        if isinstance(law, Comonotonic):
+            store.set_order([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
+            store.resum()
+        self.keep(store if isinstance(law, Comonotonic) else self._paired(store, bound=False))
+        self.stages.append(Stage(n_rows, self.lower, self.upper))
+        return "closed form" if self.closed() else "closed form, within its quadrature error"
+
+    def _raise_floor(self, n_points: int) -> Atoms:
+        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass)
+        shifted = [
+            self._measure.of(Atoms(floor.values + s, floor.weights)) for s in (-shift, shift)
+        ]
+        # The floor's mean is itself rounded, which matters where it was spread onto whole numbers.
+        slack = self.portfolio.whole_numbers * 4 * shift * max(abs(shifted[0][0]), 1.0)
+        lower = min(value - error for value, error in shifted) - slack
+        self.lower = self.run.ring.agree(
+            max(self.lower, lower, 0.0 if self.rate == 2 else -math.inf)
+        )
+        return floor
+
+    def _store(self, n_rows: int, kind: str) -> Store:
+        tables = GridTables(self.portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows)
+        return self.run.store(tables, tables.source)
+
+    def _paired(self, store: Store, bound: bool = True) -> Store:
+        """Arrange two columns oppositely, as far as any order allows."""
+        ranks = np.arange(store.n_rows, dtype=np.int32)
+        orders = np.stack([ranks, ranks[::-1]])
+        if self._ordered:
+            x, y = (
+                CellEnds.of(law, 0.0, 1.0, 0.0, store.n_rows) for law in self.portfolio.pair("")
+            )
+            orders[1, pair_cells(store.engine, x, y, surely=True)] = ranks
+            if bound:
+                possibly = pair_cells(store.engine, x, y, surely=False)
+                floor = self._measure.floor_between(
+                    x.least + y.least[possibly], x.most + y.most[possibly]
+                )
+                self.lower = max(self.lower, floor - 1e-12 * abs(floor))
+        store.set_order([orders])
+        store.resum()
+        return store
+
+    def _goal(self) -> Goal:
+        method, score = self.run.settings.method or "column", self._measure.score
+        return Goal("variance", score, self.lower, patience=0.01, method=method)
+
+    def _descend(self, goal: Goal, restarts: int, label: str) -> Task[None]:
+        name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")
+        outcome = yield from best_descent(self.run, name, store, goal, restarts)
+        self.count(outcome)
+        self._offer(outcome.store)
+
+    def _offer(self, store: Store) -> None:
+        ceiling = self.run.ring.agree(self._measure.ceiling(store, self._ordered) + self.rounding)
+        if ceiling < self.upper or self.coupling is None:
+            self.upper = ceiling
+            self._estimate = ceiling if self.rate == 2 else self._goal().judge(store)[0]
+            self.keep(store)

@@ -1,0 +1,78 @@
+"""A discrete law that lies below every possible sum in convex order.
+
+For depths b_j with Σ b_j ≤ t, some event of probability t holds the top b_j of every risk. On it
+a risk is at least its own bottom t - b_j otherwise, so the top t of the sum has an integral of at
+least Σ_j (top b_j + bottom (t - b_j)). This is T's argument, for unequal laws. It also applies
+to -S. The true integral is concave in t, so it lies above the hull of these bounds, and the
+hull's slopes are the law's values.
+"""
+
+import numpy as np
+from scipy import special
+
+from gpu_ra._bounds.allocation import balance
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._types import EPSILON, Floats
+
+_DEEPEST_LOGIT = 90.0
+_MAX_EVALUATIONS = 2**20
+
+
+def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float = 0.5) -> tuple[Atoms, float]:
+    """The law, with an edge at ``top_mass``, and how far rounding may have shifted it."""
+    from scipy.optimize import isotonic_regression
+
+    n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 64)
+    mean = portfolio.mean()
+    centre = float(portfolio.total(mean.value)[0])
+    doubt = float(
+        portfolio.total(mean.high - mean.low + len(mean.value) * EPSILON * abs(mean.value))[0]
+    )
+    stretch = np.arcsinh(_DEEPEST_LOGIT / 4)
+    edges = np.append(
+        portfolio.breaks(top=True)[:: 1 + portfolio.breaks().size // n_points], top_mass
+    )
+    logits = np.append(
+        4 * np.sinh(np.linspace(-stretch, stretch, n_points)), special.logit(edges[edges < 1])
+    )
+    logits = np.unique(logits.clip(-_DEEPEST_LOGIT, _DEEPEST_LOGIT))
+    logits = logits[np.append(True, np.diff(logits) > 1e-9)]
+    t, rest = special.expit(logits), special.expit(-logits)
+    surplus = np.fmax(
+        _top_integrals(portfolio, t, rest) - t * (centre + doubt),
+        _top_integrals(portfolio.negated(), rest, t) + rest * (centre - doubt),
+    )
+    heights = np.pad(np.nan_to_num(surplus).clip(min=0), 1)
+    widths = np.where(
+        np.append(logits, 1) <= 0,
+        np.diff(t, prepend=0, append=1),
+        -np.diff(rest, prepend=1, append=0),
+    )
+    slopes = isotonic_regression(np.diff(heights) / widths, weights=widths, increasing=False).x
+    law = Atoms(centre + slopes, widths)
+    if portfolio.whole_numbers:  # the sum then lies above even this spread onto whole numbers
+        floors, shares = np.divmod(law.values, 1)
+        law = Atoms(
+            np.append(floors, floors + 1), np.append(1 - shares, shares) * np.tile(law.weights, 2)
+        )
+    return law, doubt + 64 * EPSILON * abs(centre)
+
+
+def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats) -> Floats:
+    """Lower bounds on the integral of the sum's top t: with equal gaps, and with one leader."""
+
+    def each(depths: Floats) -> Floats:
+        top, bottom = (
+            portfolio.integral(0.0, depths, top=True),
+            portfolio.integral(0.0, (t - depths).clip(min=0)),
+        )
+        slack = (len(depths) + 16) * EPSILON * (abs(top[0]) + abs(bottom[0]))
+        return top[0] + bottom[0] - top[1] - bottom[1] - slack
+
+    budgets = t * (1 - (len(portfolio.laws) + 32) * EPSILON)
+    none = np.zeros((len(portfolio.laws), t.size))
+    idle = each(none)
+    led = portfolio.total(idle) + (each(none + t) - idle).max(axis=0)
+    balanced = portfolio.total(each(balance(portfolio, rest, budgets, spans=t)))
+    return np.fmax(led, balanced)

@@ -1,0 +1,184 @@
+"""The measures that grow with convex order: variance, expected shortfall and convex expectations."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from gpu_ra._bounds.convex_ceiling import Function, expectation_ceiling, variance_ceiling
+from gpu_ra._bounds.programme import Programme
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.derived import Comonotonic
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.store import Store
+from gpu_ra._search import half_nodes, last_true, mean_of_least
+from gpu_ra._types import Floats
+
+_MAX_RETENTIONS = 24
+
+
+class ConvexMeasure(ABC):
+    """What a search needs to know about its measure."""
+
+    rate = 1.0
+    top_mass = 0.5  #: a depth at which the measure is sensitive
+    #: The measure of equally likely sums; ``None`` for their variance, which engines compute.
+    score: Callable[[Floats], float] | None = None
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        self.portfolio = portfolio
+
+    @abstractmethod
+    def of(self, law: Law) -> tuple[float, float]:
+        """The measure of a law, and a bound on its error."""
+
+    @abstractmethod
+    def integrand(self, sums: Floats) -> tuple[Function, float]:
+        """A convex f and a constant, with measure ≤ constant + E f(S), and equality at these sums."""
+
+    def ceiling(self, store: Store, ordered: bool) -> float:
+        """An upper bound on the measure of the coupling that a matrix of cell means stands for."""
+        f, constant = self.integrand(store.engine.download(store.sums))
+        return constant + expectation_ceiling(store, self.portfolio, f)
+
+    def floor_between(self, least: Floats, most: Floats) -> float:
+        """A lower bound, when each equally likely row is known only to lie between two sums."""
+        f = self.integrand(np.zeros(1))[0]
+        finite = np.append(least, most)
+        finite = finite[np.isfinite(finite)]
+        step = 1e-9 * float(np.ptp(finite))
+        lowest = float(last_true(lambda x: f(x + step) < f(x), finite.min(), finite.max()))
+        points = np.clip(lowest, least, most)
+        # Beyond the outermost finite sums f may fall further, in a row that is unbounded.
+        unknown = (np.isinf(least) & (lowest <= finite.min())) | (
+            np.isinf(most) & (lowest >= finite.max())
+        )
+        far = f(np.array([-1e300, 1e300])).min() if unknown.any() else 0.0
+        return float(np.where(unknown, np.fmin(far, f(points)), f(points)).mean())
+
+    def solve(self, programme: Programme, floor: Atoms) -> float:
+        """A lower bound from linear programming. The programme keeps its best plan."""
+        return programme.least(self.integrand(np.zeros(1))[0](programme.totals))
+
+    def infinite(self) -> bool:
+        """Whether the measure is infinite under every dependence."""
+        return False
+
+    def _one_sided(
+        self, tail_is_infinite: Callable[[Law, bool], bool], sides: tuple[bool, ...]
+    ) -> bool:
+        """Whether some risk has an infinite tail on one of ``sides`` that no other can offset."""
+        heavy = np.array(
+            [[tail_is_infinite(law, top) for top in (False, True)] for law in self.portfolio.laws]
+        )
+        counts = self.portfolio.counts @ heavy
+        return any(
+            (heavy[:, int(top)] & (counts[1 - top] == heavy[:, 1 - top])).any() for top in sides
+        )
+
+
+class Variance(ConvexMeasure):
+    rate = 2.0
+
+    def of(self, law: Law) -> tuple[float, float]:
+        return law.variance()
+
+    def integrand(self, sums: Floats) -> tuple[Function, float]:
+        centre = float(self.portfolio.total(self.portfolio.mean().value)[0])
+        return lambda total: (total - centre) ** 2, 0.0
+
+    def ceiling(self, store: Store, ordered: bool) -> float:
+        if ordered:  # cells of ordered risks cannot be left independent
+            return super().ceiling(store, ordered)
+        variances = np.array([sum(law.variance()) for law in self.portfolio.laws])
+        return variance_ceiling(store, self.portfolio, variances)
+
+    def infinite(self) -> bool:
+        def heavy(law: Law, top: bool) -> bool:
+            clip = np.maximum if top else np.minimum
+            return math.isinf(law.expectation(lambda x: clip(x, 0) ** 2)[0])
+
+        return self._one_sided(heavy, (False, True))
+
+
+class Shortfall(ConvexMeasure):
+    def __init__(self, portfolio: Portfolio, top_mass: float) -> None:
+        super().__init__(portfolio)
+        self.top_mass = top_mass
+        self.score = lambda sums: -mean_of_least(-sums, top_mass)
+
+    def of(self, law: Law) -> tuple[float, float]:
+        value, low, high = map(float, law.mean(0.0, self.top_mass, top=True))
+        return value, high - low if math.isfinite(value) else 0.0
+
+    def integrand(self, sums: Floats) -> tuple[Function, float]:
+        retention = float(np.quantile(sums, 1 - self.top_mass, method="inverted_cdf"))
+        return lambda total: np.maximum(total - retention, 0) / self.top_mass, retention
+
+    def floor_between(self, least: Floats, most: Floats) -> float:
+        return -mean_of_least(-least, self.top_mass)
+
+    def solve(self, programme: Programme, floor: Atoms) -> float:
+        """ES is the least over retentions t of t + E (S - t)₊ / mass, and t is one of the totals."""
+        retentions = np.unique(programme.totals)
+        premiums, tried = floor.excess(retentions) * (1 - 1e-12), set()
+        for _ in range(_MAX_RETENTIONS):
+            best = int(np.argmin(retentions + premiums / self.top_mass))
+            if best in tried:
+                break
+            tried.add(best)
+            t = retentions[best]
+            least = programme.least(np.maximum(programme.totals - t, 0), self.top_mass, t)
+            premiums = np.maximum(premiums, least - np.maximum(retentions - t, 0))
+        return float((retentions + premiums / self.top_mass).min())
+
+    def infinite(self) -> bool:
+        return self._one_sided(
+            lambda law, top: bool(np.isinf(law.mean(0.0, 0.5, top).value)), (True,)
+        )
+
+
+class Expectation(ConvexMeasure):
+    def __init__(self, portfolio: Portfolio, f: Function) -> None:
+        super().__init__(portfolio)
+        self._f, self.score = f, lambda sums: float(f(sums).mean())
+        total, half = Comonotonic(portfolio), half_nodes(1e-9, 256)
+        ranked = np.append(total.quantile(half), total.quantile(half, top=True))
+        self.probes = np.union1d(ranked, np.linspace(*total.quantile([1e-3, 0.999]), 513))
+        self.values = f(self.probes)
+        if np.isnan(self.values).any():
+            raise ValueError(
+                f"f gives NaN at {self.probes[np.isnan(self.values)][0]:g}, which the sum can reach"
+            )
+        with np.errstate(all="ignore"):
+            x, y = self.probes, self.values
+            for step in (1, 16):
+                before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
+                chord = y[before] + (y[after] - y[before]) * (x[here] - x[before]) / (
+                    x[after] - x[before]
+                )
+                noise = 1e-9 * (abs(y[before]) + abs(y[after]) + np.median(abs(y)))
+                for k in np.flatnonzero(y[here] > chord + noise):
+                    raise ValueError(f"f must be convex, but it is concave near {x[here][k]:g}")
+
+    def of(self, law: Law) -> tuple[float, float]:
+        return law.expectation(self._f)
+
+    def integrand(self, sums: Floats) -> tuple[Function, float]:
+        return self._f, 0.0
+
+    def infinite(self) -> bool:
+        # Where f rises, f(S) is at least f(one risk + the others' least values).
+        laws, counts = self.portfolio.laws, self.portfolio.counts
+        least = np.array([law.ends()[0] for law in laws])
+        if not np.isfinite(least).all() or self.values[-1] <= self.values[-2]:
+            return False
+        rest = counts @ least - least
+        floor = self.probes[-2]
+        return any(
+            law.expectation(lambda x, shift=shift: self._f(np.maximum(x + shift, floor)))[0]
+            == math.inf  # type: ignore[misc]
+            for law, shift in zip(laws, rest, strict=True)
+        )

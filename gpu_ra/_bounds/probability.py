@@ -1,0 +1,157 @@
+"""Tail probabilities, by inverting the VaR bracket.
+
+P(S ≥ s) can be m exactly when the worst VaR over the top m reaches s. So a coupling of the top m
+that reaches s proves the probability at least m, and a VaR bound under s proves it less.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy import special
+
+from gpu_ra._bounds.bound import Stage
+from gpu_ra._bounds.bracket import NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.convolution import ConvolutionBound
+from gpu_ra._bounds.packing import OutOfWork
+from gpu_ra._bounds.pair import tail_search
+from gpu_ra._bounds.tail import Tail, TailSearch
+from gpu_ra._laws.derived import Comonotonic
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._sums.two_risks import most_beyond
+from gpu_ra._types import EPSILON
+
+_LOGITS = (-600.0, 34.0)
+_MAX_DECISIONS = 60
+_CELLS_PER_DIGIT = 2**12  # a decision may use this many cells, over rtol
+
+
+class ProbabilitySearch(Bracket):
+    """The greatest mass that can reach the threshold: from above, or from below for a best case.
+
+    Masses are held as logits. The bracket is of the mass itself, or for a best case of the rest.
+    """
+
+    def __init__(
+        self, run: Run, portfolio: Portfolio, threshold: float, worst: bool, ordered: bool
+    ) -> None:
+        super().__init__(run, portfolio, "tail probability")
+        self._worst, self._ordered = worst, ordered
+        self._facing = portfolio if worst else portfolio.negated()
+        self._threshold = threshold if worst else -threshold
+        self._reached, self._barred = -math.inf, math.inf
+        self._open: list[float] = []  # masses that could be neither reached nor barred
+        self.negligible = run.settings.tolerance**3
+        self._record()
+
+    def estimate(self) -> float:
+        sharp = self.portfolio.n_risks <= 2 or ConvolutionBound(self._facing, 1.0).sharpness()[0]
+        outer, inner = (self.upper, self.lower) if self._worst else (self.lower, self.upper)
+        return outer if sharp and not self._ordered else (outer + inner) / 2
+
+    def refine(self) -> Task[str]:
+        total = Comonotonic(self._facing)
+        least, most = total.ends()
+        slack = self.portfolio.n_risks * EPSILON * abs(self._threshold) * self.portfolio.all_atoms
+        if not least + slack < self._threshold <= most + slack:
+            self._reached = self._barred = (
+                math.inf if self._threshold <= least + slack else -math.inf
+            )
+            self._record()
+            return RTOL_MET
+        self._bar_analytically()
+        if self._barred == math.inf and math.isfinite(least):
+            yield from self._decide(math.inf)
+        if not self.closed() and self._barred < math.inf:
+            self._pack()
+        step = 0.7 * self.run.settings.tolerance
+        for _ in range(_MAX_DECISIONS):
+            if self.closed() or (self.lower == 0 and self.upper <= self.negligible):
+                return RTOL_MET if self.closed() else NEAR_ZERO
+            if (logit := self._next(step)) is None:
+                break
+            yield from self._decide(logit)
+            step *= 4
+        return RTOL_MET if self.closed() else NO_GAIN
+
+    def _tail(self, logit: float) -> Tail:
+        return Tail(self._worst, float(special.expit(logit)), float(special.expit(-logit)))
+
+    def _record(self) -> None:
+        ends = special.expit(np.array([self._reached, self._barred]) * (1 if self._worst else -1))
+        lower, upper = sorted(ends.tolist())
+        # Logits round, and a mass within a few ulps of an atom's edge is taken to be on it.
+        snap = 0 if self.portfolio.smooth else 16 * EPSILON
+        self.lower = lower if lower == 1 else max(lower * (1 - 1e-13) - snap, 0.0)
+        self.upper = upper and min(upper * (1 + 1e-13) + snap, 1.0)
+
+    def _bar_analytically(self) -> None:
+        """Bisect for the least mass whose convolution bound is under the threshold."""
+        if self.portfolio.n_risks == 2:
+            mass = most_beyond(*self._facing.pair(""), self._threshold)
+            self._barred = float(special.logit(min(mass * (1 + 1e-13), 1.0)))
+            return self._record()
+        low, high = _LOGITS
+        while high - low > 1e-3 * self.run.settings.tolerance:
+            middle = math.sinh((math.asinh(low) + math.asinh(high)) / 2)
+            if ConvolutionBound(self._facing, self._tail(middle).mass).search() < self._threshold:
+                self._barred = high = middle
+            else:
+                low = middle
+        self._barred = self.run.ring.agree(self._barred)
+        return self._record()
+
+    def _pack(self) -> None:
+        """For few atoms, one linear programme gives the mass itself."""
+        tail = self._tail(self._barred)
+        if (packing := self._search(tail).packing()) is None:
+            return
+        plan = None
+        with suppress(OutOfWork):
+            plan = packing.pack(self._threshold, decide=False)
+        plan, most = self.run.ring.agree((plan, packing.most_mass))
+        self._barred = min(self._barred, float(special.logit(min(most, 1) * tail.mass)))
+        if plan is not None and (share := min(packing.assured_mass(plan), 1)) > 0:
+            self._reached = min(float(special.logit(share * tail.mass)), self._barred)
+            search = self._search(self._tail(self._reached))
+            search.follow(plan._replace(masses=plan.masses / plan.masses.sum() * 1.01))
+            self.coupling = search.coupling
+        self._record()
+
+    def _next(self, step: float) -> float | None:
+        """A step down from the barred mass until one is reached, then the widest gap's middle."""
+        low, high = max(self._reached, _LOGITS[0]), min(self._barred, _LOGITS[1])
+        undecided = sorted(logit for logit in self._open if low < logit < high)
+        if self._reached == -math.inf:
+            start = min([high, *undecided])
+            return None if start <= low else max(start - max(step, (start - 12) / 2), low)
+        gaps = [(low, undecided[0]), (undecided[-1], high)] if undecided else [(low, high)]
+        low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
+        enough = max(0.1 * self.run.settings.tolerance, 0.02 * (gaps[-1][0] - gaps[0][1]))
+        return (low + high) / 2 if high - low > enough else None
+
+    def _search(self, tail: Tail) -> TailSearch:
+        search = tail_search(self.run, self.portfolio, tail, self._ordered)
+        search.threshold = self._threshold
+        search.max_cells = (
+            _CELLS_PER_DIGIT / self.run.settings.tolerance + 2**12 * self.portfolio.n_risks**2
+        )
+        return search
+
+    def _decide(self, logit: float) -> Task[None]:
+        search = self._search(self._tail(logit))
+        if search.upper >= self._threshold:
+            yield from search.refine()
+        self.sweeps += search.sweeps
+        if search.upper < self._threshold:
+            self._barred = min(logit, self._barred)
+        elif search.closed():
+            self._reached, self.coupling = logit, search.coupling
+        else:
+            self._open.append(logit)
+        self._record()
+        self.stages.append(
+            Stage(search.stages[-1].n_rows if search.stages else 0, self.lower, self.upper)
+        )

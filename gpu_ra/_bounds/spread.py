@@ -1,0 +1,76 @@
+"""How much the knowledge that X ≤ Y narrows the range from the best case to the worst."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from gpu_ra import _export
+from gpu_ra._bounds.api import best_rvar, best_var, worst_rvar, worst_var
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._options import Options
+from gpu_ra._types import Marginals
+
+
+@dataclass(frozen=True, repr=False)
+class SpreadReduction(_export.Tabular):
+    """The result of ``spread_reduction``: Chen, Lin and Wang (9). A spread of 0 gives NaN."""
+
+    best: Bound
+    best_ordered: Bound
+    worst_ordered: Bound
+    worst: Bound
+
+    @property
+    def lower(self) -> float:
+        """The share of the spread that is removed from below."""
+        return self._share(self.best_ordered.value - self.best.value)
+
+    @property
+    def upper(self) -> float:
+        """The share that is removed from above."""
+        return self._share(self.worst.value - self.worst_ordered.value)
+
+    @property
+    def total(self) -> float:
+        return self.lower + self.upper
+
+    def to_dict(self) -> dict[str, Any]:
+        shares = {"lower": self.lower, "upper": self.upper, "total": self.total}
+        return {name: bound.to_dict() for name, bound in vars(self).items()} | {"reduction": shares}
+
+    def __repr__(self) -> str:
+        table = _export.text_table(*_export.as_table(self._rows()))
+        return f"{table}\nreduction {self.total:.1%}: {self.lower:.1%} from below, {self.upper:.1%} from above"
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            {"case": name, "value": b.value, "lower": b.lower, "upper": b.upper}
+            for name, b in vars(self).items()
+        ]
+
+    def _share(self, removed: float) -> float:
+        spread = self.worst.value - self.best.value
+        return max(removed, 0.0) / spread if 0 < spread < math.inf else math.nan
+
+
+def spread_reduction(
+    marginals: Marginals, p: float, q: float | None = None, **options: Unpack[Options]
+) -> SpreadReduction:
+    """The bounds on VaR at ``p``, or on range VaR from ``p`` to ``q``, with and without X ≤ Y.
+
+    >>> from scipy import stats
+    >>> round(spread_reduction([stats.uniform(0, 100), stats.uniform(10, 100)], 0.75, 0.9).total, 4)
+    0.8088
+    """
+    portfolio, checkpoint = Portfolio.of(marginals), options.get("checkpoint")
+    if checkpoint is not None:
+        raise ValueError("bounds on two risks take no sweeps, so there is nothing to checkpoint")
+
+    def bound(worst: bool, ordered: bool) -> Bound:
+        if q is None:
+            return (worst_var if worst else best_var)(portfolio, p, ordered=ordered, **options)
+        return (worst_rvar if worst else best_rvar)(portfolio, p, q, ordered=ordered, **options)
+
+    ordered = bound(False, True), bound(True, True)
+    return SpreadReduction(bound(False, False), *ordered, bound(True, False))

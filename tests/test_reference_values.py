@@ -1,0 +1,20 @@
+"""Every record of reference_values.json. None is left out."""
+
+import pytest
+
+import gpu_ra as ra
+from tests.reference import RECORDS, compute
+
+
+@pytest.mark.parametrize("record", RECORDS, ids=[record["id"] for record in RECORDS])
+def test_record(record):
+    truth, tolerance = record["value"], record["abs_tol"]
+    results = compute(record)
+    assert results
+    for result in results:
+        if isinstance(result, ra.Bound):
+            result = result.lower, result.upper
+        if isinstance(result, tuple):
+            assert result[0] - tolerance <= truth <= result[1] + tolerance
+        else:
+            assert result == pytest.approx(truth, abs=tolerance, rel=1e-9)
