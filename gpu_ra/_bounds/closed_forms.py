@@ -232,7 +232,7 @@ def convolution_bound(marginals: Marginals, level: float, *, best: bool = False)
     bound.search()
     sharp, reason = bound.sharpness()
     value = (
-        bound.value if sharp and bound.balanced and portfolio.n_risks > 2 else bound.search_widely()
+        bound.value if bound.is_optimal() else bound.search_widely()
     )
     return Limit(-value if best else value, sharp, reason)
 

@@ -56,6 +56,13 @@ class ConvolutionBound:
         self.balanced &= self.value >= before - 1e-9 * abs(before)
         return self.value
 
+    def is_optimal(self) -> bool:
+        """Whether ``search`` alone finds the best allocation, as it does for monotone densities."""
+        traits = [law.traits() for law in self._portfolio.laws]
+        if all(known.falls_above(1 - self._whole) for known in traits):
+            return self.balanced and self.width > 1e-3 * self._whole
+        return all(known.rises_below(1.0) for known in traits) and self.width < 1e-3 * self._whole
+
     def sharpness(self) -> tuple[bool, str]:
         """Whether a theorem says that the best allocation gives the worst VaR itself, and why."""
         traits = [law.traits() for law in self._portfolio.laws]
@@ -69,7 +76,7 @@ class ConvolutionBound:
 
     def grid_error(self, n_rows: int) -> float:
         """About how far a grid of left ends falls short: half a cell's rise in every window."""
-        depths = np.maximum(self.depths, self._whole / n_rows)
+        depths = np.maximum(self.depths, self._whole / n_rows / self._portfolio.n_risks)
         width = np.array([max(self.width, self._whole / n_rows)])
         depths = np.minimum(depths, np.maximum(self._whole - width, 0))
         rise = float(self._portfolio.total(gaps(self._portfolio, depths, width))[0])

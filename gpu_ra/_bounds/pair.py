@@ -60,7 +60,7 @@ class PairSearch(TailSearch):
         yield from ()
 
     def tighten(self) -> Task[None]:
-        if not self._ordered:
+        if not (self._ordered or self.outer.is_optimal()):
             self.cap(self.outer.search_widely())
         yield from ()
 

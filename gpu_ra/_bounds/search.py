@@ -56,7 +56,7 @@ class Search(Bracket):
     def target(self) -> float:
         """The width that is wanted."""
         finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
-        if self.lower <= 0 <= self.upper:
+        if len(finite) == 2 and self.lower <= 0 <= self.upper:
             return max(self.run.settings.tolerance * max(finite, default=0) / 2, self.negligible)
         return self.run.settings.tolerance * min(finite, default=0)
 
@@ -77,7 +77,7 @@ class Search(Bracket):
             width = self.upper - self.lower
             self.stages.append(Stage(n_rows, self.lower, self.upper))
             stalls = stalls + 1 if stalled else 0
-            cheap = n_rows * self.portfolio.n_risks < _CHEAP_CELLS
+            cheap = self.demand(n_rows).n_rows * self.portfolio.n_risks < _CHEAP_CELLS
             if fixed or self.closed():
                 return shortfall if fixed else RTOL_MET
             if self._capped or shortfall:
@@ -87,7 +87,7 @@ class Search(Bracket):
             futile = self.grid_error() < 0.02 * width or width <= 4 * self.rounding
             if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
                 return NO_GAIN
-            wanted = self._next_rows(before, n_rows)
+            wanted = max(self._next_rows(before, n_rows), 4 * n_rows * stalled)
             before = self.stages[-1]
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:

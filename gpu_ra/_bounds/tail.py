@@ -22,6 +22,7 @@ from gpu_ra._search import mean_of_least
 from gpu_ra._types import Floats
 
 _LEAST_ROWS = 256
+_ROW_MARGIN = 1.45  # rearrangement ends up to a third further off than its grid explains
 _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
 _MAX_BISECTIONS = 60
@@ -80,8 +81,8 @@ class TailSearch(Search):
         if not (self._predictable() and self.target() > 0):
             return least
         n_rows = float(least)
-        for _ in range(2):
-            n_rows *= min(1.05 * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12)
+        for _ in range(3):
+            n_rows *= min(_ROW_MARGIN * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12)
         return max(least, math.ceil(n_rows)) if math.isfinite(n_rows) else least
 
     def attempt(self, n_rows: int) -> Task[None]:
@@ -90,7 +91,8 @@ class TailSearch(Search):
         yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
 
     def tighten(self) -> Task[None]:
-        self.cap(self.outer.search_widely())
+        if not self.outer.is_optimal():
+            self.cap(self.outer.search_widely())
         if self.run.settings.n_rows or self.closed():
             return
         restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8)

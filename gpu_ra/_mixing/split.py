@@ -10,6 +10,7 @@ from gpu_ra._search import half_nodes, last_true
 from gpu_ra._types import Floats
 
 _SMALLEST = 1e-300
+_EXACT = 1e-80  # a law that reaches this far is a formula, and holds all the way
 
 
 class Split:
@@ -35,8 +36,8 @@ class Split:
         return self._n * self.law.mean(a, np.maximum(1 - (self._n - 1) * a, a), top=True).value
 
     def first_root(self) -> float:
-        """c_n. It is sought in logarithms, as it can be 1e-52, and short of the false root at 1/n."""
-        start = self.reach() if self.law.reach(True) > 1e-99 else _SMALLEST
+        """c_n: sought in logarithms, as it can be 1e-52, and short of the false root at 1/n."""
+        start = self.law.reach(True) if self.law.reach(True) > _EXACT else _SMALLEST
         logits = np.append(np.linspace(special.logit(start), -20, 80), np.linspace(-19.9, 10, 300))
         grid = special.expit(logits) / self._n
 
@@ -46,6 +47,7 @@ class Split:
 
         with np.errstate(all="ignore"):
             h, d = self.h(grid), self.d(grid)
+            grid, h, d = (values[np.isfinite(h + d)] for values in (grid, h, d))
             behind = np.flatnonzero(
                 h <= d + 1e-13 * (abs(d) + abs(self.law.quantile(grid, True))) * (grid == grid[0])
             )

@@ -95,7 +95,8 @@ class Profile:
         return max(1e-14 * base, 1e6 * max(law.reach(top) for law in laws for top in (False, True)))
 
     def _singular(self, rise: _Slope, fall: _Slope, base: float, p: Floats, after: bool) -> Floats:
-        ends = np.stack([self._reaching(slope, base + p) for slope in (rise, fall)])
+        levels = (base + p) * (1 + 1e-14 if after else 1 - 1e-14)  # clear of any plateau
+        ends = np.stack([self._reaching(slope, levels) for slope in (rise, fall)])
         for row, top, slope in ((0, False, rise), (1, True, fall)):
             if slope.points[0] == self.points[-int(top)] and 0 < slope.heights[0] < 1e-12:
                 ends[row, base + p == 0] = (self._first, self._second)[top].ends()[top]
