@@ -35,9 +35,13 @@ from gpu_ra._bounds.closed_forms import (
     two_risk_coupling,
     two_risk_var_bounds,
 )
+from gpu_ra._bounds.risk_table import RiskTable, risk_table
 from gpu_ra._bounds.spread import SpreadReduction, spread_reduction
+from gpu_ra._checks import DataWarning
 from gpu_ra._engine.host import get_num_threads, set_num_threads
 from gpu_ra._engine.selection import BackendError
+from gpu_ra._files.losses import Risks, read_losses
+from gpu_ra._files.portfolio_file import read_portfolio
 from gpu_ra._laws.marginal import Marginal, discrete, negate
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
@@ -59,6 +63,7 @@ __all__ = [
     "BackendError",
     "Bound",
     "ConvergenceWarning",
+    "DataWarning",
     "Decomposition",
     "Distribution",
     "Job",
@@ -71,6 +76,8 @@ __all__ = [
     "OrderTest",
     "QuantileMatrix",
     "Rearrangement",
+    "RiskTable",
+    "Risks",
     "SpreadReduction",
     "TooLargeError",
     "__version__",
@@ -101,7 +108,10 @@ __all__ = [
     "min_variance",
     "mixing_bound",
     "negate",
+    "read_losses",
+    "read_portfolio",
     "rearrange",
+    "risk_table",
     "run_batch",
     "set_num_threads",
     "spread_reduction",

@@ -11,6 +11,10 @@ import numpy as np
 from gpu_ra._types import Floats
 
 
+class DataWarning(UserWarning):
+    """The data were read, but may not mean what was intended."""
+
+
 def check_number(value: Any, name: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

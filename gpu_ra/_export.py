@@ -55,7 +55,7 @@ def pandas() -> Any:
 def number(value: Any) -> str:
     """Seven significant digits, grouped, and with no exponent at the sizes that losses have."""
     if not isinstance(value, float):
-        return f"{value:,}" if type(value) is int else str(value)
+        return f"{value:,}" if type(value) is int else "" if value is None else str(value)
     return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:,.7g}"
 
 

@@ -231,9 +231,7 @@ def convolution_bound(marginals: Marginals, level: float, *, best: bool = False)
     )
     bound.search()
     sharp, reason = bound.sharpness()
-    value = (
-        bound.value if bound.is_optimal() else bound.search_widely()
-    )
+    value = bound.value if bound.is_optimal() else bound.search_widely()
     return Limit(-value if best else value, sharp, reason)
 
 

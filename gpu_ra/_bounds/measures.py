@@ -103,16 +103,13 @@ class Case:
         levels = [check_level(x) for x in (level if np.ndim(level) else [level])]
         if not levels:
             raise ValueError("level is an empty sequence")
-        self._declare(name, levels)
-        if self._run.settings.memory_limit and len(levels) > 1:  # each keeps its own coupling
-            share = max(self._run.settings.memory_limit // len(levels), 1)
-            self._run.settings = replace(self._run.settings, memory_limit=share)
+        self._declare(name, levels, n_matrices=len(levels))
         bounds = yield from together(map(one, levels))
         return bounds if np.ndim(level) else bounds[0]
 
-    def _declare(self, *problem: Any) -> None:
+    def _declare(self, *problem: Any, n_matrices: int = 1) -> None:
         self._run.declare(
-            lambda: [*problem, self._worst, self._ordered, self._portfolio.describe()]
+            lambda: [*problem, self._worst, self._ordered, self._portfolio.describe()], n_matrices
         )
 
     def _label(self, name: str, **parameters: Any) -> tuple[str, dict[str, Any]]:

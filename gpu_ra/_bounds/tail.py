@@ -82,7 +82,9 @@ class TailSearch(Search):
             return least
         n_rows = float(least)
         for _ in range(3):
-            n_rows *= min(_ROW_MARGIN * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12)
+            n_rows *= min(
+                _ROW_MARGIN * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12
+            )
         return max(least, math.ceil(n_rows)) if math.isfinite(n_rows) else least
 
     def attempt(self, n_rows: int) -> Task[None]:

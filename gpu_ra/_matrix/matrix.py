@@ -168,6 +168,19 @@ def internals(matrix: QuantileMatrix) -> tuple[Store, Sequence[str] | None, int]
     return matrix._store, matrix._names, matrix._fold
 
 
+def ranks(matrix: QuantileMatrix, rows: Integers, risks: Sequence[int]) -> Integers:
+    """For some rows, the place of some risks' values in their own ascending order."""
+    store, fold, cycles = matrix._store, matrix._fold, matrix._cycles()
+    turns, stored = np.divmod(rows, store.n_rows)
+    found = np.empty((len(rows), len(risks)), dtype=np.int64)
+    for column, order in enumerate(order for chunk in store.orders() for order in chunk):
+        cycle, copy = cycles[column]
+        for k, risk in enumerate(risks):
+            if (held := cycle[(copy + turns) % fold] == risk).any():
+                found[held, k] = np.argsort(order)[stored[held]] * fold + copy
+    return found
+
+
 def mirrored(matrix: QuantileMatrix, names: Sequence[str] | None) -> QuantileMatrix:
     """The matrix with its values negated, and its columns in reverse order."""
     old = matrix._store

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpu_ra._engine.contract import Engine
@@ -30,6 +31,7 @@ class Run:
         self._checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
         self._bar: Any = None
+        self._declared = False
         if settings.backend != "auto":
             self.engine(0)  # a backend that cannot run is refused even if no matrix is needed
 
@@ -40,8 +42,16 @@ class Run:
         engine = engine or self.engine(tables.n_rows * len(source))
         return Store(tables, source, engine, self.settings.memory_limit, self.ring)
 
-    def declare(self, problem: Callable[[], Any]) -> None:
-        """Say, in plain data, what is being solved. It is asked for only if it is needed."""
+    def declare(self, problem: Callable[[], Any], n_matrices: int = 1) -> None:
+        """Say, in plain data, what is being solved, and how many matrices will share the memory.
+
+        The first declaration stands for any that tasks within it make.
+        """
+        if self._declared:
+            return
+        self._declared = True
+        if limit := self.settings.memory_limit:
+            self.settings = replace(self.settings, memory_limit=max(limit // n_matrices, 1))
         if self.settings.checkpoint is None and self.ring.size == 1:
             return
         text = json.dumps([problem(), self.settings.decisive()], sort_keys=True)

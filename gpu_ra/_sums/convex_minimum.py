@@ -75,9 +75,13 @@ class ConvexLowerBound(Distribution):
         above = a <= self.c_n or self._split.h(a, after=False) >= body - 1e-10 * abs(body)
         return bool(above and self._split.falls_up_to(a) == a)
 
-    def condition_b(self, n_rows: int | None = None, **options: Unpack[RunOptions]) -> Mixability:
+    def condition_b(
+        self, *, n_rows: int | None = None, method: str | None = None, **options: Unpack[RunOptions]
+    ) -> Mixability:
         """Whether the body is mixable. With (A′) and one common law, that makes T attainable."""
-        return check_mixability([self._body(self.c_n)] * self._n, n_rows=n_rows, **options)
+        return check_mixability(
+            [self._body(self.c_n)] * self._n, n_rows=n_rows, method=method, **options
+        )
 
     def sample(self, size: int, *, n_rows: int = 2**14, rng: Any = 0) -> Floats:
         """Scenarios, ``size`` × risks, with the dependence (3.15).

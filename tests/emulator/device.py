@@ -103,6 +103,9 @@ class EmulatedDevice:
     def free_bytes(self):
         return self.memory
 
+    def describe(self):
+        return {"device": "PTX executor"}
+
     def address(self, array):
         assert isinstance(array, DeviceMemory), "a host array reached a kernel"
         return array.ctypes.data

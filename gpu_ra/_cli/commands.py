@@ -1,0 +1,191 @@
+"""The commands that read risks from a file. Results go to standard output, and notes to error."""
+
+import csv
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gpu_ra as ra
+from gpu_ra import _export, plot
+from gpu_ra._figures import new_panels
+
+_LOSS_OPTIONS = (
+    "value",
+    "by",
+    "sheet",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header_row",
+    "skip_missing",
+)
+_RUN_OPTIONS = (
+    "rtol",
+    "n_rows",
+    "max_sweeps",
+    "restarts",
+    "method",
+    "rng",
+    "backend",
+    "memory_limit",
+    "checkpoint",
+)
+_COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
+    "independent": ra.independent_sum,
+    "comonotonic": ra.comonotonic_sum,
+    "countermonotonic": ra.countermonotonic_sum,
+    "directional": ra.directional_sum,
+}
+
+
+def table(given: Namespace) -> None:
+    """``gpu-ra var`` and ``gpu-ra es``."""
+    risks = _read(given)
+    two_grid = getattr(given, "two_grid", False)
+    result = ra.risk_table(
+        risks, given.level, measure=given.measure, two_grid=two_grid, **_options(given)
+    )
+    entries, text = result.to_dict()["levels"], repr(result)
+    if getattr(given, "shares", False):
+        for entry, worst in zip(entries, result.worst, strict=True):
+            entry["shares"] = worst.shares()
+        rows = [[name, *(100 * entry["shares"][name] for entry in entries)] for name in risks]
+        header = ["share of worst VaR", *(f"% at {level:g}" for level in result.levels)]
+        text += "\n\n" + _export.text_table(
+            header, [[row[0], *(round(x, 1) for x in row[1:])] for row in rows]
+        )
+    if two_grid:
+        ranges = [
+            [e["level"], case, *e[case]["two_grid_range"]]
+            for e in entries
+            for case in ("best", "worst")
+        ]
+        text += "\n\n" + _export.text_table(
+            ["level", "two-grid range, unproven", "from", "to"], ranges
+        )
+    _print(given, entries, text)
+    last = result.worst[-1]
+    if given.csv:
+        result.to_csv(given.csv)
+    if given.scenarios and last.coupling is not None:
+        last.coupling.to_csv(given.scenarios)
+    if given.plot:
+        panels = new_panels(2 + (len(risks) > 1))
+        plot.bounds(result, ax=panels[0])
+        if len(risks) > 1:
+            plot.copula(last, ax=panels[2])
+        plot.convergence(last, given.plot, ax=panels[1])
+
+
+def mix(given: Namespace) -> None:
+    risks, options = _read(given), _options(given)
+    if given.body:
+        result = ra.convex_lower_bound(risks).condition_b(**options)
+    else:
+        result = ra.check_mixability(risks, given.interval, **options)
+    _print(given, result.to_dict(), repr(result))
+    if given.csv:
+        result.to_csv(given.csv)
+    if given.plot:
+        plot.ladder(result, given.plot)
+
+
+def ordered(given: Namespace) -> None:
+    risks: dict[str, Any] = _read(given)
+    if len(risks) != 2:
+        raise ValueError(
+            f"this needs two risks, not {len(risks)}; name X and then Y with --columns"
+        )
+    if given.isotonic:
+        test, breach = (
+            ra.barrett_donald_test(*risks.values()),
+            ra.check_stochastic_order(*risks.values()),
+        )
+        _note(
+            f"using the isotonic estimate: the samples cross by {breach.violation:.3g}, with Barrett-Donald p = {test.pvalue:.3g}"
+        )
+        risks = dict(zip(risks, ra.isotonic_estimate(*risks.values()), strict=True))
+    try:
+        sums = {name: couple(risks) for name, couple in reversed(_COUPLINGS.items())}
+    except ValueError as error:
+        raise ValueError(
+            str(error).replace("use isotonic_estimate", "use isotonic_estimate (--isotonic)")
+        ) from None
+    entries, rows = [], []
+    for level in given.level:
+        spread = ra.spread_reduction(risks, level, given.up_to, **_options(given))
+        values = {
+            name: sums[name].value_at_risk(level)
+            if given.up_to is None
+            else sums[name].range_var(level, given.up_to)
+            for name in _COUPLINGS
+        }
+        entries.append({"level": level, **spread.to_dict(), "couplings": values})
+        rows += [
+            [level, name.replace("_", ", "), b.value, b.lower, b.upper]
+            for name, b in vars(spread).items()
+        ]
+        rows += [[level, name, value, None, None] for name, value in values.items()]
+        shares = {"": spread.total, " from below": spread.lower, " from above": spread.upper}
+        rows += [
+            [level, f"spread reduction{side}, %", round(100 * share, 1), None, None]
+            for side, share in shares.items()
+        ]
+    header = ["level", "case", "VaR" if given.up_to is None else "range VaR", "lower", "upper"]
+    _print(
+        given,
+        entries,
+        f"{_export.text_table(header, rows)}\nbackend: {spread.worst_ordered.backend}",
+    )
+    if given.csv:
+        _export.write_csv(given.csv, header, rows)
+    if given.plot:
+        panels, opposed = new_panels(2), ra.countermonotonic_sum(risks)
+        plot.directional(ra.directional_sum(risks), ax=panels[0])
+        plot.crossings(opposed, opposed.value_at_risk(given.level[-1]), given.plot, ax=panels[1])
+
+
+def _read(given: Namespace) -> ra.Risks:
+    """The risks, once it is known that the results will have somewhere to go."""
+    for flag in ("csv", "plot", "scenarios"):
+        if path := getattr(given, flag, None):
+            if not Path(path).resolve().parent.is_dir():
+                raise ValueError(f"--{flag} {path}: there is no such folder")
+            if Path(path).exists() and Path(path).samefile(given.file):
+                raise ValueError(f"--{flag} {path} would overwrite the input")
+    if given.plot:
+        formats = new_panels(1)[0].figure.canvas.get_supported_filetypes()
+        if Path(given.plot).suffix[1:].lower() not in formats:
+            raise ValueError(f"--plot {given.plot}: end the name with .png, .svg or .pdf")
+    columns = given.columns and next(csv.reader([given.columns], skipinitialspace=True))
+    options = {name: getattr(given, name) for name in _LOSS_OPTIONS}
+    if Path(given.file).suffix.lower() != ".toml":
+        risks = ra.read_losses(given.file, columns=columns, **options)
+    elif stray := [
+        name for name, value in options.items() if value is not None and value is not False
+    ]:
+        raise ValueError(
+            f"--{stray[0].replace('_', '-')} is for loss files; in a portfolio, give it beside file"
+        )
+    else:
+        risks = ra.read_portfolio(given.file, columns=columns)
+    for note in risks.notes:
+        _note(note)
+    return risks
+
+
+def _options(given: Namespace) -> Any:
+    options = {
+        name: value for name in _RUN_OPTIONS if (value := getattr(given, name, None)) is not None
+    }
+    return options | {"progress": sys.stderr.isatty()}
+
+
+def _print(given: Namespace, data: Any, text: str) -> None:
+    print(_export.write_json(None, data) if given.json else text)
+
+
+def _note(text: str) -> None:
+    print(f"gpu-ra: {text}", file=sys.stderr)

@@ -1,0 +1,92 @@
+"""``gpu-ra doctor``: each backend's state, and on a GPU a report that can be sent to us."""
+
+import platform
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from gpu_ra import _export
+from gpu_ra._engine.cuda_engine import CudaEngine
+from gpu_ra._engine.host import get_num_threads
+from gpu_ra._engine.selection import BackendError, gpu_present, select_engine
+from gpu_ra._engine.self_check import QUICK_SIZES, THOROUGH_SIZES, disagreements
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.rearrange import rearrange
+from gpu_ra._version import __version__
+
+REPORT = "gpu-ra-report.json"
+BENCHMARK_ROWS = (2**11, 2**16, 2**20)
+_RISKS = 8
+
+
+def doctor(given: Namespace) -> int:
+    """Status 1 means a backend gives wrong results, or a GPU is present and cannot be used."""
+    versions = {
+        "gpu_ra": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }
+    print(
+        ", ".join(f"{name} {version}" for name, version in versions.items()),
+        f"on {get_num_threads()} thread(s)",
+    )
+    backends = {name: _examine(name) for name in ("numpy", "cpu", "cuda")}
+    working = [name for name, found in backends.items() if found["state"] == "ok"]
+    for name, found in backends.items():
+        print(
+            f"{name}: {found['state']}",
+            *(f"\n  {key}: {value}" for key, value in found.items() if key != "state"),
+            sep="",
+        )
+    timings = [
+        [n_rows, *(_time(name, n_rows) for name in working)]
+        for n_rows in BENCHMARK_ROWS
+        if "cuda" in working
+    ]
+    if timings:
+        print(
+            "\nnanoseconds for a cell and step",
+            _export.text_table(["rows", *working], timings),
+            sep="\n",
+        )
+    on_gpu = gpu_present() or "cuda" in working
+    if path := given.report or (REPORT if on_gpu else None):
+        report = {
+            "format_version": 1,
+            "versions": versions,
+            "system": platform.platform(),
+            "backends": backends,
+        }
+        _export.write_json(
+            path,
+            report
+            | {"timings": [dict(zip(["n_rows", *working], row, strict=True)) for row in timings]},
+        )
+        print(f"wrote {path}, which holds none of your data; please send it to us")
+    faulty = any(found["state"] == "faulty" for found in backends.values())
+    return int(faulty or (on_gpu and "cuda" not in working))
+
+
+def _examine(backend: str) -> dict[str, Any]:
+    try:
+        engine = select_engine(backend)
+    except BackendError as error:
+        return {"state": "unavailable", "why": str(error)}
+    on_gpu = isinstance(engine, CudaEngine)
+    faults = disagreements(engine, THOROUGH_SIZES if on_gpu else QUICK_SIZES)
+    found = {"state": "faulty", "differs from numpy in": faults} if faults else {"state": "ok"}
+    return found | (engine.device.describe() if isinstance(engine, CudaEngine) else {})
+
+
+def _time(backend: str, n_rows: int) -> float:
+    matrix = QuantileMatrix.from_marginals(
+        [lambda u: (1 - u) ** -0.5] * _RISKS, n_rows, backend=backend
+    )
+    rearrange(matrix, max_sweeps=1, backend=backend)
+    start = time.perf_counter()
+    sweeps = rearrange(matrix, max_sweeps=4, backend=backend).sweeps
+    return round((time.perf_counter() - start) / (sweeps * n_rows * _RISKS) * 1e9, 2)

@@ -1,0 +1,143 @@
+"""``gpu-ra``: the arguments of each command, and how errors reach the terminal."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gpu_ra._cli import commands, doctor
+from gpu_ra._engine.host import set_num_threads
+from gpu_ra._engine.selection import BACKENDS, BackendError
+from gpu_ra._version import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 1 for a fault that ``doctor`` found, or 2 for bad input."""
+    given = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show_warning
+            if getattr(given, "threads", None) is not None:
+                set_num_threads(given.threads)
+            return int(given.run(given) or 0)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, BackendError) as error:
+        print(f"gpu-ra: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("gpu-ra: interrupted", file=sys.stderr)
+        return 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gpu-ra: warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gpu-ra", description="Proven bounds on the risk of a sum."
+    )
+    parser.add_argument("--version", action="version", version=f"gpu-ra {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
+        # Without abbreviations, a flag that is added later cannot break a script.
+        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run, measure=name)
+        return sub
+
+    for name, measure in (("var", "value at risk"), ("es", "expected shortfall")):
+        sub = command(name, commands.table, f"best, comonotonic and worst {measure}")
+        _add_common(sub, levels=True)
+        sub.add_argument(
+            "--scenarios", metavar="FILE", help="write the last level's worst-case scenarios as CSV"
+        )
+        if name == "var":
+            sub.add_argument(
+                "--shares", action="store_true", help="show each risk's share of the worst VaR"
+            )
+            sub.add_argument(
+                "--two-grid", action="store_true", help="also give the classical, unproven range"
+            )
+    sub = command("mix", commands.mix, "whether the risks can sum to a constant")
+    _add_common(sub, levels=False)
+    part = sub.add_mutually_exclusive_group()
+    part.add_argument(
+        "--interval",
+        nargs=2,
+        type=float,
+        default=(0, 1),
+        metavar=("P", "Q"),
+        help="confine each risk to these probabilities",
+    )
+    part.add_argument(
+        "--body", action="store_true", help="check condition (B), on the interval that c_n gives"
+    )
+    sub = command("ordered", commands.ordered, "VaR bounds for two risks with X <= Y")
+    _add_common(sub, levels=True)
+    sub.add_argument("--up-to", type=float, metavar="Q", help="range VaR, from each level up to Q")
+    sub.add_argument(
+        "--isotonic",
+        action="store_true",
+        help="replace two samples that cross by the nearest ordered pair",
+    )
+    sub = command("doctor", doctor.doctor, "check each backend, and say how to fix one")
+    sub.add_argument(
+        "--report",
+        metavar="FILE",
+        help=f"write the findings as JSON (on a GPU, {doctor.REPORT} by default)",
+    )
+    return parser
+
+
+def _add_common(parser: argparse.ArgumentParser, levels: bool) -> None:
+    parser.add_argument(
+        "file", help="a TOML portfolio, or losses as CSV, TSV, Excel, Parquet or .npy"
+    )
+    if levels:
+        parser.add_argument(
+            "--level",
+            nargs="+",
+            action="extend",
+            type=float,
+            required=True,
+            help="such as 0.99 0.995",
+        )
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--columns", metavar="A,B", help="the risks to use, in this order")
+    add("--value", metavar="COLUMN", help="long form: the column of losses")
+    add("--by", metavar="COLUMN", help="long form: the column that names each loss's risk")
+    add("--sheet", help="the sheet of a workbook")
+    add("--delimiter", help="one character, or 'tab'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--encoding", help="such as cp1250")
+    add("--header-row", type=int, metavar="N", help="the line of the names; 0 if there is none")
+    add("--skip-missing", action="store_true", help="leave out cells such as NA")
+    add = parser.add_argument_group("the search").add_argument
+    if levels:
+        add("--rtol", type=float, help="the bracket's width relative to the value (default 0.001)")
+    add(
+        "--n-rows",
+        type=int,
+        metavar="N",
+        help="a fixed grid" if levels else "the top of the ladder",
+    )
+    add("--max-sweeps", type=int, metavar="N", help="for each grid")
+    add("--restarts", type=int, metavar="N", help="random starts for each grid")
+    add("--method", choices=("column", "block"), help="'block' also moves groups of columns")
+    add("--rng", type=int, default=0, metavar="SEED", help="default 0")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--threads", type=int, metavar="N", help="for the cpu backend")
+    add("--memory-limit", metavar="SIZE", help="such as 8GB; a larger matrix is streamed")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of a table")
+    add("--csv", metavar="FILE", help="also write the table as CSV")
+    add("--plot", metavar="FILE", help="also draw it, as .png, .svg or .pdf")

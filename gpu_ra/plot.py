@@ -1,0 +1,168 @@
+"""Pictures of results, with Matplotlib from the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, which it returns and saves to ``path`` if given.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.risk_table import MEASURES, RiskTable
+from gpu_ra._figures import BEST, NEUTRAL, WORST, drawing, literal
+from gpu_ra._matrix.matrix import QuantileMatrix, ranks
+from gpu_ra._mixing.ladder import Mixability
+from gpu_ra._order.directional import DirectionalSum
+from gpu_ra._sums.countermonotonic import CountermonotonicSum
+from gpu_ra._types import PathLike
+
+__all__ = ["bounds", "convergence", "copula", "crossings", "directional", "ladder"]
+
+_POINTS = 4000
+
+
+def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """The best, comonotonic and worst case against the level, with the brackets as bars.
+
+    >>> from gpu_ra import risk_table
+    >>> figure = bounds(risk_table([range(1, 101)] * 3, [0.9, 0.95]), "bounds.png")
+    >>> figure.axes[0].get_ylabel()
+    'VaR of the sum'
+    """
+    order, name = np.argsort(table.levels), MEASURES[table.measure]
+    levels = np.array(table.levels)[order]
+    best, worst = (
+        np.array([[b.value, b.lower, b.upper] for b in side])[order].T
+        for side in (table.best, table.worst)
+    )
+    with drawing(
+        ax, path, f"What dependence can do to {name}", "level", f"{name} of the sum"
+    ) as ax:
+        for label, colour, (value, lower, upper) in (("worst", WORST, worst), ("best", BEST, best)):
+            ax.plot(levels, value, "o-", color=colour, label=label, markersize=4)
+            ax.vlines(levels, lower, upper, color=colour)
+        ax.plot(
+            levels,
+            np.array(table.comonotonic)[order],
+            "o--",
+            color=NEUTRAL,
+            label="comonotonic",
+            markersize=3,
+        )
+        ax.fill_between(levels, best[0], worst[0], color=NEUTRAL, alpha=0.1, linewidth=0)
+        ax.set_xscale("logit")
+        shown = levels[np.unique(np.linspace(0, levels.size - 1, 7).round().astype(int))]
+        ax.set_xticks(shown, [f"{level:.6g}" for level in shown])
+        if (
+            best[0].min() > 0
+            and np.isfinite(worst[0]).all()
+            and worst[0].max() > 30 * best[0].min()
+        ):
+            ax.set_yscale("log")
+        ax.set_xticks([], minor=True)
+    return ax.figure
+
+
+def convergence(bound: Bound, path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """Both ends of the bracket after each grid that was tried."""
+    stages = np.array(
+        [stage for stage in bound.stages if stage.n_rows] or [(1, bound.lower, bound.upper)]
+    )
+    steps = np.arange(len(stages))
+    with drawing(
+        ax, path, "The proven bracket", "rows of the grid", bound.measure.replace("_", " ")
+    ) as ax:
+        ax.vlines(steps, stages[:, 1], stages[:, 2], color=NEUTRAL, alpha=0.25, linewidth=8)
+        ax.plot(steps, stages[:, 2], "v-", color=WORST, label="upper end")
+        ax.plot(steps, stages[:, 1], "^-", color=BEST, label="lower end")
+        ax.set_xticks(
+            steps, [f"{n_rows:,.0f}" for n_rows in stages[:, 0]], rotation=45 * (len(steps) > 6)
+        )
+        ax.set_xlim(-0.5, len(steps) - 0.5)
+        ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
+    return ax.figure
+
+
+def copula(
+    result: Bound | QuantileMatrix,
+    path: PathLike | None = None,
+    *,
+    risks: tuple[Any, Any] = (0, 1),
+    ax: Any = None,
+) -> Any:
+    """The ranks of two risks, given by name or place, in a coupling's rows."""
+    matrix = result.coupling if isinstance(result, Bound) else result
+    if matrix is None or matrix.n_risks < 2:
+        raise ValueError("a copula needs a coupling of two or more risks")
+    places = [matrix.names.index(risk) if isinstance(risk, str) else risk for risk in risks]
+    rows = np.random.default_rng(0).choice(
+        matrix.n_rows, min(matrix.n_rows, _POINTS), replace=False
+    )
+    x, y = (ranks(matrix, rows, places).T + 0.5) / matrix.n_rows
+    title = (
+        f"The dependence behind {result.measure.replace('_', ' ')}"
+        if isinstance(result, Bound)
+        else "The coupling"
+    )
+    with drawing(
+        ax, path, title, *(f"rank of {literal(matrix.names[k])} on the grid" for k in places)
+    ) as ax:
+        ax.scatter(x, y, s=3 if x.size > 500 else 12, color=WORST, alpha=0.6, linewidths=0)
+        ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    return ax.figure
+
+
+def ladder(result: Mixability, path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """The least variance found against the number of rows, with the fitted rate."""
+    m, variances = result.n_rows.astype(float), result.variances
+    with drawing(ax, path, f"Verdict: {result.verdict}", "rows m", "variance of the sum") as ax:
+        ax.plot(m, variances, "o-", color=BEST, label="least found")
+        ax.set_xscale("log", base=2) if m.size else ax.text(
+            0.5, 0.5, "a mean is infinite", ha="center"
+        )
+        if np.isfinite(result.rate) and (variances > 0).all():
+            fitted = variances[-1] * (m / m[-1]) ** result.rate
+            ax.plot(m, fitted, "--", color=NEUTRAL, label=f"rate {result.rate:.2f}")
+            ax.set_yscale("log")
+    return ax.figure
+
+
+def directional(total: DirectionalSum, path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """Pairs drawn from the directional lower coupling, above the line y = x."""
+    pairs = total.sample(_POINTS)
+    low, high = np.quantile(pairs, [0.002, 0.99])
+    with drawing(ax, path, "The directional lower coupling", *map(literal, total.names)) as ax:
+        ax.axline((low, low), slope=1, color=NEUTRAL, linewidth=0.8, linestyle=":", label="y = x")
+        ax.scatter(*pairs.T, s=5, color=BEST, alpha=0.6, linewidths=0)
+        margin = 0.04 * (high - low) or 1.0
+        ax.set(
+            xlim=(low - margin, high + margin), ylim=(low - margin, high + margin), aspect="equal"
+        )
+    return ax.figure
+
+
+def crossings(
+    total: CountermonotonicSum, x: float, path: PathLike | None = None, *, ax: Any = None
+) -> Any:
+    """The counter-monotonic sum g, and where it crosses ``x``."""
+    u, points = (
+        (np.arange(_POINTS) + 0.5) / _POINTS,
+        [crossing.u for crossing in total.crossings(x)],
+    )
+    g = total.g(u)
+    with drawing(
+        ax, path, "The counter-monotonic sum", f"u, the rank of {literal(total.names[0])}", "g(u)"
+    ) as ax:
+        ax.plot(u, g, color=BEST, linewidth=1)
+        ax.axhline(x, color=NEUTRAL, linewidth=0.8, linestyle="--", label=f"x = {x:,.6g}")
+        ax.plot(
+            points,
+            [x] * len(points),
+            "o",
+            color=WORST,
+            markersize=4,
+            label=f"{len(points)} crossing(s)",
+        )
+        low, high = min(np.quantile(g, 0.005), x), max(np.quantile(g, 0.995), x)
+        ax.set_ylim(low - (margin := 0.08 * (high - low) or 1.0), high + margin)
+    return ax.figure
