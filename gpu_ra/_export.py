@@ -91,7 +91,7 @@ def write_csv(
         write(text := io.StringIO())
         return text.getvalue()
     with replacing(path) as file:
-        write(stream := io.TextIOWrapper(file, encoding="utf-8", newline=""))  # type: ignore[type-var]
+        write(stream := io.TextIOWrapper(file, encoding="utf-8", newline=""))
         stream.detach()
     return None
 

@@ -12,6 +12,7 @@ from gpu_ra._bounds.risk_table import MEASURES, RiskTable
 from gpu_ra._figures import BEST, NEUTRAL, WORST, drawing, literal
 from gpu_ra._matrix.matrix import QuantileMatrix, ranks
 from gpu_ra._mixing.ladder import Mixability
+from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.directional import DirectionalSum
 from gpu_ra._sums.countermonotonic import CountermonotonicSum
 from gpu_ra._types import PathLike
@@ -64,22 +65,19 @@ def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) ->
 
 
 def convergence(bound: Bound, path: PathLike | None = None, *, ax: Any = None) -> Any:
-    """Both ends of the bracket after each grid that was tried."""
-    stages = np.array(
-        [stage for stage in bound.stages if stage.n_rows] or [(1, bound.lower, bound.upper)]
-    )
-    steps = np.arange(len(stages))
-    with drawing(
-        ax, path, "The proven bracket", "rows of the grid", bound.measure.replace("_", " ")
-    ) as ax:
-        ax.vlines(steps, stages[:, 1], stages[:, 2], color=NEUTRAL, alpha=0.25, linewidth=8)
-        ax.plot(steps, stages[:, 2], "v-", color=WORST, label="upper end")
-        ax.plot(steps, stages[:, 1], "^-", color=BEST, label="lower end")
-        ax.set_xticks(
-            steps, [f"{n_rows:,.0f}" for n_rows in stages[:, 0]], rotation=45 * (len(steps) > 6)
-        )
-        ax.set_xlim(-0.5, len(steps) - 0.5)
-        ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
+    """The bracket's relative width as the search went, with a line for each grid."""
+    rows, widths = np.array(bound.trace or [(0, bound.upper - bound.lower)]).T
+    widths = np.maximum(widths / (abs(bound.value) or 1), 1e-16)
+    steps, rtol = np.arange(widths.size), bound.record["options"].get("rtol", DEFAULT_RTOL)
+    title = f"The bracket of {bound.measure}"
+    with drawing(ax, path, title, "rounds of sweeps", "width / value") as ax:
+        grids = np.split(steps, np.flatnonzero(np.diff(rows)) + 1)
+        for grid in grids:
+            label = f"{rows[grid[0]]:,.0f} rows" if rows[grid[0]] and len(grids) < 9 else None
+            ax.plot(grid, widths[grid], "o-", markersize=4, label=label)
+        ax.axhline(rtol, color=NEUTRAL, linewidth=0.8, linestyle="--", label="rtol")
+        ax.set_yscale("log")
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax.figure
 
 
@@ -100,9 +98,7 @@ def copula(
     )
     x, y = (ranks(matrix, rows, places).T + 0.5) / matrix.n_rows
     title = (
-        f"The dependence behind {result.measure.replace('_', ' ')}"
-        if isinstance(result, Bound)
-        else "The coupling"
+        f"The dependence behind {result.measure}" if isinstance(result, Bound) else "The coupling"
     )
     with drawing(
         ax, path, title, *(f"rank of {literal(matrix.names[k])} on the grid" for k in places)

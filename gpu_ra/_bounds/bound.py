@@ -55,6 +55,8 @@ class Bound(_export.Tabular):
     #: The dependence behind the constructive end. For VaR it covers the tail alone.
     coupling: QuantileMatrix | None = field(compare=False)
     stages: tuple[Stage, ...]
+    #: The rows and the width after each round of sweeps, from running sums: for plots, not proof.
+    trace: tuple[tuple[int, float], ...]
     record: dict[str, Any]  #: the marginals, names, options and version, to repeat the run
     two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
 
@@ -103,6 +105,7 @@ class Bound(_export.Tabular):
         with archive.reading():
             saved = dict(archive.header["bound"])
             saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
+            saved["trace"] = tuple(map(tuple, saved["trace"]))
             saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
             return cls(coupling=coupling, **saved)
 

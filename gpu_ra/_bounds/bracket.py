@@ -27,6 +27,7 @@ class Bracket(ABC):
         self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
         self.coupling: QuantileMatrix | None = None
         self.stages: list[Stage] = []
+        self.trace: list[tuple[int, float]] = []
         self.sweeps = 0
 
     @abstractmethod
@@ -35,6 +36,11 @@ class Bracket(ABC):
 
     @abstractmethod
     def estimate(self) -> float: ...
+
+    def mark(self, n_rows: int) -> None:
+        """Note the bracket as it stands after a grid."""
+        self.stages.append(Stage(n_rows, self.lower, self.upper))
+        self.trace.append((n_rows, float(self.upper - self.lower)))
 
     def closed(self) -> bool:
         width, value = self.upper - self.lower, abs(self.estimate())
@@ -64,6 +70,7 @@ class Bracket(ABC):
             backend=self.run.engine(0).name if self.coupling is None else self.coupling.backend,
             coupling=self.coupling,
             stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
+            trace=tuple(self.trace),
             record={
                 "names": list(self.portfolio.names),
                 "marginals": self.portfolio.describe(),

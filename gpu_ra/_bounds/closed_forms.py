@@ -82,7 +82,7 @@ def frechet_bounds(marginals: Marginals, point: Any) -> Limits:
 
 
 def standard_bounds(marginals: Marginals, threshold: float) -> Limits:
-    """Union bounds, optimised over every split of the threshold: lower ≤ P(S < t), P(S ≤ t) ≤ upper.
+    """The best union bounds over all splits of t: lower ≤ P(S < t), and P(S ≤ t) ≤ upper.
 
     >>> from scipy import stats
     >>> round(standard_bounds([stats.uniform()] * 2, 0.6).upper.value, 9)
@@ -122,7 +122,8 @@ def two_risk_coupling(u: Any, level: float, *, best: bool = False) -> Floats:
         u, level = check_values(u), check_number(level, "level")
         if not (0 <= level <= 1 and 0 <= u.min() <= u.max() <= 1):
             raise ValueError("they must lie between 0 and 1")
-    return np.where(u <= level, level - u, u) if best else np.where(u >= level, 1 + level - u, u)
+    reversed_, mirror = (u <= level, level) if best else (u >= level, 1 + level)
+    return np.asarray(np.where(reversed_, mirror - u, u))
 
 
 def tvar_bounds(marginals: Marginals, level: float) -> Limits:

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_ra._bounds.bound import Stage
 from gpu_ra._bounds.convex_floor import convex_floor
 from gpu_ra._bounds.convex_measures import ConvexMeasure
 from gpu_ra._bounds.packing import plan_orders
@@ -76,7 +75,9 @@ class ConvexSearch(Search):
     def tighten(self) -> Task[None]:
         if self._ordered:
             return
-        floor = self._raise_floor(int(512 / math.sqrt(max(self.run.settings.tolerance, 1e-7)) / 4))
+        floor = self._raise_floor(int(128 / math.sqrt(max(self.run.settings.tolerance, 1e-7))))
+        if not (self.closed() or self.portfolio.smooth):
+            floor = self._raise_floor(512, widely=True)
         if self.run.settings.n_rows or self.closed() or self.portfolio.smooth:
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
@@ -125,11 +126,11 @@ class ConvexSearch(Search):
             store.set_order([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
             store.resum()
         self.keep(store if isinstance(law, Comonotonic) else self._paired(store, bound=False))
-        self.stages.append(Stage(n_rows, self.lower, self.upper))
+        self.mark(n_rows)
         return "closed form" if self.closed() else "closed form, within its quadrature error"
 
-    def _raise_floor(self, n_points: int) -> Atoms:
-        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass)
+    def _raise_floor(self, n_points: int, widely: bool = False) -> Atoms:
+        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass, widely)
         shifted = [
             self._measure.of(Atoms(floor.values + s, floor.weights)) for s in (-shift, shift)
         ]

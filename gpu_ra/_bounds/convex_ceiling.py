@@ -14,7 +14,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.quadrature import Antiderivative
 from gpu_ra._matrix.store import Store
 from gpu_ra._order.cells import CellEnds
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import EPSILON, Floats, Integers
 
 Function = Callable[[Floats], Floats]
 
@@ -22,17 +22,14 @@ _OUTER_CELLS = 32
 
 
 def mean_error(store: Store, portfolio: Portfolio) -> float:
-    """A bound on a row's rounding: a cell's mean is a difference of integrals n_rows times larger."""
+    """A row's rounding: a cell's mean is a difference of integrals n_rows times its size."""
     sizes = abs(portfolio.mean([0.0, 0.5], [0.5, 1.0]).value).sum(axis=1, keepdims=True)
     return (16 * store.n_rows + store.n_columns + 256) * EPSILON * float(portfolio.total(sizes)[0])
 
 
 def variance_ceiling(store: Store, portfolio: Portfolio, variances: Floats) -> float:
     """The rows' variance, plus that within the cells, where the risks are left independent."""
-    on_grid = [
-        store.engine.moments(store.held_tables().load(store.engine, k[None])[0]).variance
-        for k in np.arange(len(variances))
-    ]
+    on_grid = store.table_variances()
     within = float(portfolio.counts @ (variances * (1 + 1e-13) - on_grid).clip(min=0))
     deviation = np.sqrt(store.engine.moments(store.sums).variance) + mean_error(store, portfolio)
     return float(deviation**2 + within)
@@ -53,7 +50,7 @@ def expectation_ceiling(store: Store, portfolio: Portfolio, f: Function) -> floa
         return means, CellEnds.of(portfolio.laws[law], 0.0, 1.0, 0.0, n_rows)
 
     down, up, sharers = np.zeros((3, n_rows))
-    outer: dict[tuple[int, bool], tuple[Floats, list[Floats]]] = {}
+    outer: dict[tuple[int, bool], tuple[Floats, list[Integers]]] = {}
     orders = (order for chunk in store.orders() for order in chunk)
     for law, order in zip(portfolio.source.tolist(), orders, strict=True):
         means, (least, most) = cells(law)
@@ -107,7 +104,7 @@ def _outer_cells(
     chances: Floats,
     sharers: Floats,
 ) -> float:
-    """By Jensen's inequality, k unbounded cells in one row each answer for 1/k of it, k times as far."""
+    """By Jensen, k unbounded cells in a row each answer for 1/k of it, moving k times as far."""
 
     def integrand(p: Floats) -> Floats:
         cell = np.minimum(p * n_rows, means.size - 1).astype(int)

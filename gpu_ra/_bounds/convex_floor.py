@@ -10,17 +10,24 @@ hull's slopes are the law's values.
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.allocation import balance
+from gpu_ra._bounds.allocation import balance, best_split
 from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._types import EPSILON, Floats
 
 _DEEPEST_LOGIT = 90.0
 _MAX_EVALUATIONS = 2**20
+_FEW_RISKS = 10
 
 
-def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float = 0.5) -> tuple[Atoms, float]:
-    """The law, with an edge at ``top_mass``, and how far rounding may have shifted it."""
+def convex_floor(
+    portfolio: Portfolio, n_points: int, top_mass: float, widely: bool
+) -> tuple[Atoms, float]:
+    """The law, with an edge at ``top_mass``, and how far rounding may have shifted it.
+
+    ``widely`` also tries depths of any shape, as atoms need, if the risks are few.
+    """
     from scipy.optimize import isotonic_regression
 
     n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 64)
@@ -40,8 +47,8 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float = 0.5) -> 
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
     surplus = np.fmax(
-        _top_integrals(portfolio, t, rest) - t * (centre + doubt),
-        _top_integrals(portfolio.negated(), rest, t) + rest * (centre - doubt),
+        _top_integrals(portfolio, t, rest, widely) - t * (centre + doubt),
+        _top_integrals(portfolio.negated(), rest, t, widely) + rest * (centre - doubt),
     )
     heights = np.pad(np.nan_to_num(surplus).clip(min=0), 1)
     widths = np.where(
@@ -59,20 +66,30 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float = 0.5) -> 
     return law, doubt + 64 * EPSILON * abs(centre)
 
 
-def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats) -> Floats:
+def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats, widely: bool) -> Floats:
     """Lower bounds on the integral of the sum's top t: with equal gaps, and with one leader."""
 
-    def each(depths: Floats) -> Floats:
+    def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
         top, bottom = (
-            portfolio.integral(0.0, depths, top=True),
-            portfolio.integral(0.0, (t - depths).clip(min=0)),
+            laws.integral(0.0, depths, top=True),
+            laws.integral(0.0, (t - depths).clip(min=0)),
         )
-        slack = (len(depths) + 16) * EPSILON * (abs(top[0]) + abs(bottom[0]))
+        slack = (len(portfolio.laws) + 32) * EPSILON * (abs(top[0]) + abs(bottom[0]))
         return top[0] + bottom[0] - top[1] - bottom[1] - slack
 
     budgets = t * (1 - (len(portfolio.laws) + 32) * EPSILON)
     none = np.zeros((len(portfolio.laws), t.size))
-    idle = each(none)
-    led = portfolio.total(idle) + (each(none + t) - idle).max(axis=0)
-    balanced = portfolio.total(each(balance(portfolio, rest, budgets, spans=t)))
-    return np.fmax(led, balanced)
+    idle = integrals(portfolio, none, t)
+    led = portfolio.total(idle) + (integrals(portfolio, none + t, t) - idle).max(axis=0)
+    balanced = portfolio.total(integrals(portfolio, balance(portfolio, rest, budgets, spans=t), t))
+    best: Floats = np.fmax(led, balanced)
+    if widely and portfolio.n_risks <= _FEW_RISKS:
+        some = np.flatnonzero((t > 1e-7) & (rest > 1e-7))
+
+        def costs(shares: Floats) -> Floats:
+            each = zip(portfolio.source, shares * budgets[some, None], strict=True)
+            return -np.array([integrals(portfolio.laws[law], b, t[some, None]) for law, b in each])
+
+        shares = best_split(costs, portfolio.n_risks, some.size)
+        best[some] = np.fmax(best[some], -costs(shares[:, :, None]).sum(axis=0)[:, 0])
+    return best

@@ -1,4 +1,4 @@
-"""The measures that grow with convex order: variance, expected shortfall and convex expectations."""
+"""Measures that grow with convex order: variance, expected shortfall, convex expectations."""
 
 import math
 from abc import ABC, abstractmethod
@@ -36,7 +36,7 @@ class ConvexMeasure(ABC):
 
     @abstractmethod
     def integrand(self, sums: Floats) -> tuple[Function, float]:
-        """A convex f and a constant, with measure ≤ constant + E f(S), and equality at these sums."""
+        """A convex f and a c with measure ≤ c + E f(S), and equality at these sums."""
 
     def ceiling(self, store: Store, ordered: bool) -> float:
         """An upper bound on the measure of the coupling that a matrix of cell means stands for."""
@@ -121,7 +121,7 @@ class Shortfall(ConvexMeasure):
         return -mean_of_least(-least, self.top_mass)
 
     def solve(self, programme: Programme, floor: Atoms) -> float:
-        """ES is the least over retentions t of t + E (S - t)₊ / mass, and t is one of the totals."""
+        """ES is the least of t + E (S - t)₊ / mass, over the totals t."""
         retentions = np.unique(programme.totals)
         premiums, tried = floor.excess(retentions) * (1 - 1e-12), set()
         for _ in range(_MAX_RETENTIONS):
@@ -146,7 +146,9 @@ class Expectation(ConvexMeasure):
         self._f, self.score = f, lambda sums: float(f(sums).mean())
         total, half = Comonotonic(portfolio), half_nodes(1e-9, 256)
         ranked = np.append(total.quantile(half), total.quantile(half, top=True))
-        self.probes = np.union1d(ranked, np.linspace(*total.quantile([1e-3, 0.999]), 513))
+        self.probes = np.union1d(
+            ranked, np.linspace(total.quantile(1e-3), total.quantile(0.999), 513)
+        )
         self.values = f(self.probes)
         if np.isnan(self.values).any():
             raise ValueError(
@@ -175,10 +177,9 @@ class Expectation(ConvexMeasure):
         least = np.array([law.ends()[0] for law in laws])
         if not np.isfinite(least).all() or self.values[-1] <= self.values[-2]:
             return False
-        rest = counts @ least - least
-        floor = self.probes[-2]
-        return any(
-            law.expectation(lambda x, shift=shift: self._f(np.maximum(x + shift, floor)))[0]
-            == math.inf  # type: ignore[misc]
-            for law, shift in zip(laws, rest, strict=True)
-        )
+
+        def diverges(law: Law, rest: float) -> bool:
+            rising = self.probes[-2]
+            return law.expectation(lambda x: self._f(np.maximum(x + rest, rising)))[0] == math.inf
+
+        return any(map(diverges, laws, counts @ least - least))

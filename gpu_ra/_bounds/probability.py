@@ -10,7 +10,6 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.bound import Stage
 from gpu_ra._bounds.bracket import NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
 from gpu_ra._bounds.convolution import ConvolutionBound
 from gpu_ra._bounds.packing import OutOfWork
@@ -152,6 +151,4 @@ class ProbabilitySearch(Bracket):
         else:
             self._open.append(logit)
         self._record()
-        self.stages.append(
-            Stage(search.stages[-1].n_rows if search.stages else 0, self.lower, self.upper)
-        )
+        self.mark(search.stages[-1].n_rows if search.stages else 0)

@@ -85,8 +85,8 @@ def risk_table(
         size = law.n_observations if isinstance(law, Atoms) else None
         if size and (beyond := [level for level in wanted if size * (1 - level) < 1 - 1e-9]):
             message = (
-                f"level {beyond[0]:g} is beyond what {portfolio.subject(k)} can support: its sample "
-                f"has {size:,} values, so its greatest stands for the whole tail"
+                f"level {beyond[0]:g} is beyond what {portfolio.subject(k)} can support: "
+                f"its sample has {size:,} values, so its greatest stands for the whole tail"
             )
             warnings.warn(message, DataWarning, stacklevel=2)
 

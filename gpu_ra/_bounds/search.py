@@ -75,7 +75,7 @@ class Search(Bracket):
                 self._tightened, stalled = True, False
                 yield from self.tighten()
             width = self.upper - self.lower
-            self.stages.append(Stage(n_rows, self.lower, self.upper))
+            self.mark(n_rows)
             stalls = stalls + 1 if stalled else 0
             cheap = self.demand(n_rows).n_rows * self.portfolio.n_risks < _CHEAP_CELLS
             if fixed or self.closed():

@@ -41,7 +41,8 @@ class SpreadReduction(_export.Tabular):
 
     def __repr__(self) -> str:
         table = _export.text_table(*_export.as_table(self._rows()))
-        return f"{table}\nreduction {self.total:.1%}: {self.lower:.1%} from below, {self.upper:.1%} from above"
+        sides = f"{self.lower:.1%} from below, {self.upper:.1%} from above"
+        return f"{table}\nreduction {self.total:.1%}: {sides}"
 
     def _rows(self) -> list[dict[str, Any]]:
         return [

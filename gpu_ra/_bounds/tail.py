@@ -226,6 +226,7 @@ class TailSearch(Search):
         name = f"{self.name}, {n_rows} rows {label}"
         outcome = yield from best_descent(self.run, name, self.store(stored, fold), goal, restarts)
         self.count(outcome)
+        self.trace += [(n_rows, score + self.upper) for score in outcome.descent.scores[:-1]]
         self.offer(outcome.store, fold)
 
     def _bisect(self, packing: Packing) -> None:

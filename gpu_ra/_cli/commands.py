@@ -51,11 +51,9 @@ def table(given: Namespace) -> None:
     if getattr(given, "shares", False):
         for entry, worst in zip(entries, result.worst, strict=True):
             entry["shares"] = worst.shares()
-        rows = [[name, *(100 * entry["shares"][name] for entry in entries)] for name in risks]
+        rows = [[name, *(round(100 * e["shares"][name], 1) for e in entries)] for name in risks]
         header = ["share of worst VaR", *(f"% at {level:g}" for level in result.levels)]
-        text += "\n\n" + _export.text_table(
-            header, [[row[0], *(round(x, 1) for x in row[1:])] for row in rows]
-        )
+        text += "\n\n" + _export.text_table(header, rows)
     if two_grid:
         ranges = [
             [e["level"], case, *e[case]["two_grid_range"]]
@@ -104,7 +102,8 @@ def ordered(given: Namespace) -> None:
             ra.check_stochastic_order(*risks.values()),
         )
         _note(
-            f"using the isotonic estimate: the samples cross by {breach.violation:.3g}, with Barrett-Donald p = {test.pvalue:.3g}"
+            f"using the isotonic estimate: the samples cross by {breach.violation:.3g}, "
+            f"with Barrett-Donald p = {test.pvalue:.3g}"
         )
         risks = dict(zip(risks, ra.isotonic_estimate(*risks.values()), strict=True))
     try:

@@ -27,7 +27,7 @@ def disagreements(engine: Engine, sizes: Sequence[int] = QUICK_SIZES) -> list[st
 
 
 def _exercise(engine: Engine, n_rows: int) -> dict[str, Any]:
-    """Each step starts from the reference's data, so one fault cannot send another out of bounds."""
+    """Each step starts from clean data, so that one fault cannot send the next out of bounds."""
     rng = np.random.default_rng(n_rows)
     tied = np.round(rng.normal(size=n_rows)) * 0.5  # with zeros of both signs
     values = np.sort([rng.pareto(0.8, n_rows), tied, rng.normal(size=n_rows)])

@@ -109,7 +109,8 @@ class _Reader:
         ]
         if not chosen:
             raise ValueError(
-                f"no column holds numbers: {_listed(self.unused)}; check --delimiter and --header-row"
+                f"no column holds numbers: {_listed(self.unused)}; "
+                "check --delimiter and --header-row"
             )
         if len({labels[k] for k in chosen}) < len(chosen):
             twice = next(
@@ -121,7 +122,8 @@ class _Reader:
         values = self._numbers(chosen)
         self._doubt_totals([labels[k] for k in chosen], values)
         self.doubts += [
-            f"{labels[k]!r} looks like a label, not a loss; choose risks with --columns, or --value and --by"
+            f"{labels[k]!r} looks like a label, not a loss; "
+            "choose risks with --columns, or --value and --by"
             for k in chosen
             if wanted is None and _LABEL.search(labels[k])
         ]
@@ -210,7 +212,8 @@ class _Reader:
                 )
             )
             raise ValueError(
-                f"line {self._table.lines[k]}, column {name!r}: {cell!r} is not a finite number; {remedy}"
+                f"line {self._table.lines[k]}, column {name!r}: "
+                f"{cell!r} is not a finite number; {remedy}"
             )
         return values
 
@@ -221,7 +224,8 @@ class _Reader:
         if gaps := present[-1] + 1 - present.size:
             line = self._table.lines[int(np.isnan(values).argmax())]
             self.doubts.append(
-                f"{name!r} has {gaps:,} empty cell(s) from line {line} on, which are skipped, not read as 0"
+                f"{name!r} has {gaps:,} empty cell(s) from line {line} on, "
+                "which are skipped, not read as 0"
             )
         return values[present]
 
@@ -234,7 +238,8 @@ class _Reader:
             )
             if column.any() and close.mean() >= 0.95:
                 self.doubts.append(
-                    f"{name!r} is the sum of the other columns, so each loss is counted twice; leave it out with --columns"
+                    f"{name!r} is the sum of the other columns, so each loss is counted twice; "
+                    "leave it out with --columns"
                 )
 
 

@@ -42,7 +42,7 @@ _USUAL_NAMES = {
 def read_portfolio(path: PathLike, *, columns: Sequence[str] | None = None) -> Risks:
     """The risks of a portfolio file, or those that ``columns`` names. See docs/files.md.
 
-    >>> _ = Path("book.toml").write_text('[risks.fire]\\ndistribution = "lomax"\\nc = 2\\ncount = 2')
+    >>> _ = Path("book.toml").write_text('[risks.fire]\\ndistribution = "expon"\\ncount = 2')
     >>> list(read_portfolio("book.toml"))
     ['fire 1', 'fire 2']
     """

@@ -122,7 +122,8 @@ def _workbook(path: Path, layout: Layout) -> Table:
         wanted = [name for name in names if tidy(name).casefold() == tidy(layout.sheet).casefold()]
         if not wanted:
             raise ValueError(
-                f"it has no sheet {layout.sheet!r} with data, only {names}{nearest(layout.sheet, names)}"
+                f"it has no sheet {layout.sheet!r} with data, only {names}"
+                + nearest(layout.sheet, names)
             )
         names = wanted
     if len(names) != 1:
@@ -211,7 +212,8 @@ def _find_header(rows: list[tuple[int, list[Any]]]) -> int:
         and (labels[0] in (0, 1) or 1900 < labels[0] < 2200)
     ):
         raise ValueError(
-            f"line {line} may be names or values; give --header-row {line}, or --header-row 0 if there are no names"
+            f"line {line} may be names or values; give --header-row {line}, "
+            "or --header-row 0 if there are no names"
         )
     if k > 0:
         raise ValueError(_too_wide(line, rows[k - 1][0]))

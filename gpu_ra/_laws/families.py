@@ -70,7 +70,7 @@ class Family(Law):
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         with np.errstate(all="ignore"):
             standard = (np.asarray(x, dtype=np.float64) - self._loc) / self._scale
-            return _standard_beyond(self.name, self._shape, standard, top)
+            return np.asarray(_standard_beyond(self.name, self._shape, standard, top))
 
     def traits(self) -> Traits:
         shape = float(self._shape)

@@ -121,10 +121,11 @@ class Law(ABC):
     def excess(self, x: Any, top: bool = True) -> Floats:
         """E (X - x)₊, or E (x - X)₊ from the bottom."""
         mass = self.beyond(x, top, inclusive=False)
-        return np.maximum((self.integral(0.0, mass, top)[0] - mass * x) * (1 if top else -1), 0.0)
+        gain: Floats = self.integral(0.0, mass, top)[0] - mass * x
+        return np.maximum(gain if top else -gain, 0.0)
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
-        """E f(X), and an estimate of its error. It is infinite if the tails say that it diverges."""
+        """E f(X), infinite if its tails diverge, and an estimate of its error."""
 
         def half(top: bool) -> Any:
             return Antiderivative(

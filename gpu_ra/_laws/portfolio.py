@@ -70,7 +70,7 @@ class Portfolio:
     def mapped(self, change: Callable[[Law], Law]) -> "Portfolio":
         return Portfolio([change(law) for law in self.laws], self.source, self.given_names)
 
-    def subject(self, law: int) -> str:
+    def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""
         return _subject(self.given_names, int(np.argmax(self.source == law)))
 

@@ -75,7 +75,7 @@ class Antiderivative:
             )
         return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
 
-    def _locate(self, p: Floats) -> tuple[Any, Floats]:
+    def _locate(self, p: Floats) -> tuple[Any, Any]:
         """The panel that holds p, and the integral from its start to p."""
         t = np.log(np.maximum(p, self._reach))
         panel = np.maximum(np.searchsorted(self._starts, t, side="right") - 1, 0)

@@ -17,13 +17,6 @@ _STEPS_PER_ROUND = 12
 _EXHAUSTIVE_COLUMNS = 6  # 25 ways to split them
 
 
-def column_variances(store: Store) -> Floats:
-    engine, tables = store.engine, store.held_tables()
-    indices = np.arange(len(tables.extremes))
-    variances = [engine.moments(tables.load(engine, k[None])[0]).variance for k in indices]
-    return store.ring.agree(np.array(variances)[store.source])
-
-
 def groups(variances: Floats, rng: np.random.Generator) -> Iterator[Mask]:
     """Every split of a few columns; of more, random splits whose sides have like variance."""
     n_columns = variances.size
@@ -41,7 +34,7 @@ def groups(variances: Floats, rng: np.random.Generator) -> Iterator[Mask]:
 
 
 def block_step(store: Store, group: Mask, score: Callable[[], float]) -> None:
-    """Order the group's sum oppositely to the rest's. Undo it if the keys were too coarse to help."""
+    """Order the group's sum oppositely to the rest's; undo it if coarse keys made things worse."""
     engine, xp = store.engine, store.engine.xp
     before, sums = score(), store.sums
     inside = store.add_up(partial(_on_group, group, engine.accumulate))

@@ -114,7 +114,8 @@ class Checkpoint:
                 order,
                 Lines.of(store.engine.download(store.sums), "<f8"),
             )
-        descents, arrays = {}, {}
+        descents = {}
+        arrays: dict[str, Lines] = {}
         for number, (name, (state, order, sums)) in enumerate(entries.items()):
             descents[name] = {"number": number, "state": state}
             arrays |= {f"order{number}": order, f"sums{number}": sums}

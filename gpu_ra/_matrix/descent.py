@@ -71,7 +71,7 @@ def descend(
     if not descent.scores:
         start(store)
         _record(descent, goal, store)
-    variances = blocks.column_variances(store) if goal.method == "block" else None
+    variances = store.table_variances()[store.source] if goal.method == "block" else None
     while not descent.stop_reason:
         n_sweeps = min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
         yield [Sweeps(store, n_sweeps)]

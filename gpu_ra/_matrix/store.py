@@ -120,6 +120,11 @@ class Store:
             wanted, places = np.unique(indices[lines], return_inverse=True)
             yield self.engine.download(tables.load(self.engine, wanted))[places]
 
+    def table_variances(self) -> Floats:
+        tables, indices = self.held_tables(), np.arange(len(self.tables.extremes))[:, None]
+        each = [self.engine.moments(tables.load(self.engine, k)[0]).variance for k in indices]
+        return self.ring.agree(np.array(each))
+
     def held_tables(self) -> Tables:
         """The tables, sharing the resident copy if that is whole."""
         if self.resident is None or len(self.resident.values) < len(self.tables.extremes):

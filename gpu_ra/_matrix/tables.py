@@ -116,7 +116,7 @@ class GridTables:
                 for k in range(start, stop):
                     engine.xp.copyto(tables[k], engine.upload(self._evaluate(laws[k], cells)))
         for end, copy, row in ((0, 0, slice(1)), (1, self.fold - 1, slice(-1, None))):
-            for k in np.flatnonzero(self._unbounded[laws, end] & (copies == copy)):
+            for k in np.flatnonzero(self._unbounded[laws, end] & (copies == copy)).tolist():
                 engine.xp.copyto(tables[k, row], engine.upload(self._ends[laws[k], end : end + 1]))
         return tables
 

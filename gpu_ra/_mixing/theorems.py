@@ -87,7 +87,8 @@ def _failures(portfolio: Portfolio) -> Iterator[str]:
         ("norm condition fails: the greatest deviation", np.maximum(most - means, means - least)),
     ):
         for law in np.flatnonzero(_exceeds(portfolio, sizes, sizes, doubt + 1e-6 * sizes)):
-            yield f"the {name} of {portfolio.subject(law)}, {sizes[law]:.6g}, exceeds the others' together"
+            subject = portfolio.subject(law)
+            yield f"the {name} of {subject}, {sizes[law]:.6g}, exceeds the others' together"
     total = float(portfolio.counts @ means)
     if portfolio.whole_numbers and abs(total - round(total)) > doubt + _TOLERANCE:
         yield f"the sum is always a whole number, but its mean is {total:.9g}"

@@ -70,7 +70,7 @@ def scan_points(first: Law, second: Law) -> Floats:
             parts += [
                 law.quantile(np.append(0, half_nodes(law.reach(top))), top) for top in (False, True)
             ]
-    points = np.unique(np.concatenate(parts))
+    points: Floats = np.unique(np.concatenate(parts))
     return points[np.isfinite(points)]
 
 
@@ -95,18 +95,12 @@ def stochastic_order(first: Law, second: Law) -> OrderCheck:
 def require_order(first: Law, second: Law, names: tuple[str, ...]) -> None:
     if check := stochastic_order(first, second):
         return
-    swapped = stochastic_order(second, first)
-    remedy = (
-        "they are in the opposite order, so swap them"
-        if swapped
-        else "if they are samples that cross by chance, see barrett_donald_test, and use "
-        "isotonic_estimate to get ordered laws"
-    )
+    remedy = "if samples cross by chance (see barrett_donald_test), use isotonic_estimate"
+    if stochastic_order(second, first):
+        remedy = "swap them, as they are in the opposite order; isotonic_estimate is for crossings"
     raise ValueError(
-        f"{names[0]} ≤ {names[1]} is impossible, as they are not in stochastic order: at "
-        f"{check.at:.9g}, the first is the likelier to be above it, by {check.violation:.3g}; {remedy}"
-        + " (isotonic_estimate is for samples that cross)"
-        * bool(swapped)
+        f"{names[0]!r} ≤ {names[1]!r} is impossible, as they are not in stochastic order: the "
+        f"first is the likelier to exceed {check.at:.9g}, by {check.violation:.3g}; {remedy}"
     )
 
 

@@ -182,7 +182,7 @@ class CountermonotonicSum(Distribution):
         return float(greatest - self.expected_shortfall(level))
 
     def _crossings(self, x: float) -> tuple[float, list[_Point]]:
-        """The sign of g - x before the first crossing (0 if g is x throughout), and the crossings."""
+        """The sign of g - x at first, which is 0 if g is x throughout, and the crossings."""
         starts = []
         for top, cells in zip((False, True), self._strands.cells, strict=True):
             side = [
@@ -221,7 +221,7 @@ class CountermonotonicSum(Distribution):
         return min(max((x - before) / (after - before), 0.0), 1.0), after - before
 
     def _retentions(self, at: _Point, alpha: float, other: float | None = None) -> list[float]:
-        """The α-inverse of the first risk at u, and by default the (1 - α)-inverse of the second."""
+        """The first risk's α-inverse at u, and by default the second's (1 - α)-inverse."""
         alphas = alpha, 1 - alpha if other is None else other
         sides = zip(self._pair, alphas, (at.top, not at.top), strict=True)
         return [float(alpha_inverse(law, at.p, share, top)) for law, share, top in sides]

@@ -158,7 +158,7 @@ def _spread(law: Law, floor: float, step: float, size: int) -> Floats:
         if np.isfinite(law.ends()[0])
         else means[:16]
     )
-    return np.diff(means, prepend=0.0)
+    return np.asarray(np.diff(means, prepend=0.0))
 
 
 def _convolve(first: Floats | None, second: Floats) -> Floats:
@@ -201,7 +201,7 @@ class IndependentSum(Distribution):
         super().__init__(law, portfolio.names)
 
     def cdf_error(self, x: float) -> float:
-        """An estimate of the error in ``cdf(x)``: the change on a coarser lattice, plus any cut tail."""
+        """The estimated error of ``cdf(x)``: its change on a coarser lattice, plus any cut tail."""
         if self._lattice is None:
             return 0.0
         x = self._sign * check_number(x, "x")

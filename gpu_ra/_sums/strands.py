@@ -191,7 +191,7 @@ class StrandLaw(Law):
         return min(float(sum(lengths)), 1.0)
 
     @cached_property
-    def _ladders(self) -> dict[bool, tuple[Floats, Floats, Floats]]:
+    def _ladders(self) -> dict[bool, tuple[Floats, Any, Any]]:
         """From each end: the cells' values inwards, and the least and most mass up to each."""
         masses = np.concatenate([np.diff(cells.nodes) for cells in self.cells])
         ladders = {}

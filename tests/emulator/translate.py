@@ -108,7 +108,8 @@ def _instruction(opcode, operands):
     sources = [f"{flush}(as<{kind}>({_word(x)}))" for x in operands[1:]]
     if form == "shfl.sync.up":
         value, valid = map(_word, operands[0].split("|"))
-        return f"{valid} = thread_x % 32 >= {sources[1]}; {value} = shuffle_up({sources[0]}, {sources[1]});"
+        own, step = sources[:2]
+        return f"{valid} = thread_x % 32 >= {step}; {value} = shuffle_up({own}, {step});"
     return f"{_word(operands[0])} = {_value(opcode, form, kinds, sources, operands)};"
 
 

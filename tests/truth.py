@@ -1,0 +1,90 @@
+"""Independent truth for a few atoms: linear programmes over every coupling."""
+
+import itertools
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+
+class Couplings:
+    """All couplings of some samples; if ``ordered``, those with X ≤ Y."""
+
+    def __init__(self, samples, ordered=False):
+        laws = [np.unique(np.asarray(s, float), return_counts=True) for s in samples]
+        rows = np.array(list(itertools.product(*(values for values, _ in laws))))
+        rows = rows[rows[:, 0] <= rows[:, 1]] if ordered else rows
+        self.totals = rows.sum(axis=1).round(9)
+        self._usage = np.vstack(
+            [rows[:, k] == values[:, None] for k, (values, _) in enumerate(laws)]
+        )
+        self._weights = np.concatenate([counts / counts.sum() for _, counts in laws])
+
+    def least(self, costs):
+        return linprog(np.asarray(costs, float), A_eq=self._usage, b_eq=self._weights).fun
+
+    def most(self, costs):
+        return -self.least(-np.asarray(costs, float))
+
+    def worst_var(self, level):
+        return max(s for s in set(self.totals) if self.most(self.totals >= s) >= 1 - level - 1e-9)
+
+    def best_var(self, level):
+        return min(s for s in set(self.totals) if self.most(self.totals <= s) >= level - 1e-9)
+
+    def best_es(self, level):
+        return min(
+            t + self.least(np.maximum(self.totals - t, 0)) / (1 - level) for t in set(self.totals)
+        )
+
+    def min_variance(self):
+        return self.least((self.totals - self.least(self.totals)) ** 2)
+
+    def worst_rvar(self, p, q):
+        """Choose an event of probability 1 - p, and raise the mean of its lowest q - p."""
+        n, usage = self.totals.size, self._usage
+        a_eq = np.block([[usage, usage], [np.ones(n), np.zeros(n)]])
+        b_eq = np.append(self._weights, 1 - p)
+        costs = (
+            np.append(np.maximum(t - self.totals, 0), np.zeros(n)) for t in sorted(set(self.totals))
+        )
+        shortfalls = [linprog(cost, A_eq=a_eq, b_eq=b_eq).fun for cost in costs]
+        return max(
+            t - s / (q - p) for t, s in zip(sorted(set(self.totals)), shortfalls, strict=True)
+        )
+
+    def best_rvar(self, p, q):
+        self.totals = -self.totals
+        try:
+            return -self.worst_rvar(1 - q, 1 - p)
+        finally:
+            self.totals = -self.totals
+
+
+def samples(max_size=5):
+    """Whole numbers, or tenths, whose sums round."""
+    whole = st.lists(st.integers(-6, 12), min_size=1, max_size=max_size)
+    return st.builds(lambda values, unit: np.array(values) / unit, whole, st.sampled_from([1, 10]))
+
+
+def portfolios(min_risks=1, max_risks=4):
+    return st.lists(samples(4), min_size=min_risks, max_size=max_risks)
+
+
+@st.composite
+def ordered_pairs(draw):
+    """Samples in stochastic order, with ties and common atoms, and often of unequal size."""
+    x = draw(samples())
+    lifts = st.lists(st.sampled_from([0, 0, 1, 2, 5]), min_size=x.size, max_size=x.size)
+    return x, np.concatenate([(x + draw(lifts)).round(9) for _ in range(draw(st.integers(1, 2)))])
+
+
+levels = st.sampled_from([0.1, 0.25, 0.5, 0.6, 2 / 3, 0.75, 0.9, 0.6180339887])
+
+
+def holds(bound, truth):
+    """The slack is the solver's, not the bracket's."""
+    return (
+        bound.lower - 1e-8 <= truth <= bound.upper + 1e-8
+        and bound.lower <= bound.value <= bound.upper
+    )
