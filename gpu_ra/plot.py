@@ -26,7 +26,7 @@ def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) ->
     """The best, comonotonic and worst case against the level, with the brackets as bars.
 
     >>> from gpu_ra import risk_table
-    >>> figure = bounds(risk_table([range(1, 101)] * 3, [0.9, 0.95]), "bounds.png")
+    >>> figure = bounds(risk_table([range(1, 101)] * 2, [0.9, 0.95]), "bounds.png")
     >>> figure.axes[0].get_ylabel()
     'VaR of the sum'
     """

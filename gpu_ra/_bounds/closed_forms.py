@@ -17,7 +17,7 @@ from gpu_ra._mixing.split import Split
 from gpu_ra._search import last_true
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 from gpu_ra._sums.two_risks import most_beyond
-from gpu_ra._types import Floats, Marginals
+from gpu_ra._types import EPSILON, Floats, Marginals
 
 
 @dataclass(frozen=True)
@@ -245,6 +245,9 @@ def _union(portfolio: Portfolio, threshold: float) -> float:
     """The least Σ P(X_j > x_j) with Σ x_j < threshold, by bisection on that total."""
     if portfolio.n_risks == 2:
         return most_beyond(*portfolio.pair(""), threshold)
+
+    # A total within rounding of the threshold counts as reaching it.
+    threshold -= 4 * portfolio.n_risks * EPSILON * abs(threshold)
 
     def reaches(mass: float) -> bool:
         bound = ConvolutionBound(portfolio, mass, narrow=True)

@@ -75,10 +75,12 @@ class ConvexSearch(Search):
     def tighten(self) -> Task[None]:
         if self._ordered:
             return
-        floor = self._raise_floor(int(128 / math.sqrt(max(self.run.settings.tolerance, 1e-7))))
-        if not (self.closed() or self.portfolio.smooth):
-            floor = self._raise_floor(512, widely=True)
-        if self.run.settings.n_rows or self.closed() or self.portfolio.smooth:
+        if not self.portfolio.all_atoms:
+            self._raise_floor(int(128 / math.sqrt(max(self.run.settings.tolerance, 1e-7))))
+        if self.closed() or self.portfolio.smooth:
+            return
+        floor = self._raise_floor(256, widely=True)
+        if self.run.settings.n_rows or self.closed():
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
             goal = replace(self._goal(), thorough=True, method=self.run.settings.method or "block")

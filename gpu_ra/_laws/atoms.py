@@ -7,16 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.law import Law, Traits
+from gpu_ra._laws.law import Law, Traits, snap_distance
 from gpu_ra._types import EPSILON, Floats
-
-
-def snap_distance(p: Any) -> Any:
-    """How near a probability must be to an atom's edge to count as on it.
-
-    The float 0.99 is not 99/100, yet on a sample of 100 it must mean exactly that.
-    """
-    return np.minimum(4 * EPSILON, 1e-7 * p)
 
 
 class _Side(NamedTuple):

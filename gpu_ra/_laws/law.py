@@ -19,6 +19,14 @@ from gpu_ra._types import EPSILON, Floats
 DEEPEST = 2.0**-332
 
 
+def snap_distance(p: Any) -> Any:
+    """How near a probability must be to an atom's edge to count as on it.
+
+    The float 0.99 is not 99/100, yet on a sample of 100 it must mean exactly that.
+    """
+    return np.minimum(4 * EPSILON, 1e-7 * p)
+
+
 class Estimate(NamedTuple):
     """A computed value, between two that hold the true one."""
 
@@ -87,7 +95,10 @@ class Law(ABC):
             reached = sign * self.quantile(p, top, upper=top)
             return reached <= edge if inclusive else reached < edge
 
-        return last_true(within, np.zeros_like(edge), np.ones_like(edge))
+        mass = last_true(within, np.zeros_like(edge), np.ones_like(edge))
+        jumps, near = np.append(self.breaks(top), 1.0), 2 * snap_distance(mass)
+        jump = jumps[np.searchsorted(jumps, mass - near)]
+        return np.where(abs(mass - jump) <= near, jump, mass)
 
     def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
         """The integral of the quantile function, and a bound on its error."""

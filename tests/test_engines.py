@@ -1,0 +1,143 @@
+"""The three engines keep one contract, bit for bit."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpu_ra as ra
+from gpu_ra._engine import selection
+from gpu_ra._engine.contract import Formula, Slab, key_floor
+from gpu_ra._engine.kernel_table import TILE
+from gpu_ra._engine.selection import select_engine
+from gpu_ra._engine.self_check import disagreements
+from tests.emulator.device import EmulatedDevice
+from tests.emulator.sanitized import replacing
+
+NUMPY = select_engine("numpy")
+
+
+def random_slab(engine, n_rows, n_columns, scale=1.0):
+    values = scale * np.sort(np.random.default_rng(n_rows).standard_t(2, (n_columns, n_rows)))
+    arrays = (
+        values,
+        np.arange(n_columns, dtype=np.int32),
+        np.empty(values.shape, np.int32),
+        np.zeros(n_rows),
+    )
+    slab = Slab(*map(engine.upload, arrays), key_floor(abs(values).max() * n_columns))
+    engine.shuffle(slab, 1)
+    engine.accumulate(slab)
+    return slab
+
+
+@pytest.mark.parametrize(
+    "n_rows", [1, 2, 31, 32, 33, 255, 257, TILE - 1, TILE, TILE + 1, 4095, 4096, 4097, 5 * TILE + 7]
+)
+def test_every_operation_at_awkward_sizes(cuda, n_rows):
+    assert disagreements(cuda, [n_rows]) == []
+    assert disagreements(select_engine("cpu"), [n_rows]) == []
+
+
+def test_more_tiles_than_one_block_scans_at_once(cuda):
+    slabs = [random_slab(engine, 257 * TILE + 1, 1) for engine in (NUMPY, cuda)]
+    sums = np.random.default_rng(0).normal(size=slabs[0].n_rows)
+    for engine, slab in zip((NUMPY, cuda), slabs, strict=True):
+        engine.xp.copyto(slab.sums, engine.upload(sums))
+        engine.sweep([slab], 1)
+    assert np.array_equal(slabs[0].order, cuda.download(slabs[1].order))
+
+
+@pytest.mark.parametrize("n_threads", [1, 2, 3, 7])
+def test_the_thread_count_changes_nothing(n_threads):
+    ra.set_num_threads(n_threads)
+    assert disagreements(select_engine("cpu"), [70_001]) == []
+
+
+def test_a_batch_of_unlike_problems_equals_each_alone(backend):
+    engine, shapes = (
+        select_engine(backend),
+        [(40, 2), (TILE + 5, 3), (700, 4), (3 * TILE, 2), (9000, 3)],
+    )
+    batch = [random_slab(engine, *shape) for shape in shapes]
+    engine.sweep(batch, 2)
+    for slab, shape in zip(batch, shapes, strict=True):
+        NUMPY.sweep([alone := random_slab(NUMPY, *shape)], 2)
+        assert np.array_equal(engine.download(slab.order), alone.order)
+        assert np.array_equal(engine.download(slab.sums), alone.sums)
+
+
+@pytest.mark.parametrize("scale", [2.0**-900, 2.0**-140, 2.0**900])
+def test_the_scale_of_the_values_does_not_matter(backend, scale):
+    engine = select_engine(backend)
+    plain, scaled = random_slab(NUMPY, 300, 3), random_slab(engine, 300, 3, scale)
+    NUMPY.sweep([plain], 2)
+    engine.sweep([scaled], 2)
+    assert np.array_equal(engine.download(scaled.order), plain.order)
+
+
+def test_a_column_step_orders_the_column_oppositely_to_the_rest():
+    slab = random_slab(NUMPY, 500, 3)
+    NUMPY.sweep([slab], 1)
+    rest = slab.sums[slab.order[-1]] - slab.values[-1]
+    assert (np.diff(rest) <= 1e-6).all()
+
+
+@pytest.mark.parametrize("n_rows", [1, 3, 100, 1023, 1025])
+def test_shuffles_are_unrelated_permutations(n_rows):
+    order = random_slab(NUMPY, n_rows, 40).order
+    assert (np.sort(order) == np.arange(n_rows)).all()
+    if n_rows > 1000:
+        assert abs(np.corrcoef(order) - np.eye(40)).max() < 0.2
+
+
+def test_variance_is_accurate_at_1e_minus_14_of_the_squared_mean(backend, rng):
+    engine, noise = select_engine(backend), rng.normal(size=10_000)
+    sums = 1e7 + noise
+    assert engine.moments(engine.upload(sums)).variance == pytest.approx(
+        (sums - 1e7).var(), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize("shape", [0.005, 0.02, 0.5, 1, 3, 80, 900, 5000])
+def test_gamma_quantiles_on_the_device(cuda, shape):
+    p, table = (
+        np.append(np.geomspace(1e-15, 0.01, 20), np.linspace(0.02, 0.5, 20)),
+        cuda.xp.empty((1, 80), np.float64),
+    )
+    cuda.fill(table, Formula("gamma", np.array([[shape, 0.0, 1.0]])), p, p)
+    truth = np.append(stats.gamma(shape).ppf(p), stats.gamma(shape).isf(p))
+    assert cuda.download(table)[0] == pytest.approx(truth, rel=1e-11, abs=1e-290)
+
+
+def test_import_loads_no_heavy_package():
+    code = "import sys, gpu_ra; print({'cupy', 'numba', 'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.skipif(selection.gpu_present(), reason="there is a GPU")
+def test_a_backend_asked_for_by_name_runs_or_raises():
+    with pytest.raises(ra.BackendError, match="no usable GPU.*nvidia-smi"):
+        ra.worst_es([[1, 2]] * 2, 0.5, backend="cuda")
+    with pytest.raises(ValueError, match="backend must be one of"):
+        ra.rearrange([[1, 2]], backend="gpu")
+
+
+def test_a_faulty_kernel_is_refused_at_first_use(install_device):
+    install_device(EmulatedDevice(edit=replacing("moments.cu", "d = sum - origin", "d = sum")))
+    with pytest.raises(ra.BackendError, match="failed their self-check .moments at 33 rows"):
+        ra.rearrange(np.eye(3), backend="cuda")
+    with pytest.warns(UserWarning, match="a GPU is present but is not used"):
+        assert ra.rearrange(np.eye(3)).backend != "cuda"
+
+
+def test_auto_takes_a_gpu_for_large_work_alone(emulated):
+    assert select_engine("auto", 2**10).name != "cuda"
+    assert select_engine("auto", 2**24).name == "cuda"
+
+
+def test_cuda_visible_devices_can_hide_the_gpu(emulated, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert select_engine("auto", 2**24).name == "cpu"
