@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy import uint32 as u32
 
-from gpu_ra._engine.contract import DEPTH, LANES, SHUFFLE_ROUNDS
+from gpu_ra._engine.contract import DEALING_ROUND, DEPTH, LANES, SHUFFLE_ROUNDS
 from gpu_ra.cpu_fallback._jit import compiled
 
 
@@ -24,7 +24,9 @@ def shuffle(order: Any, keys: Any, mask: Any, shift: Any) -> None:
                 mixed = u32(u32(u32(row * first) + offset) & mask)
                 mixed = u32(u32(u32(mixed ^ u32(mixed >> shift)) * second) & mask)
                 mixed = u32(mixed ^ u32(mixed >> shift))
-                rows[k] = u32(last - (mixed if row <= mask else row))
+                row = mixed if row <= mask else row
+                dealt = u32(last - u32(row >> 1)) if row & 1 else u32(row >> 1)
+                rows[k] = dealt if turn == DEALING_ROUND else u32(last - row)
 
 
 @compiled

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import DEPTH, KEY_MIDDLE, KEY_SHIFT, LANES, Formula, Moments, Slab
+from gpu_ra._engine.contract import (
+    DEALING_ROUND,
+    DEPTH,
+    KEY_MIDDLE,
+    KEY_SHIFT,
+    LANES,
+    Formula,
+    Moments,
+    Slab,
+)
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.host import free_host_bytes
 from gpu_ra._types import Floats, Integers
@@ -130,12 +139,16 @@ def shuffled_rows(keys: Any, n_rows: int) -> Any:
     """One permutation of the rows for each column of ``keys``."""
     mask, shift = contract.shuffle_window(n_rows)
     rows = np.arange(n_rows, dtype=np.uint32)[None, :]
-    for first, second in keys.transpose(1, 2, 0)[..., None]:
+    for turn, (first, second) in enumerate(keys.transpose(1, 2, 0)[..., None]):
         mixed = (rows * (first | 1) + (second >> 7)) & mask
         mixed ^= mixed >> shift
         mixed = (mixed * (second | 1)) & mask
         mixed ^= mixed >> shift
-        rows = n_rows - 1 - np.where(rows <= mask, mixed, rows)
+        rows = np.where(rows <= mask, mixed, rows)
+        if turn == DEALING_ROUND:
+            rows = (rows >> 1) + (rows & 1) * (n_rows - rows)
+        else:
+            rows = n_rows - 1 - rows
     return rows
 
 

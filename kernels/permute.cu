@@ -4,6 +4,7 @@
 #include "block.cuh"
 
 constexpr int SHUFFLE_ROUNDS = 3;
+constexpr int DEALING_ROUND = 1;
 
 // The shuffle of the engine contract. `keys` is (columns, SHUFFLE_ROUNDS, 2).
 extern "C" __global__ void __launch_bounds__(THREADS)
@@ -17,7 +18,9 @@ shuffle(int* order, const unsigned* keys, int n_rows, int mask, int shift) {
         unsigned mixed = (row * (key[0] | 1) + (key[1] >> 7)) & mask;
         mixed = ((mixed ^ mixed >> shift) * (key[1] | 1)) & mask;
         mixed ^= mixed >> shift;
-        row = n_rows - 1 - (row <= mask ? mixed : row);
+        if (row <= mask) row = mixed;
+        if (turn != DEALING_ROUND) row = n_rows - 1 - row;
+        else row = row % 2 ? n_rows - 1 - row / 2 : row / 2;
     }
     order[column * n_rows + rank] = row;
 }

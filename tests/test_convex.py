@@ -113,8 +113,9 @@ def test_engines_agree(backend):
 def test_condition_b_falls_at_rate_minus_two(law, count):
     least = ra.convex_lower_bound([law] * count)
     result = least.condition_b(n_rows=2**15)
+    falling = (np.diff(law.pdf(law.ppf(np.linspace(*least.interval, 999)))) < 0).all()
     assert least.condition_a_prime
-    assert result.verdict == ("mixable" if law.dist.name == "pareto" else "likely mixable")
+    assert result.verdict == ("mixable" if falling else "likely mixable")
     assert result.rate == pytest.approx(-2, abs=0.15)
     assert result.variances == pytest.approx(
         ra.check_mixability([law] * count, least.interval, n_rows=2**15).variances, rel=0.2

@@ -113,7 +113,8 @@ def test_gamma_quantiles_on_the_device(cuda, shape):
 
 
 def test_import_loads_no_heavy_package():
-    code = "import sys, gpu_ra; print({'cupy', 'numba', 'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    heavy = {"cupy", "numba", "pandas", "matplotlib", "scipy.stats"}
+    code = f"import sys, gpu_ra; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

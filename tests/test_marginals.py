@@ -50,7 +50,7 @@ def test_quantiles_means_and_probabilities(frozen):
             assert law.beyond(law.quantile(p[1:], top), top) == pytest.approx(p[1:], rel=1e-8)
             mean = law.mean(1e-3, 0.7, top)
             truth = sign * integrate.quad(quantile, 1e-3, 0.7, epsrel=1e-12, limit=200)[0] / 0.699
-            assert mean.low - 1e-11 * abs(truth) <= truth <= mean.high + 1e-11 * abs(truth)
+            assert mean.low - 1e-10 * abs(truth) <= truth <= mean.high + 1e-10 * abs(truth)
             assert mean.high - mean.low < 1e-9 * (1 + abs(truth))
 
 

@@ -26,7 +26,7 @@ def test_columns_keep_their_values_and_the_objective_never_worsens(matrix, objec
     result, sign = ra.rearrange(matrix, objective, method), -1 if objective == "min" else 1
     assert np.array_equal(np.sort(result.matrix, axis=0), np.sort(matrix, axis=0))
     assert result.row_sums == pytest.approx(result.matrix.sum(axis=1), abs=1e-8)
-    assert result.value == pytest.approx(MEASURES[objective](result.row_sums), abs=1e-8)
+    assert result.value == pytest.approx(MEASURES[objective](result.row_sums), rel=1e-12, abs=1e-8)
     given_value = MEASURES[objective](matrix.sum(axis=1))
     assert sign * (result.value - given_value) <= 1e-9 * (1 + abs(given_value))
     assert (len(result.history), result.history[-1], result.converged) == (

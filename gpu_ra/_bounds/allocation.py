@@ -91,7 +91,7 @@ def best_split(costs: BlockCosts, n_blocks: int, n_candidates: int) -> Floats:
         shares = base + unit * _cheapest(np.nan_to_num(table, nan=1e300, posinf=1e300))
         base = np.maximum(shares - unit * min(2, 12 / n_blocks), 0)
         unit = (1 - base.sum(axis=0)) / _UNITS
-        return np.asarray(shares)
+    return np.asarray(shares)
 
 
 def _cheapest(table: Floats) -> Integers:

@@ -169,7 +169,9 @@ class ConvexSearch(Search):
 
     def _goal(self) -> Goal:
         method, score = self.run.settings.method or "column", self._measure.score
-        return Goal("variance", score, self.lower, patience=0.01, method=method)
+        # The score of cell means can be under the floor, so that cannot tell when to stop.
+        least_gain = self.run.ring.agree(0.01 * max(self.target(), self.negligible))
+        return Goal("variance", score, least_gain=least_gain, method=method)
 
     def _descend(self, goal: Goal, restarts: int, label: str) -> Task[None]:
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")

@@ -46,7 +46,7 @@ class ConvexMeasure(ABC):
     def floor_between(self, least: Floats, most: Floats) -> float:
         """A lower bound, when each equally likely row is known only to lie between two sums."""
         f = self.integrand(np.zeros(1))[0]
-        finite = np.append(least, most)
+        finite = np.concatenate([least, most, Comonotonic(self.portfolio).quantile([0.25, 0.75])])
         finite = finite[np.isfinite(finite)]
         step = 1e-9 * float(np.ptp(finite))
         lowest = float(last_true(lambda x: f(x + step) < f(x), finite.min(), finite.max()))

@@ -58,7 +58,10 @@ class Search(Bracket):
         finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
         if len(finite) == 2 and self.lower <= 0 <= self.upper:
             return max(self.run.settings.tolerance * max(finite, default=0) / 2, self.negligible)
-        return self.run.settings.tolerance * min(finite, default=0)
+        size = min(finite, default=0)
+        if len(finite) < 2 and size < self.negligible:
+            return self.negligible
+        return self.run.settings.tolerance * size
 
     def refine(self) -> Task[str]:
         fixed = self.run.settings.n_rows

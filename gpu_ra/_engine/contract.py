@@ -13,8 +13,10 @@ Key
     spends the 23 bits on how rows differ, not on what they share.
 
 Shuffle
-    Three rounds of a bijection on the greatest power of two that fits, each followed by a
-    reflection of the whole range. A cell's row depends on (seed, column, rank) alone.
+    Three rounds of a bijection on the greatest power of two that fits. After the first and the
+    last, the whole range is reflected; after the second it is dealt out, the even rows upward
+    from the bottom and the odd ones downward from the top. A cell's
+    row depends on (seed, column, rank) alone.
 
 Additions
     A row is summed from its first column to its last. Moments are summed in tiles of
@@ -33,7 +35,7 @@ from gpu_ra._types import DeviceArray, Floats
 MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
 KEY_SHIFT = 29
 KEY_MIDDLE = 2**31
-SHUFFLE_ROUNDS = 3
+SHUFFLE_ROUNDS, DEALING_ROUND = 3, 1
 LANES, DEPTH = 256, 16
 
 

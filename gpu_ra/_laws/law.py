@@ -92,7 +92,7 @@ class Law(ABC):
         edge = sign * np.asarray(x, dtype=np.float64)
 
         def within(p: Floats) -> Any:
-            reached = sign * self.quantile(p, top, upper=top)
+            reached = sign * self.quantile(p.clip(min=min(self.reach(top), 1e-17)), top, upper=top)
             return reached <= edge if inclusive else reached < edge
 
         mass = last_true(within, np.zeros_like(edge), np.ones_like(edge))

@@ -19,8 +19,6 @@ _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
 _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
 _FIRST_WIDTH = 2.0
-_TOLERANCE = 1e-13
-_MAX_SPLITS = 20_000
 _TAIL_RATIO = 16.0
 
 
@@ -28,6 +26,7 @@ class Antiderivative:
     """The integrals of ``function`` between any two probabilities in [0, ``stop``].
 
     ``breaks`` are known jumps. ``blur`` is the absolute error in the function's argument.
+    A ``noisy`` function comes from root finding, and is not chased to the last digit.
     """
 
     def __init__(
@@ -37,6 +36,7 @@ class Antiderivative:
         stop: float,
         breaks: Any = (),
         blur: float = 0.0,
+        noisy: bool = False,
     ) -> None:
         reach = min(reach, stop * _TAIL_RATIO**-3)
         with np.errstate(all="ignore"):
@@ -46,7 +46,9 @@ class Antiderivative:
             edges = np.linspace(*span, math.ceil((span[1] - span[0]) / _FIRST_WIDTH) + 1)
             known = np.asarray(breaks, dtype=np.float64)
             edges = np.union1d(edges, np.log(known[(known > reach) & (known < stop)]))
-            self._starts, self._widths, self._series, errors = _resolve(function, edges, blur)
+            self._starts, self._widths, self._series, errors = _resolve(
+                function, edges, blur, noisy
+            )
             areas = self._series.sum(axis=1)
             self._errors = errors + 32 * EPSILON * abs(areas)
             # Whole panels are summed from whichever end has less to cancel.
@@ -84,12 +86,13 @@ class Antiderivative:
 
 
 def _resolve(
-    function: Callable[[Floats], Floats], edges: Floats, blur: float
+    function: Callable[[Floats], Floats], edges: Floats, blur: float, noisy: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Each panel's start, width, integrated series and error, in ascending order."""
     starts, widths = edges[:-1], np.diff(edges)
     places = np.append(_NODES, [-1.0, 1.0])
     finished, splits, total = [], 0, None
+    tolerance, max_splits = (1e-11, 400) if noisy else (1e-13, 20_000)
     while starts.size:
         inset = np.minimum(_INSET, widths / 1024)[:, None]
         t = (
@@ -109,10 +112,10 @@ def _resolve(
         noise = blur * np.ptp(values, axis=1)
         if total is None:
             total = float(np.nansum((size * widths)[p[:, 0] > 1e-4 * math.exp(edges[-1])]))
-        floor = _TOLERANCE * (size * widths + total * np.minimum(p[:, -1], 1e-3))
+        floor = tolerance * (size * widths + total * np.minimum(p[:, -1], 1e-3))
         again = (errors > np.maximum(floor, 8 * noise)) & (widths > 1e-12)
         splits += int(again.sum())
-        if splits > _MAX_SPLITS:
+        if splits > max_splits:
             again[:] = False
         integrated = chebyshev.chebint(series, lbnd=-1, axis=1) * widths[:, None] / 2
         finished.append([part[~again] for part in (starts, widths, integrated, errors + noise)])
@@ -140,8 +143,10 @@ def _extrapolate(function: Callable[[Floats], Floats], reach: float) -> tuple[fl
         return reach * float(values[0]), reach * float(abs(steps).sum())
     indices = np.log(steps[:-1] / steps[1:]) / math.log(_TAIL_RATIO)
     drift = abs(indices[0] - indices[1])
-    if indices[0] >= 1 - 1e-7:
+    if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and abs(values[0]) > 100 * abs(values[3]):
         return math.copysign(math.inf, steps[0]), 0.0
+    if indices[0] >= 1 - 1e-7 or (drift > 0.25 and abs(values[0]) < 2 * abs(values[3])):  # noise
+        return reach * float(values[0]), reach * _TAIL_RATIO * float(abs(steps).sum())
 
     def excess(index: float) -> float:
         if index >= 1:

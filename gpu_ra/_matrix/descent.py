@@ -40,6 +40,8 @@ class Goal:
     enough: float = -math.inf
     #: Stop when a round gains no more than this share of the way to the floor...
     patience: float = 0.0
+    #: ...or no more than this amount...
+    least_gain: float = 0.0
     #: ...and, if set, the variance has stopped falling too, for with ties a score moves in jumps.
     thorough: bool = False
     method: str = "column"
@@ -123,7 +125,7 @@ def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int) -> str:
     if score <= max(goal.enough, goal.floor):
         return "target reached"
     least_gain = goal.patience * (score - goal.floor) if math.isfinite(goal.floor) else 0.0
-    gaining = min(earlier) - score > least_gain
+    gaining = min(earlier) - score > max(least_gain, goal.least_gain)
     evening = descent.variances[-1] < (1 - _VARIANCE_GAIN) * min(descent.variances[:-1])
     if not (gaining or (goal.thorough and evening)):
         return "no further gain"

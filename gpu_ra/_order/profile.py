@@ -85,7 +85,9 @@ class Profile:
                 base = max(base, floor)
                 terms = partial(self._singular, rise, slope, base)
                 strands.append(
-                    Strand(level - base, terms, reach=self._reach(base), blur=1e-16 * base)
+                    Strand(
+                        level - base, terms, reach=self._reach(base), blur=1e-16 * base, noisy=True
+                    )
                 )
                 level = base
         return strands

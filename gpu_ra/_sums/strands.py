@@ -32,6 +32,7 @@ class Strand:
     breaks: Floats = field(default_factory=lambda: np.empty(0))
     reach: float = DEEPEST
     blur: float = 0.0
+    noisy: bool = False  #: whether the terms come from root finding
 
     def total(self, p: Floats, after: bool = True) -> Floats:
         with np.errstate(all="ignore"):
@@ -40,7 +41,12 @@ class Strand:
 
     def antiderivative(self, function: Callable[[Floats], Floats]) -> Antiderivative:
         return Antiderivative(
-            lambda p: function(self.total(p)), self.reach, self.mass, self.breaks, self.blur
+            lambda p: function(self.total(p)),
+            self.reach,
+            self.mass,
+            self.breaks,
+            self.blur,
+            self.noisy,
         )
 
 
@@ -117,8 +123,8 @@ class Cells:
 
     def _evaluate(self, p: Floats, after: bool) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            terms = self.strand.terms(p, after)
-            return terms.sum(axis=0), np.nan_to_num(_NOISE * abs(terms).sum(axis=0), posinf=0.0)
+            terms, noise = self.strand.terms(p, after), 1e-11 if self.strand.noisy else _NOISE
+            return terms.sum(axis=0), np.nan_to_num(noise * abs(terms).sum(axis=0), posinf=0.0)
 
     def _measure(self, nodes: Floats) -> None:
         nodes = np.unique(nodes)

@@ -42,23 +42,10 @@ class DeviceMemory(np.ndarray):
 class ArrayModule:
     """The CuPy functions that the product may use. Fresh memory holds garbage."""
 
-    NAMES = frozenset(
-        [
-            "add",
-            "arange",
-            "argsort",
-            "array",
-            "asarray",
-            "ascontiguousarray",
-            "copyto",
-            "empty",
-            "full",
-            "negative",
-            "sort",
-            "subtract",
-            "take",
-            "zeros",
-        ]
+    NAMES = (
+        *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
+        *("add", "all", "any", "greater", "isfinite", "negative", "subtract"),
+        *("argsort", "put", "sort", "take"),
     )
 
     def __init__(self, device):

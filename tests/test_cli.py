@@ -1,0 +1,146 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+import gpu_ra as ra
+from gpu_ra import plot
+from gpu_ra._cli import doctor
+from gpu_ra._cli.main import main
+from gpu_ra._engine import selection
+from tests.emulator.device import EmulatedDevice
+from tests.emulator.sanitized import replacing
+
+OPRISK = str(Path(__file__).parents[1] / "docs" / "examples" / "oprisk.toml")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("pair.csv").write_text("x,y\n1,2\n2,3\n3,4\n4,9\n")
+
+    def run(*arguments, status=0):
+        assert main([word for argument in arguments for word in argument.split()]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_var_as_text_and_json(run):
+    text = run("var", OPRISK, "--level 0.99 --backend numpy --shares").out
+    assert all(word in text for word in ("178,304", "514,101.8", "2,556,326", "numpy", "line4"))
+    first, second = json.loads(run("var", OPRISK, "--level 0.99 0.995 --json --two-grid").out)
+    assert (first["level"], second["level"]) == (0.99, 0.995)
+    assert (
+        first["best"]["lower"]
+        <= first["best"]["value"]
+        < first["comonotonic"]
+        < first["worst"]["lower"]
+    )
+    assert first["worst"]["lower"] <= 2_556_325.4 <= first["worst"]["upper"]
+
+
+def test_es_prints_strict_json_when_infinite(run):
+    (entry,) = json.loads(run("es", OPRISK, "--level 0.99 --json").out)
+    assert entry["comonotonic"] == entry["best"]["value"] == "Infinity"
+    (entry,) = json.loads(run("es pair.csv --level 0.5 --json").out)
+    assert (entry["best"]["value"], entry["worst"]["value"]) == (8, 10)
+
+
+def test_ordered_and_mix(run):
+    (entry,) = json.loads(run("ordered pair.csv --level 0.25 --json").out)
+    assert set(entry["couplings"]) == {
+        "independent",
+        "comonotonic",
+        "countermonotonic",
+        "directional",
+    }
+    assert (
+        entry["best"]["value"] <= entry["best_ordered"]["value"] <= entry["worst_ordered"]["value"]
+    )
+    assert "spread reduction" in run("ordered pair.csv --level 0.25 --up-to 0.75").out
+    assert json.loads(run("mix pair.csv --n-rows 64 --json").out)["verdict"] == "not mixable"
+
+
+def test_crossing_samples_are_repaired_only_on_request(run):
+    Path("cross.csv").write_text("x,y\n1,2\n2,3\n6,5\n")
+    assert "--isotonic" in run("ordered cross.csv --level 0.5", status=2).err
+    assert "cross by 0.333" in run("ordered cross.csv --level 0.5 --isotonic").err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "var --level 0.5 0.75 --scenarios s.csv",
+        "es --level 0.5",
+        "mix --n-rows 64",
+        "ordered --level 0.5",
+    ],
+)
+def test_each_command_draws_and_exports(run, command):
+    name, _, options = command.partition(" ")
+    assert (
+        "used: x (4 values), y (4 values)"
+        in run(name, "pair.csv", options, "--plot p.png --csv t.csv").err
+    )
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+    assert len(Path("t.csv").read_text().splitlines()) >= 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv --level 0.9", "absent.csv"),
+        ("pair.csv --level 99", "write 0.99"),
+        ("pair.csv --level 0.5 --columns x,z", "no column 'z'"),
+        ("pair.csv --level 0.5 --value x", "--by"),
+        ("pair.csv --level 0.5 --csv pair.csv", "overwrite the input"),
+        ("pair.csv --level 0.5 --plot p.xyz", ".png"),
+        ("pair.csv --level 0.5 --n-rows 100000000000", "bytes"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, arguments, message):
+    output = run("var", arguments, status=2)
+    assert output.out == ""
+    assert message in output.err.splitlines()[-1]
+
+
+def test_progress_shows_on_a_terminal_alone(run, monkeypatch):
+    assert "sweeps" not in run("var", OPRISK, "--level 0.9").err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "sweeps" in run("var", OPRISK, "--level 0.9").err
+
+
+@pytest.mark.skipif(selection.gpu_present(), reason="there is a GPU")
+def test_doctor_without_a_gpu(run):
+    assert (
+        "cpu: ok\ncuda: unavailable\n  why: the cuda backend found no usable GPU"
+        in run("doctor").out
+    )
+    assert not Path(doctor.REPORT).exists()
+
+
+def test_doctor_with_a_gpu(run, emulated, monkeypatch):
+    monkeypatch.setattr(doctor, "THOROUGH_SIZES", [33])
+    monkeypatch.setattr(doctor, "BENCHMARK_ROWS", [64])
+    run("doctor")
+    report = json.loads(Path(doctor.REPORT).read_text())
+    assert (report["backends"]["cuda"]["state"], list(report["timings"][0])) == (
+        "ok",
+        ["n_rows", "numpy", "cpu", "cuda"],
+    )
+
+
+def test_doctor_with_a_faulty_gpu(run, install_device):
+    install_device(EmulatedDevice(edit=replacing("moments.cu", "d = sum - origin", "d = sum")))
+    assert "moments at 33 rows" in run("doctor", status=1).out
+
+
+def test_plots_show_the_results_own_numbers():
+    total = ra.countermonotonic_sum([stats.gamma(5), stats.poisson(5)])
+    assert len(plot.crossings(total, total.value_at_risk(0.5)).axes[0].lines[-1].get_xdata()) == 12
+    bound = ra.worst_var({"$a_$": stats.lomax(2), "b": stats.lomax(2)}, 0.9)
+    x, y = plot.copula(bound, risks=("b", "$a_$")).axes[0].collections[0].get_offsets().T
+    assert (x + y).tolist() == pytest.approx([1] * len(x))
