@@ -39,13 +39,16 @@ def plain(risks):
         GERMAN,
         GERMAN.replace(".", "\u00a0").replace("-", "−"),
         "sep=;\n" + GERMAN,
+        "Date,Fire,Vandskade Ø\n43833,1234.5,-3.5\n43834,2.25,0\n43875,1e6,\n",
         "Claims, 2024 edition\n\n" + GERMAN,
         "Losses by line\nExported 2024-01-31\n\n" + PLAIN,
         "Losses by line,\n,\n" + PLAIN + "\nSource: the claims office\n",
         'Fire,Vandskade Ø\n"1,234.5",(3.5)\n$2.25,0\n"1,000,000",NA\n',
         'Fire,Vandskade Ø\n"1234,5","-3,5"\n"2,25",0\n1E+06\n',
         ",Fire,Vandskade Ø\n0,1234.5,-3.5\n1,2.25,0\n2,1000000,\n",
-        "Day, Fire ,Vandskade   Ø\n01.02.2024,1234.5,-3.5\n02.02.2024,2.25,0\n03.02.2024,1e6,\nTotal,1001236.75,-3.5",
+        "Day, Fire ,Vandskade   Ø\n01.02.2024,1234.5,-3.5\n02.02.2024,2.25,0\n"
+        "03.02.2024,1e6,\n"
+        "Total,1001236.75,-3.5",
     ],
 )
 def test_every_spelling_gives_the_clean_result(read, content):
@@ -84,6 +87,10 @@ def test_sheets_and_their_size(tmp_path):
     with pytest.raises(ValueError, match="choose one with --sheet"):
         ra.read_losses(path)
     assert plain(ra.read_losses(path, sheet=" second")) == {"a": [2]}
+    book["Second"]["A2"], book.active["A3"] = "a remark", "#DIV/0!"
+    book.save(path)
+    with pytest.warns(ra.DataWarning, match="A3"):
+        assert plain(ra.read_losses(path)) == {"a": [1]}
     book.active["XFD1000000"] = 1
     book.save(path)
     with pytest.raises(ValueError, match="the limit is"):
@@ -151,6 +158,9 @@ def test_columns_are_chosen_by_name_and_accounted_for(tmp_path, read):
 def test_long_form(read):
     content = "id,Line,Paid\n1,Motor,5\n2,fire,1.5\n3, motor ,7\n"
     assert read(content, value="paid", by="LINE") == {"fire": [1.5], "Motor": [5, 7]}
+    assert list(read("by,v\nCafé,1\nCafe\u0301,2\n", value="v", by="by")) == ["Café"]
+    with pytest.warns(ra.DataWarning, match="look alike"):
+        read(content + "4,Motor.,9\n", value="paid", by="line")
     with pytest.raises(ValueError, match="line 5 has a paid but no line"):
         read(content + "4,,9\n", value="paid", by="line")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_ra._checks import DataWarning, check_choice, check_count, naming
 from gpu_ra._files.numbers import decimal_mark, is_blank, is_missing, is_number, parse
-from gpu_ra._files.table import Layout, Table, read_table, tidy
+from gpu_ra._files.table import Layout, Table, folded, read_table, tidy
 from gpu_ra._options import nearest
 from gpu_ra._types import Floats, PathLike
 
@@ -74,7 +74,7 @@ def read_losses(
 
 def find(name: str, names: Sequence[str], kind: str) -> int:
     """The place of a name: exactly as written if possible, else whatever its case."""
-    for fold in (tidy, lambda text: tidy(text).casefold()):
+    for fold in (tidy, folded):
         places = [k for k, other in enumerate(names) if fold(other) == fold(name)]
         if len(places) > 1:
             raise ValueError(f"more than one {kind} is named {name!r}; rename one")
@@ -87,7 +87,7 @@ class _Reader:
     def __init__(self, table: Table, decimal: str | None, skip_missing: bool) -> None:
         self._table, self._decimal, self._skip_missing = table, decimal, skip_missing
         self.unused: list[str] = []
-        self.doubts: list[str] = []
+        self.doubts = table.doubts
 
     def wide(self, wanted: Sequence[str] | None) -> dict[str, Floats]:
         names = self._table.names
@@ -144,10 +144,14 @@ class _Reader:
             if number == number:
                 if not (label := tidy(cell)):
                     raise ValueError(f"line {line} has a {value} but no {by}")
-                groups[spellings.setdefault(label.casefold(), label)].append(number)
+                groups[spellings.setdefault(folded(label), label)].append(number)
         if blank := int(np.isnan(numbers).sum()):
             self.doubts.append(f"{blank:,} row(s) with no {value} were skipped")
         names = sorted(groups, key=str.casefold)
+        letters: dict[str, str] = {}
+        for name in names:
+            if (twin := letters.setdefault(re.sub(r"\W", "", folded(name)) or name, name)) != name:
+                self.doubts.append(f"{twin!r} and {name!r} look alike, but are read as two risks")
         chosen = (
             names
             if wanted is None
@@ -251,6 +255,8 @@ def _unfit(name: str, cells: Any) -> str:
         return "empty"
     if 2 * sum(map(is_number, head)) < len(head):
         return f"not numbers, such as {str(next(c for c in head if not is_number(c)))[:20]!r}"
+    if folded(name) in ("date", "datum", "dato", "timestamp"):
+        return "dates"
     counting = len(head) > 1 and (np.diff([parse(cell, ".") or 0 for cell in head]) == 1).all()
     return "row numbers" if counting and re.fullmatch(r"|Unnamed: \d+", name) else ""
 

@@ -2,11 +2,12 @@
 
 import itertools
 import re
+import unicodedata
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,16 +42,19 @@ class Table:
     lines: Sequence[int]  #: where each row is in the file, counted from 1
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  #: to be warned of
 
 
 def tidy(name: Any) -> str:
-    """A name without stray spaces. A spreadsheet's 2019.0 is 2019."""
+    """A name without stray spaces, in one Unicode spelling. A spreadsheet's 2019.0 is 2019."""
     whole = isinstance(name, float) and name.is_integer()
-    return (
-        ""
-        if name is None
-        else " ".join(str(int(name) if whole else name).replace("\u200b", "").split())
-    )
+    text = "" if name is None else str(int(name) if whole else name)
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def folded(name: Any) -> str:
+    """What two names share if they differ only in case, spacing or the width of their letters."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
 def read_table(path: Path, layout: Layout) -> Table:
@@ -113,41 +117,41 @@ def _parquet(path: Path, layout: Layout) -> Table:
 
 def _workbook(path: Path, layout: Layout) -> Table:
     calamine = require("python_calamine", "files")
-    if zipfile.is_zipfile(path):
-        _check_workbook_size(path)
+    doubts = _inspect_workbook(path) if zipfile.is_zipfile(path) else []
     with path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
-    names = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
+    names = book.sheet_names
     if layout.sheet is not None:
-        wanted = [name for name in names if tidy(name).casefold() == tidy(layout.sheet).casefold()]
-        if not wanted:
-            raise ValueError(
-                f"it has no sheet {layout.sheet!r} with data, only {names}"
-                + nearest(layout.sheet, names)
-            )
-        names = wanted
-    if len(names) != 1:
-        raise ValueError(
-            f"it has the sheets {names}; choose one with --sheet" if names else "it is empty"
-        )
-    rows = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
-    return _from_rows(rows, layout.header_row, "", [])
+        names = [name for name in names if folded(name) == folded(layout.sheet)]
+        if not names:
+            hint = nearest(layout.sheet, book.sheet_names)
+            raise ValueError(f"it has no sheet {layout.sheet!r}, only {book.sheet_names}{hint}")
+    sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    numeric = [name for name in names if any(is_number(c) for row in sheets[name] for c in row)]
+    if len(numeric) > 1:
+        raise ValueError(f"the sheets {numeric} all hold numbers; choose one with --sheet")
+    name = (numeric or names)[0]
+    notes = [f"read the sheet {name!r}"] * (len(book.sheet_names) > 1)
+    return replace(_from_rows(sheets[name], layout.header_row, "", notes), doubts=doubts)
 
 
-def _check_workbook_size(path: Path) -> None:
-    """A sheet is read as a full rectangle, however few of its cells are used."""
+def _inspect_workbook(path: Path) -> list[str]:
+    """A sheet is read as a full rectangle, and its errors as blanks, so look for both first."""
+    doubts = []
     with zipfile.ZipFile(path) as archive:
-        check_size(
-            sum(entry.file_size for entry in archive.infolist()),
-            2 * MAX_TEXT_BYTES,
-            "bytes unpacked",
-        )
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', member.read(4096))
-            if corner:
+        unpacked = sum(entry.file_size for entry in archive.infolist())
+        check_size(unpacked, 2 * MAX_TEXT_BYTES, "bytes unpacked")
+        for name in (name for name in archive.namelist() if "worksheets/" in name):
+            content = archive.read(name)
+            if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', content[:4096]):
                 width = sum((letter - 64) * 26**k for k, letter in enumerate(corner[1][::-1]))
                 check_size(width * int(corner[2]), MAX_SHEET_CELLS, "cells in a sheet")
+            if b't="e"' in content and (cell := re.search(rb'<c r="(\w+)"[^>]* t="e"', content)):
+                where = f"{cell[1].decode()} of {Path(name).stem}"
+                doubts.append(
+                    f"cells with errors such as #DIV/0!, from {where}, are taken as empty"
+                )
+    return doubts
 
 
 def _from_rows(
@@ -182,47 +186,50 @@ def _from_rows(
     return Table(names, columns[: len(names)], lines, delimiter, notes)
 
 
+class _Line(NamedTuple):
+    """Which cells of a line hold numbers, and which hold words."""
+
+    number: int
+    numbers: set[int]
+    words: set[int]
+
+    @classmethod
+    def of(cls, number: int, row: list[Any]) -> "_Line":
+        numbers = {k for k, cell in enumerate(row) if is_number(cell)}
+        said = {k for k, cell in enumerate(row) if not (is_blank(cell) or is_missing(cell))}
+        return cls(number, numbers, said - numbers)
+
+
 def _find_header(rows: list[tuple[int, list[Any]]]) -> int:
-    """The line of the names: the first that is as wide as the values. 0 if there is none."""
-    filled = [{k for k, cell in enumerate(row) if not is_blank(cell)} for _, row in rows]
-    numeric = [{k for k, cell in enumerate(row) if is_number(cell)} for _, row in rows]
-    data = [k for k in range(len(rows)) if numeric[k]]
-    if not data:
-        return rows[0][0]
-    used = set.union(*(numeric[k] for k in data[len(data) // 2 :]))
-    for k, (line, row) in enumerate(rows):
-        words = {j for j in filled[k] - numeric[k] if not is_missing(row[j])}
-        wide = used - {min(used)} <= filled[k] and bool(words & used or not numeric[k])
-        if wide and (len(filled[k]) > 1 or len(used) == 1):
-            titled = (
-                k + 1 < len(rows) and not numeric[k + 1] and len(filled[k + 1]) > len(filled[k])
-            )
-            if not titled:
-                return line
-        elif (
-            numeric[k] & used
-            and numeric[k] >= filled[k] & used
-            and len(numeric[k]) > (k < len(rows) // 2 and len(used) > 1 and k > 0)
-        ):
+    """The line of the names: the first with words that spans the values. 0 if there is none."""
+    lines = [_Line.of(*row) for row in rows]
+    if not (data := [line for line in lines if line.numbers]):
+        return lines[0].number
+    used = set.union(*(line.numbers for line in data[len(data) // 2 :]))
+    for k, line in enumerate(lines):
+        if line.numbers & used and not line.words & used:
             break
-    labels = [parse(rows[k][1][j], ".") or 0.0 for j in sorted(numeric[k])]
-    if (
-        len(labels) > 1
-        and (np.diff(labels) == 1).all()
-        and (labels[0] in (0, 1) or 1900 < labels[0] < 2200)
-    ):
+        filled = line.numbers | line.words
+        spans = used - {min(used)} <= filled and len(filled) >= min(len(used), 2)
+        following = lines[min(k + 1, len(lines) - 1)]
+        if spans and (following.numbers or len(following.words) <= len(filled)):
+            return line.number
+    if k > 0:
+        widest = max(lines, key=lambda line: len(line.numbers))
+        raise ValueError(_too_wide(widest.number, lines[k - 1].number))
+    labels = [parse(rows[0][1][place], ".") or 0.0 for place in sorted(line.numbers)]
+    counting = len(labels) > 1 and (np.diff(labels) == 1).all()
+    if counting and (labels[0] in (0, 1) or 1900 < labels[0] < 2200):
         raise ValueError(
-            f"line {line} may be names or values; give --header-row {line}, "
+            f"line {line.number} may be names or values; give --header-row {line.number}, "
             "or --header-row 0 if there are no names"
         )
-    if k > 0:
-        raise ValueError(_too_wide(line, rows[k - 1][0]))
     return 0
 
 
 def _too_wide(line: int, header_row: int) -> str:
     return (
-        f"there are more values, from line {line} on, than names on line {header_row}; if numbers "
+        f"line {line} has more values than there are names on line {header_row}; if numbers "
         "hold commas, quote them or give --decimal , and otherwise give --delimiter or --header-row"
     )
 

@@ -1,0 +1,68 @@
+"""Timing, and the table of targets that ends a run. A missed target is reported, not failed."""
+
+import platform
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpu_ra as ra
+from gpu_ra._engine.selection import gpu_present
+from gpu_ra._export import text_table
+
+ROWS = []
+
+
+def seconds(call, repeats=1):
+    """The last result, and the least time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def report(measure, figure, at_least=None, at_most=None, detail=""):
+    target = f"≥ {at_least:g}" if at_least else f"≤ {at_most:g}" if at_most else ""
+    if isinstance(figure, str):
+        ROWS.append([measure, figure, target, "", detail])
+    else:
+        met = (at_least or -np.inf) <= figure <= (at_most or np.inf)
+        ROWS.append(
+            [
+                measure,
+                f"{figure:.3g}" if abs(figure) < 1000 else f"{figure:.0f}",
+                target,
+                target and ("met" if met else "MISSED"),
+                detail,
+            ]
+        )
+
+
+@pytest.fixture
+def timed(benchmark):
+    """Time our side with pytest-benchmark, after a run that warms the kernels."""
+
+    def timed(call, rounds=5):
+        result = benchmark.pedantic(call, rounds=rounds, warmup_rounds=1)
+        return result, benchmark.stats.stats.min
+
+    return timed
+
+
+def pytest_terminal_summary(terminalreporter):
+    info = Path("/proc/cpuinfo")
+    cpu = (
+        info.read_text().split("model name")[1].split("\n")[0].strip("\t: ")
+        if info.exists()
+        else platform.processor()
+    )
+    terminalreporter.section("targets")
+    terminalreporter.line(
+        f"{cpu}, {ra.get_num_threads()} threads, {'a' if gpu_present() else 'no'} GPU, NumPy {np.__version__}"
+    )
+    terminalreporter.line(
+        text_table(["measure", "measured", "target", "", "detail"], ROWS) if ROWS else ""
+    )
