@@ -66,23 +66,23 @@ class CompiledEngine(NumpyEngine):
             _sweep(slabs, n_sweeps, n_threads)
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
-        loops.move_rows(slab.order, old, new)
+        loops.move_rows(slab.order, old, new, np.empty_like(old))
 
     def moments(self, sums: Floats) -> Moments:
         tiles = np.empty((contract.tile_count(sums.size), 4))
-        loops.tile_moments(sums, tiles)
+        loops.tile_moments(sums, tiles, np.empty((4, contract.LANES)))
         return contract.join_tiles(tiles, float(sums[0]), sums.size)
 
     def match(self, x: Floats, y: Floats) -> Integers:
         partners = np.empty(x.size, dtype=np.int32)
-        loops.match(x, y, partners)
+        loops.match(x, y, partners, np.empty_like(partners))
         return partners
 
 
 def _sweep(slabs: Sequence[Slab], n_sweeps: int, n_threads: int) -> None:
     for slab in slabs:
         team_size = max(1, min(n_threads, slab.n_rows // _ROWS_PER_MEMBER))
-        scratch = sweeps.workspace(slab.n_rows, team_size)
+        scratch = sweeps.Workspace.sized(slab.n_rows, team_size)
         for piece in list(_pieces(slab)) * n_sweeps:
             arrays = piece.values, piece.source, piece.order, piece.sums, piece.key_floor
             if slab.n_rows <= sweeps.FEW_ROWS:

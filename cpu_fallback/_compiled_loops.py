@@ -38,8 +38,7 @@ def accumulate(values: Any, source: Any, order: Any, sums: Any) -> None:
 
 
 @compiled
-def move_rows(order: Any, old: Any, new: Any) -> None:
-    destination = np.empty_like(old)
+def move_rows(order: Any, old: Any, new: Any, destination: Any) -> None:
     for k in range(old.size):
         destination[u32(old[k])] = new[k]
     for rows in order:
@@ -48,8 +47,7 @@ def move_rows(order: Any, old: Any, new: Any) -> None:
 
 
 @compiled
-def tile_moments(sums: Any, tiles: Any) -> None:
-    lanes = np.empty((4, LANES))
+def tile_moments(sums: Any, tiles: Any, lanes: Any) -> None:
     least, greatest, first, second = lanes[0], lanes[1], lanes[2], lanes[3]
     origin = sums[0]
     for tile in range(len(tiles)):
@@ -74,8 +72,7 @@ def tile_moments(sums: Any, tiles: Any) -> None:
 
 
 @compiled
-def match(x: Any, y: Any, partners: Any) -> None:
-    waiting = np.empty(x.size, np.int32)
+def match(x: Any, y: Any, partners: Any, waiting: Any) -> None:
     opened = depth = 0
     for closing in range(y.size):
         while opened < x.size and x[opened] <= y[closing]:

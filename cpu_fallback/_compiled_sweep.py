@@ -1,94 +1,86 @@
 """The column step, compiled: a stable radix sort that a team of threads shares.
 
-A pair is a key above a row number, in one uint64. The team splits the pairs into buckets by the
-key's top digit; each member then finishes whole buckets, which fit its cache, and writes their
-rows back. Indices are unsigned because Numba tests signed ones for wrap-around.
+A pair is a key above a rank, in one uint64. The team splits the pairs into buckets by the key's
+top digit; each member then finishes whole buckets, which fit its cache, and writes their rows
+back. A step reads each row sum once and writes it once: all else is done in rank order, which
+changes little after the first sweep. Indices are unsigned, as Numba tests signed ones for sign.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import uint32 as u32
 from numpy import uint64 as u64
 
 from gpu_ra._engine.contract import KEY_MIDDLE, KEY_SHIFT
-from gpu_ra.cpu_fallback._jit import (
-    atomic_add,
-    atomic_load,
-    compiled,
-    float_bits,
-    inlined,
-    yield_core,
-)
+from gpu_ra.cpu_fallback._jit import atomic_add, atomic_load, compiled, float_bits, inlined, yield_core
 
-TOP_BITS = 12
-N_BUCKETS = 1 << TOP_BITS
+FEW_ROWS = 2**13  # up to here, the buckets cost more than they save
+_TOP_BITS = 12
+_N_BUCKETS = 1 << _TOP_BITS
 _INSERTION_LIMIT = 24
 _WIDE_DIGIT_LIMIT = 512  # from this many pairs, two wide digits beat three narrow ones
 _SPINS_BEFORE_YIELD = 2000
-FEW_ROWS = 2**12  # up to here, the buckets cost more than they save
-_ROW = u64(0xFFFFFFFF)
+_RANK = u64(0xFFFFFFFF)
 
 
-def workspace(n_rows: int, team_size: int) -> tuple[Any, ...]:
-    """The scratch arrays of one team: pairs (twice), bucket counts, and the barrier's counter."""
-    return (
-        np.empty(n_rows, np.uint64),
-        np.empty(n_rows, np.uint64),
-        np.empty((team_size, N_BUCKETS), np.uint32),
-        np.zeros(16, np.int64),
-    )
+class Workspace(NamedTuple):
+    """The scratch arrays of one team."""
+
+    pairs: Any
+    spare: Any
+    rests: Any  #: by old rank: the row's sum without this column
+    old_rows: Any
+    counts: Any  #: for each member and bucket
+    private: Any  #: for each member: bucket edges, bucket cursors, and the counts of four digits
+    arrivals: Any  #: the barrier's counter
+
+    @classmethod
+    def sized(cls, n_rows: int, team_size: int) -> "Workspace":
+        return cls(
+            np.empty(n_rows, u64),
+            np.empty(n_rows, u64),
+            np.empty(n_rows),
+            np.empty(n_rows, u32),
+            np.empty((team_size, _N_BUCKETS), u32),
+            np.empty((team_size, 6, _N_BUCKETS + 16), u32),
+            np.zeros(16, np.int64),
+        )
 
 
 @compiled
-def sweep_few_rows(
-    values: Any, source: Any, order: Any, sums: Any, key_floor: int, scratch: tuple[Any, ...]
-) -> None:
+def sweep_few_rows(values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace) -> None:
     """A sweep by one thread, which sorts each column whole, a byte of the key at a time."""
-    pairs, spare = scratch[0], scratch[1]
-    counts = np.empty((4, 256), np.uint32)
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
-        pivot = sums[rows[rows.size // 2]] - table[rows.size // 2]
-        _take_out(table, rows, sums, pairs.view(np.float64))
-        _make_pairs(pairs, rows, pivot, key_floor)
-        _put_back(_sort_digits(pairs, spare, counts, 4, 8), table, rows, sums)
+        _take_out(table, rows, sums, key_floor, work, work.pairs, 0, sums.size)
+        ordered = _sort_digits(work.pairs, work.spare, work.private[0, 2:], 4, 8)
+        _put_back(ordered, table, rows, sums, work)
 
 
 @compiled
 def sweep_as_team(
-    member: int,
-    values: Any,
-    source: Any,
-    order: Any,
-    sums: Any,
-    key_floor: int,
-    scratch: tuple[Any, ...],
+    member: int, values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace
 ) -> None:
     """One member's part in a sweep. Every member of the team must call this at once."""
-    pairs, spare, counts, arrivals = scratch
-    team_size, n_rows = len(counts), sums.size
-    start, stop = n_rows * member // team_size, n_rows * (member + 1) // team_size
-    edges = np.empty(N_BUCKETS + 1, np.uint32)
-    cursors = np.empty(N_BUCKETS, np.uint32)
-    digit_counts = np.empty((3, 1024), np.uint32)
+    team_size = len(work.counts)
+    start, stop = sums.size * member // team_size, sums.size * (member + 1) // team_size
+    edges, cursors, digit_counts = work.private[member, 0], work.private[member, 1], work.private[member, 2:]
+    mine = work.spare[start:stop]
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
-        pivot = sums[rows[n_rows // 2]] - table[n_rows // 2]
-        _wait_for_team(arrivals, team_size)
-        mine = spare[start:stop]
-        _take_out(table[start:stop], rows[start:stop], sums, mine.view(np.float64))
-        _make_pairs(mine, rows[start:stop], pivot, key_floor)
-        _count_buckets(mine, counts[member])
-        _wait_for_team(arrivals, team_size)
-        _place_buckets(counts, member, edges, cursors)
-        _distribute(mine, pairs, cursors, u64(64 - TOP_BITS), u64(N_BUCKETS - 1))
-        _wait_for_team(arrivals, team_size)
-        for bucket in range(N_BUCKETS):
+        _take_out(table, rows, sums, key_floor, work, mine, start, stop)
+        _count_buckets(mine, work.counts[member])
+        _wait_for_team(work.arrivals, team_size)
+        _place_buckets(work.counts, member, edges, cursors)
+        _distribute(mine, work.pairs, cursors, u64(64 - _TOP_BITS), u64(_N_BUCKETS - 1))
+        _wait_for_team(work.arrivals, team_size)
+        for bucket in range(_N_BUCKETS):
             low, high = np.int64(edges[bucket]), np.int64(edges[bucket + 1])
             if high > low and start <= (low + high) // 2 < stop:
-                ordered = _sort_bucket(pairs[low:high], spare[low:high], digit_counts)
-                _put_back(ordered, table[low:high], rows[low:high], sums)
-        _wait_for_team(arrivals, team_size)
+                ordered = _sort_bucket(work.pairs[low:high], work.spare[low:high], digit_counts)
+                _put_back(ordered, table[low:high], rows[low:high], sums, work)
+        _wait_for_team(work.arrivals, team_size)
 
 
 @inlined
@@ -103,40 +95,40 @@ def _wait_for_team(arrivals: Any, team_size: int) -> None:
 
 
 @inlined
-def _take_out(table: Any, rows: Any, sums: Any, rests: Any) -> None:
-    for k in range(table.size):
-        row = np.uint32(rows[k])
-        rest = sums[row] - table[k]
-        sums[row] = rest
-        rests[k] = rest
-
-
-@inlined
-def _make_pairs(pairs: Any, rows: Any, pivot: float, key_floor: int) -> None:
-    for k in range(pairs.size):
-        bits = float_bits(pivot - u64(pairs[k]).view(np.float64))
+def _take_out(
+    table: Any, rows: Any, sums: Any, key_floor: int, work: Workspace, pairs: Any, start: int, stop: int
+) -> None:
+    """Make the pairs of some ranks. The gather has its own loop, so that the rest vectorises."""
+    pivot = sums[rows[rows.size // 2]] - table[rows.size // 2]
+    table, rows = table[start:stop], rows[start:stop]
+    rests, old_rows = work.rests[start:stop], work.old_rows[start:stop]
+    for k in range(rows.size):
+        old_rows[k] = row = u32(rows[k])
+        rests[k] = sums[row] - table[k]
+    for k in range(rows.size):
+        bits = float_bits(pivot - rests[k])
         size = min(max(((bits & 0x7FFFFFFFFFFFFFFF) >> KEY_SHIFT) - key_floor, 0), KEY_MIDDLE - 1)
         key = KEY_MIDDLE - size if bits < 0 else KEY_MIDDLE + size
-        pairs[k] = u64(key) << u64(32) | u64(np.uint32(rows[k]))
+        pairs[k] = u64(key) << u64(32) | u64(start + k)
 
 
 @inlined
 def _count_buckets(pairs: Any, counts: Any) -> None:
     counts[:] = 0
     for k in range(pairs.size):
-        counts[pairs[k] >> u64(64 - TOP_BITS)] += 1
+        counts[pairs[k] >> u64(64 - _TOP_BITS)] += 1
 
 
 @inlined
 def _place_buckets(counts: Any, member: int, edges: Any, cursors: Any) -> None:
     total = 0
-    for bucket in range(N_BUCKETS):
+    for bucket in range(_N_BUCKETS):
         edges[bucket] = total
         for other in range(len(counts)):
             if other == member:
                 cursors[bucket] = total
             total += counts[other, bucket]
-    edges[N_BUCKETS] = total
+    edges[_N_BUCKETS] = total
 
 
 @inlined
@@ -164,10 +156,12 @@ def _sort_bucket(pairs: Any, spare: Any, counts: Any) -> Any:
 def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int) -> Any:
     size, mask = 1 << bits, u64((1 << bits) - 1)
     for digit in range(n_digits):
-        counts[digit, :size] = 0
+        for d in range(size):
+            counts[digit, d] = 0
     for k in range(pairs.size):
+        pair = pairs[k]
         for digit in range(n_digits):
-            counts[digit, (pairs[k] >> u64(32 + digit * bits)) & mask] += 1
+            counts[digit, (pair >> u64(32 + digit * bits)) & mask] += 1
     for digit in range(n_digits):
         cursors, total = counts[digit], 0
         for d in range(size):
@@ -181,15 +175,15 @@ def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int) 
 def _insertion_sort(pairs: Any) -> None:
     for k in range(1, pairs.size):
         pair, place = pairs[k], k
-        while place > 0 and pairs[place - 1] > pair | _ROW:
-            pairs[place] = pairs[place - 1]
+        while place > 0 and pairs[u64(place - 1)] > pair:
+            pairs[u64(place)] = pairs[u64(place - 1)]
             place -= 1
-        pairs[place] = pair
+        pairs[u64(place)] = pair
 
 
 @inlined
-def _put_back(pairs: Any, table: Any, rows: Any, sums: Any) -> None:
+def _put_back(pairs: Any, table: Any, rows: Any, sums: Any, work: Workspace) -> None:
     for k in range(pairs.size):
-        row = pairs[k] & _ROW
-        rows[k] = row
-        sums[row] += table[k]
+        rank = pairs[k] & _RANK
+        rows[k] = row = work.old_rows[rank]
+        sums[row] = work.rests[rank] + table[k]

@@ -13,8 +13,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F) -> F:
-    """Compile on first use, without the GIL, and cache on disk where a folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
+    """Compile on first use, without the GIL, and cache on disk where a folder is writable.
+
+    Reference counting is off, as threads would contend for it, so the code cannot allocate.
+    """
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:

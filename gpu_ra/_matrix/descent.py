@@ -139,5 +139,6 @@ def _may_have_drifted(store: Store, goal: Goal, descent: Descent) -> bool:
     elif math.isfinite(goal.floor):
         resolution = descent.scores[-1] - goal.floor
     else:
-        resolution = 1e-6 * abs(descent.scores[-1])
+        last_gain = np.append(math.inf, -np.diff(descent.scores))[-1]
+        resolution = max(1e-6 * abs(descent.scores[-1]), last_gain)
     return 4 * EPSILON * store.magnitude > 1e-3 * resolution
