@@ -60,9 +60,8 @@ def pytest_terminal_summary(terminalreporter):
         else platform.processor()
     )
     terminalreporter.section("targets")
-    terminalreporter.line(
-        f"{cpu}, {ra.get_num_threads()} threads, {'a' if gpu_present() else 'no'} GPU, NumPy {np.__version__}"
-    )
+    gpu = "a GPU" if gpu_present() else "no GPU"
+    terminalreporter.line(f"{cpu}, {ra.get_num_threads()} threads, {gpu}, NumPy {np.__version__}")
     terminalreporter.line(
         text_table(["measure", "measured", "target", "", "detail"], ROWS) if ROWS else ""
     )

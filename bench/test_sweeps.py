@@ -1,5 +1,7 @@
 """The same work on each engine, variance to a fixed goal, and matching."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -118,8 +120,6 @@ def test_matching(timed):
         ("an assignment LP", assignment, 10_000),
     ):
         few = x[::step].copy(), y[::step].copy()
-        ratio = (
-            seconds(lambda: rule(*few))[1]
-            / seconds(lambda: ra.directional_match(*few, backend="cpu"), 9)[1]
-        )
+        ours = seconds(partial(ra.directional_match, *few, backend="cpu"), 9)[1]
+        ratio = seconds(partial(rule, *few))[1] / ours
         report(f"matching speed-up on {name}, {few[0].size:,} pairs", ratio)

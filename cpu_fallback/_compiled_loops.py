@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy import uint32 as u32
 
 from gpu_ra._engine.contract import DEALING_ROUND, DEPTH, LANES, SHUFFLE_ROUNDS

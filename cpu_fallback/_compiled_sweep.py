@@ -13,13 +13,20 @@ from numpy import uint32 as u32
 from numpy import uint64 as u64
 
 from gpu_ra._engine.contract import KEY_MIDDLE, KEY_SHIFT
-from gpu_ra.cpu_fallback._jit import atomic_add, atomic_load, compiled, float_bits, inlined, yield_core
+from gpu_ra.cpu_fallback._jit import (
+    atomic_add,
+    atomic_load,
+    compiled,
+    float_bits,
+    inlined,
+    yield_core,
+)
 
 FEW_ROWS = 2**13  # up to here, the buckets cost more than they save
 _TOP_BITS = 12
 _N_BUCKETS = 1 << _TOP_BITS
-_INSERTION_LIMIT = 24
-_WIDE_DIGIT_LIMIT = 512  # from this many pairs, two wide digits beat three narrow ones
+_NO_DIGIT, _ONE_DIGIT, _TWO_DIGITS = 12, 160, 2048  # the largest buckets for each shortcut
+_MAX_MOVES = 1024
 _SPINS_BEFORE_YIELD = 2000
 _RANK = u64(0xFFFFFFFF)
 
@@ -49,12 +56,14 @@ class Workspace(NamedTuple):
 
 
 @compiled
-def sweep_few_rows(values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace) -> None:
+def sweep_few_rows(
+    values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace
+) -> None:
     """A sweep by one thread, which sorts each column whole, a byte of the key at a time."""
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
         _take_out(table, rows, sums, key_floor, work, work.pairs, 0, sums.size)
-        ordered = _sort_digits(work.pairs, work.spare, work.private[0, 2:], 4, 8)
+        ordered = _sort_digits(work.pairs, work.spare, work.private[0, 2:], 4, 8, 32)
         _put_back(ordered, table, rows, sums, work)
 
 
@@ -65,7 +74,11 @@ def sweep_as_team(
     """One member's part in a sweep. Every member of the team must call this at once."""
     team_size = len(work.counts)
     start, stop = sums.size * member // team_size, sums.size * (member + 1) // team_size
-    edges, cursors, digit_counts = work.private[member, 0], work.private[member, 1], work.private[member, 2:]
+    edges, cursors, digit_counts = (
+        work.private[member, 0],
+        work.private[member, 1],
+        work.private[member, 2:],
+    )
     mine = work.spare[start:stop]
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
@@ -96,7 +109,14 @@ def _wait_for_team(arrivals: Any, team_size: int) -> None:
 
 @inlined
 def _take_out(
-    table: Any, rows: Any, sums: Any, key_floor: int, work: Workspace, pairs: Any, start: int, stop: int
+    table: Any,
+    rows: Any,
+    sums: Any,
+    key_floor: int,
+    work: Workspace,
+    pairs: Any,
+    start: int,
+    stop: int,
 ) -> None:
     """Make the pairs of some ranks. The gather has its own loop, so that the rest vectorises."""
     pivot = sums[rows[rows.size // 2]] - table[rows.size // 2]
@@ -143,17 +163,21 @@ def _distribute(pairs: Any, out: Any, cursors: Any, shift: Any, mask: Any) -> No
 
 @inlined
 def _sort_bucket(pairs: Any, spare: Any, counts: Any) -> Any:
-    """Sort by the key's low bits; return whichever buffer ends up holding the result."""
-    if pairs.size <= _INSERTION_LIMIT:
-        _insertion_sort(pairs)
+    """Sort by the key's low bits; return whichever buffer ends up holding the result.
+
+    In a small bucket the leading bits nearly settle the order, and insertion does the rest.
+    """
+    if _ONE_DIGIT < pairs.size <= _TWO_DIGITS:
+        _sort_digits(pairs, spare, counts, 2, 8, 36)
+    elif _NO_DIGIT < pairs.size <= _ONE_DIGIT:
+        pairs, spare = _sort_digits(pairs, spare, counts, 1, 8, 44), pairs
+    if pairs.size <= _TWO_DIGITS and _insertion_sort(pairs):
         return pairs
-    if pairs.size >= _WIDE_DIGIT_LIMIT:
-        return _sort_digits(pairs, spare, counts, 2, 10)
-    return _sort_digits(pairs, spare, counts, 3, 7)
+    return _sort_digits(pairs, spare, counts, 2, 10, 32)
 
 
 @inlined
-def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int) -> Any:
+def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int, lowest: int) -> Any:
     size, mask = 1 << bits, u64((1 << bits) - 1)
     for digit in range(n_digits):
         for d in range(size):
@@ -161,24 +185,31 @@ def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int) 
     for k in range(pairs.size):
         pair = pairs[k]
         for digit in range(n_digits):
-            counts[digit, (pair >> u64(32 + digit * bits)) & mask] += 1
+            counts[digit, (pair >> u64(lowest + digit * bits)) & mask] += 1
     for digit in range(n_digits):
         cursors, total = counts[digit], 0
         for d in range(size):
             cursors[d], total = total, total + cursors[d]
-        _distribute(pairs, spare, cursors, u64(32 + digit * bits), mask)
+        _distribute(pairs, spare, cursors, u64(lowest + digit * bits), mask)
         pairs, spare = spare, pairs
     return pairs
 
 
 @inlined
-def _insertion_sort(pairs: Any) -> None:
+def _insertion_sort(pairs: Any) -> bool:
+    """Sort, unless that takes too many moves. Equal keys keep their order either way."""
+    moves = 0
     for k in range(1, pairs.size):
-        pair, place = pairs[k], k
-        while place > 0 and pairs[u64(place - 1)] > pair:
-            pairs[u64(place)] = pairs[u64(place - 1)]
-            place -= 1
-        pairs[u64(place)] = pair
+        pair, place = pairs[u64(k)], k
+        if pairs[u64(k - 1)] > pair:
+            while place > 0 and pairs[u64(place - 1)] > pair:
+                pairs[u64(place)] = pairs[u64(place - 1)]
+                place -= 1
+            pairs[u64(place)] = pair
+            moves += k - place
+            if moves > _MAX_MOVES:
+                return False
+    return True
 
 
 @inlined

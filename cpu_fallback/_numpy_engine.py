@@ -53,14 +53,15 @@ class NumpyEngine:
         keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
         step = max(1, _CELLS_IN_CACHE // slab.n_rows)
         for start in range(0, slab.n_columns, step):
-            slab.order[start : start + step] = shuffled_rows(
-                keys[start : start + step], slab.n_rows
-            )
+            for first in range(0, slab.n_rows, _CELLS_IN_CACHE):
+                part = slab.order[start : start + step, first : first + _CELLS_IN_CACHE]
+                ranks = np.arange(first, first + part.shape[1], dtype=np.uint32)
+                part[:] = shuffled_rows(keys[start : start + step], ranks, slab.n_rows)
 
     def accumulate(self, slab: Slab) -> None:
         column = np.empty(slab.n_rows)
         for order, table in zip(slab.order, slab.source, strict=True):
-            column[order] = slab.values[table]
+            column[order.astype(np.intp)] = slab.values[table]
             np.add(slab.sums, column, out=slab.sums)
 
     def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
@@ -102,13 +103,18 @@ def column_step(
     values: Floats, order: Integers, sums: Floats, key_floor: int, ranks: Integers
 ) -> None:
     """Order one column oppositely to the sum of the others."""
-    rest = sums.take(order, mode="wrap")  # "wrap" skips the bounds check
+    rows = order.astype(np.intp)
+    rest = sums.take(rows, mode="wrap")  # "wrap" skips the bounds check
     rest -= values
-    moves = stable_order(sort_keys(rest[rest.size // 2] - rest, key_floor), ranks)
-    order[:] = order.take(moves, mode="wrap")
+    pivot, keys = rest[rest.size // 2], np.empty_like(rows)
+    for start in range(0, rest.size, _CELLS_IN_CACHE):
+        part = slice(start, start + _CELLS_IN_CACHE)
+        keys[part] = sort_keys(pivot - rest[part], key_floor)
+    moves = stable_order(keys, ranks)
+    order[:] = rows = rows.take(moves, mode="wrap")
     rest = rest.take(moves, mode="wrap")
     rest += values
-    sums[order.astype(np.intp)] = rest
+    sums[rows] = rest
 
 
 def sort_keys(gaps: Floats, key_floor: int) -> Integers:
@@ -135,10 +141,10 @@ def stable_order(keys: Integers, ranks: Integers) -> Integers:
     return keys
 
 
-def shuffled_rows(keys: Any, n_rows: int) -> Any:
-    """One permutation of the rows for each column of ``keys``."""
+def shuffled_rows(keys: Any, ranks: Any, n_rows: int) -> Any:
+    """The rows of some ranks, under the permutation of each column of ``keys``."""
     mask, shift = contract.shuffle_window(n_rows)
-    rows = np.arange(n_rows, dtype=np.uint32)[None, :]
+    rows = ranks[None, :]
     for turn, (first, second) in enumerate(keys.transpose(1, 2, 0)[..., None]):
         mixed = (rows * (first | 1) + (second >> 7)) & mask
         mixed ^= mixed >> shift
