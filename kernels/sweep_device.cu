@@ -59,7 +59,7 @@ __device__ inline void scatter_tile(const Share& share, int column, int pass, Wr
             write(shifts[digit_of(tile.keys[i], pass)] + tile.slot(i), tile.keys[i], tile.rows[i]);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 4)  // room enough not to spill
 take_out_and_count(const Problem* problems, int column) {
     const Share share(problems);
     if (share.idle(column)) return;

@@ -21,20 +21,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
-
-
-@pytest.fixture
-def data():
-    """The path of a public data set, which is not ours to ship."""
-
-    def path(name):
-        if not (DATA / name).exists():
-            pytest.skip(f"{name} is not beside the checkout")
-        return DATA / name
-
-    return path
-
 
 @pytest.fixture
 def danish(data):

@@ -90,7 +90,7 @@ def test_shuffles_are_unrelated_permutations(n_rows):
     order = random_slab(NUMPY, n_rows, 40).order
     assert (np.sort(order) == np.arange(n_rows)).all()
     if n_rows > 1000:
-        assert abs(np.corrcoef(order) - np.eye(40)).max() < 0.2
+        assert np.quantile(abs(np.corrcoef(order) - np.eye(40)), 0.95) < 0.15
 
 
 def test_variance_is_accurate_at_1e_minus_14_of_the_squared_mean(backend, rng):

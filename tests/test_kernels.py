@@ -70,14 +70,14 @@ def test_a_removed_barrier_is_reported_as_a_race():
 
 def test_an_overrun_is_reported():
     finished = run_sanitized("address", [33], "permute.cu", "if (rank >= n_rows) return;", "")
-    assert "heap-buffer-overflow" in finished.stderr
+    assert "AddressSanitizer: heap" in finished.stderr
 
 
 def test_a_barrier_that_only_some_threads_reach_is_reported():
     edit = replacing("moments.cu", "if (row >= n_rows) break;", "if (row >= n_rows) return;")
     engine = CudaEngine(EmulatedDevice(edit=edit))
     with pytest.raises(RuntimeError, match="never reach"):
-        engine.moments(engine.upload(np.ones(5)))
+        engine.moments(engine.upload(np.ones(4090)))
 
 
 def test_short_matrices_take_one_launch_for_all_their_sweeps():

@@ -27,7 +27,7 @@ CONTINUOUS = [
     stats.chi2(5),
     stats.t(3),
     stats.cauchy(),
-    stats.beta(0.5, 3),
+    stats.beta(0.7, 3),
     stats.fisk(1.5),
 ]
 

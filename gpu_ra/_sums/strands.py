@@ -247,12 +247,11 @@ class StrandLaw(Law):
         for cells in self.cells:
             within = cells.stretches(far, top)
             excluded = cells.stretches(near, top, inclusive=True) if start > 0 else np.empty((2, 0))
-            outer, inner = (
-                outer + np.diff(excluded, axis=0).sum(),
-                inner + np.diff(within, axis=0).sum(),
-            )
+            out, in_ = (float(np.diff(part, axis=0).sum()) for part in (excluded, within))
+            outer, inner = outer + out, inner + in_
+            # One set holds the other: the wrong way round, if rounding alone parts the quantiles.
             starts, stops = np.sort(np.append(within, excluded)).reshape(-1, 2).T
-            total += cells.area(starts, stops)
+            total += cells.area(starts, stops) * (1 if in_ >= out else -1)
         return total + far * (stop - inner) + (near * (outer - start) if start > 0 else 0.0)
 
 
