@@ -1,6 +1,5 @@
 import sys
 import types
-from pathlib import Path
 
 import numpy as np
 import pytest

@@ -183,3 +183,23 @@ def test_the_sampler_has_the_marginals_and_the_sum():
     assert np.quantile(scenarios.sum(axis=1), levels) == pytest.approx(
         least.value_at_risk(levels), rel=0.01
     )
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        [stats.lomax(2.21, scale=0.18), stats.lognorm(0.43, 100, 1.74)],
+        [ra.negate(stats.lomax(2.1)), stats.gamma(3, 50)],
+        [stats.t(2.5), stats.poisson(3)],
+    ],
+)
+@pytest.mark.parametrize("n_rows", [3, 234])
+def test_a_third_risk_that_is_constant_changes_nothing(pair, n_rows):
+    """Two risks have a closed form, and three do not. Far tails must not spoil the floor."""
+    for function, arguments in (
+        (ra.min_variance, []),
+        (ra.best_es, [0.99]),
+        (ra.best_expectation, [abs]),
+    ):
+        bound = function([*pair, [0]], *arguments, n_rows=n_rows)
+        assert bound.lower <= function(pair, *arguments).value <= bound.upper

@@ -202,3 +202,8 @@ def test_sharpness_is_claimed_only_with_a_reason():
     assert not ra.identical_var_bounds(stats.lognorm(1), 3, 0.9).lower.sharp
     assert ra.identical_var_bounds(stats.lognorm(1), 3, 0.9).upper.sharp
     assert not ra.convolution_bound([[1, 2, 4]] * 3, 0.1).sharp
+
+
+def test_the_cut_end_of_a_discrete_law_makes_no_crossing():
+    total = ra.countermonotonic_sum([stats.logistic(-3, 0.11), stats.poisson(1.62)])
+    assert total.decompose_var(0.9).total == pytest.approx(total.value_at_risk(0.9))

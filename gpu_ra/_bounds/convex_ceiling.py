@@ -6,9 +6,11 @@ become a true coupling when each risk ranges over its cell, and that coupling is
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.quadrature import Antiderivative
@@ -35,88 +37,80 @@ def variance_ceiling(store: Store, portfolio: Portfolio, variances: Floats) -> f
     return float(deviation**2 + within)
 
 
+class _OuterCells(NamedTuple):
+    """The outermost cells of one unbounded tail, from its end inwards."""
+
+    means: Floats
+    spreads: Floats
+    rows: list[Integers]  #: for each risk that has this law
+
+
 def expectation_ceiling(store: Store, portfolio: Portfolio, f: Function) -> float:
     """An upper bound on E f(S), for convex f.
 
     A row whose cells are bounded is at worst split between its least and greatest total, which
     is Edmundson and Madansky's inequality. The outer cells of an unbounded tail are integrated.
     """
-    n_rows = store.n_rows
-    n_outer = min(max(n_rows // (8 * store.n_columns), 1), _OUTER_CELLS)
+    if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
+        return sum(Comonotonic(portfolio).expectation(f))
+    down, up, spread, tails = _survey(store, portfolio)
+    sums, error = store.engine.download(store.sums), mean_error(store, portfolio)
+    ends = np.stack([sums - down, sums + up])
+    with np.errstate(all="ignore"):
+        values = f(ends)
+        hurts = np.where(values[1] > values[0], error, -error)
+        chance = np.where(down + up > 0, (down + hurts) / (down + up), 0).clip(0, 1)
+        chances = np.stack([1 - chance, chance])
+        terms = np.where(chances > 0, chances * values, 0).sum(axis=0)[spread == 0] / store.n_rows
+        total = float(terms.sum() + 1024 * EPSILON * abs(terms).sum())
+
+        def outer(law: Law, top: bool, cells: _OuterCells) -> float:
+            """By Jensen, a cell with share s of its row's spread counts s, moving 1/s as far."""
+
+            def integrand(p: Floats) -> Floats:
+                cell = np.minimum(p * store.n_rows, cells.means.size - 1).astype(int)
+                offset, result = law.quantile(p, top) - cells.means[cell], np.zeros(p.size)
+                for rows in (rows[cell] for rows in cells.rows):
+                    share = cells.spreads[cell] / spread[rows]
+                    result += share * (chances[:, rows] * f(ends[:, rows] + offset / share)).sum(
+                        axis=0
+                    )
+                return result
+
+            edges = np.arange(1, cells.means.size + 1) / store.n_rows
+            breaks = np.append(edges, law.breaks(top))
+            area = Antiderivative(integrand, law.reach(top), edges[-1], breaks, law.blur(top))
+            return float(np.sum(area.between(0, edges[-1])))
+
+        total += sum(outer(portfolio.laws[law], top, cells) for (law, top), cells in tails.items())
+    return np.inf if np.isnan(total) else total
+
+
+def _survey(
+    store: Store, portfolio: Portfolio
+) -> tuple[Floats, Floats, Floats, dict[tuple[int, bool], _OuterCells]]:
+    """How far each row's bounded cells can fall and rise, and the spread of its outer ones."""
+    n_outer = min(max(store.n_rows // (8 * store.n_columns), 1), _OUTER_CELLS)
 
     @lru_cache(maxsize=1)
     def cells(law: int) -> tuple[Floats, CellEnds]:
         means = next(store.values(np.array([law])))[0]
-        return means, CellEnds.of(portfolio.laws[law], 0.0, 1.0, 0.0, n_rows)
+        return means, CellEnds.of(portfolio.laws[law], 0.0, 1.0, 0.0, store.n_rows)
 
-    down, up, sharers = np.zeros((3, n_rows))
-    outer: dict[tuple[int, bool], tuple[Floats, list[Integers]]] = {}
+    down, up, spread = np.zeros((3, store.n_rows))
+    tails: dict[tuple[int, bool], _OuterCells] = {}
     orders = (order for chunk in store.orders() for order in chunk)
     for law, order in zip(portfolio.source.tolist(), orders, strict=True):
         means, (least, most) = cells(law)
-        falls, rises = means - least, most - means
-        for top, end in enumerate((least[0], most[-1])):
+        falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
+        for top, end in ((False, least[0]), (True, most[-1])):
             if np.isinf(end):
                 part = slice(None, -n_outer - 1, -1) if top else slice(n_outer)
+                spreads = (falls if top else rises)[part] + 1e-300
+                tail = tails.setdefault((law, top), _OuterCells(means[part].copy(), spreads, []))
+                tail.rows.append(order[part].copy())
+                spread[order[part]] += tail.spreads
                 falls[part] = rises[part] = 0
-                sharers[order[part]] += 1
-                outer.setdefault((law, bool(top)), (means[part].copy(), []))[1].append(
-                    order[part].copy()
-                )
-        down[order] += falls.clip(min=0)
-        up[order] += rises.clip(min=0)
-    sums = store.engine.download(store.sums)
-    ends = np.stack([sums - down, sums + up])
-    with np.errstate(all="ignore"):
-        high = np.where(down + up > 0, (down + mean_error(store, portfolio)) / (down + up), 0).clip(
-            0, 1
-        )
-        low = np.where(down + up > 0, (up + mean_error(store, portfolio)) / (down + up), 1).clip(
-            0, 1
-        )
-        values = f(ends)
-        chance = np.where(values[1] > values[0], high, 1 - low)  # whichever way rounding hurts
-        chances = np.stack([1 - chance, chance])
-        terms = np.where(chances > 0, chances * values, 0).sum(axis=0)[sharers == 0] / n_rows
-        total = float(terms.sum() + 1024 * EPSILON * abs(terms).sum())
-        for (law, at_top), (means, copies) in outer.items():
-            rows = np.array(copies)
-            total += _outer_cells(
-                portfolio.laws[law],
-                at_top,
-                n_rows,
-                means,
-                f,
-                ends[:, rows],
-                chances[:, rows],
-                sharers[rows],
-            )
-    return np.inf if np.isnan(total) else total
-
-
-def _outer_cells(
-    law: Law,
-    top: bool,
-    n_rows: int,
-    means: Floats,
-    f: Function,
-    ends: Floats,
-    chances: Floats,
-    sharers: Floats,
-) -> float:
-    """By Jensen, k unbounded cells in a row each answer for 1/k of it, moving k times as far."""
-
-    def integrand(p: Floats) -> Floats:
-        cell = np.minimum(p * n_rows, means.size - 1).astype(int)
-        offset, total = law.quantile(p, top) - means[cell], np.zeros(p.size)
-        for copy, k in enumerate(sharers):
-            values = f(ends[:, copy, cell] + k[cell] * offset)
-            total += (chances[:, copy, cell] * values).sum(axis=0) / k[cell]
-        return total
-
-    edges = np.arange(1, means.size + 1) / n_rows
-    breaks = np.append(edges, law.breaks(top))
-    value, error = Antiderivative(
-        integrand, law.reach(top), edges[-1], breaks, law.blur(top)
-    ).between(0, edges[-1])
-    return float(value + error)
+        down[order] += falls
+        up[order] += rises
+    return down, up, spread, tails

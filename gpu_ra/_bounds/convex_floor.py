@@ -19,6 +19,7 @@ from gpu_ra._types import EPSILON, Floats
 _DEEPEST_LOGIT = 90.0
 _MAX_EVALUATIONS = 2**20
 _FEW_RISKS = 10
+_COARSEST = 1e-7
 
 
 def convex_floor(
@@ -46,11 +47,19 @@ def convex_floor(
     logits = np.unique(logits.clip(-_DEEPEST_LOGIT, _DEEPEST_LOGIT))
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
-    surplus = np.fmax(
-        _top_integrals(portfolio, t, rest, widely) - t * (centre + doubt),
-        _top_integrals(portfolio.negated(), rest, t, widely) + rest * (centre - doubt),
+    # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
+    sides = (
+        np.where(
+            rest > _COARSEST, _top_integrals(portfolio, t, rest, widely) - t * (centre + doubt), 0
+        ),
+        np.where(
+            t > _COARSEST,
+            _top_integrals(portfolio.negated(), rest, t, widely) + rest * (centre - doubt),
+            0,
+        ),
     )
-    heights = np.pad(np.nan_to_num(surplus).clip(min=0), 1)
+    surplus = np.nan_to_num(np.fmax(*sides)).clip(min=0)
+    heights = np.pad(surplus * (1 - 8 * EPSILON / np.minimum(t, rest).clip(min=_COARSEST)), 1)
     widths = np.where(
         np.append(logits, 1) <= 0,
         np.diff(t, prepend=0, append=1),
@@ -84,7 +93,7 @@ def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats, widely: bool) 
     balanced = portfolio.total(integrals(portfolio, balance(portfolio, rest, budgets, spans=t), t))
     best: Floats = np.fmax(led, balanced)
     if widely and portfolio.n_risks <= _FEW_RISKS:
-        some = np.flatnonzero((t > 1e-7) & (rest > 1e-7))
+        some = np.flatnonzero(np.minimum(t, rest) > _COARSEST)
 
         def costs(shares: Floats) -> Floats:
             each = zip(portfolio.source, shares * budgets[some, None], strict=True)

@@ -24,6 +24,8 @@ from gpu_ra._sums.distribution import Distribution, alpha_inverse
 from gpu_ra._sums.strands import Strand, StrandLaw
 from gpu_ra._types import Floats, Marginals
 
+_UNSEEN = 1e-35  # further out, a discrete law has been cut short, and g is not itself
+
 
 class Crossing(NamedTuple):
     """A point of the set E_x, at which g passes from one side of x to the other."""
@@ -186,9 +188,10 @@ class CountermonotonicSum(Distribution):
         starts = []
         for top, cells in zip((False, True), self._strands.cells, strict=True):
             side = [
-                _Point(float(p), top, above)
+                _Point(ends[top], top, above)
                 for above in (False, True)
-                for p in cells.stretches(x, above)[int(top)]
+                for ends in cells.stretches(x, above).T.tolist()
+                if ends[1] > max(_UNSEEN, 2 * cells.strand.reach)
             ]
             starts += sorted(side, reverse=top)
         changes = [b for a, b in itertools.pairwise(starts) if a.rising != b.rising]
