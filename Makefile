@@ -10,7 +10,7 @@ demo: $(VENV)/core
 	$(BIN)/gpu-ra var docs/examples/oprisk.toml --level 0.99 0.995 0.999
 
 test: $(VENV)/test
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -W error::UserWarning
 
 # mypy cannot follow the mapping of three folders to one package, so it gets a linked copy.
 lint: $(VENV)/test

@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ _RANK_VARIABLES = (
     "MV2_COMM_WORLD_LOCAL_RANK",
     "PALS_LOCAL_RANKID",
     "LOCAL_RANK",
+    "SLURM_LOCALID",
 )
 _SOLITARY = {"checkpoint", "comm", "progress"}  # a job with one of these runs on its own
 _JOBS_AT_ONCE = 64
@@ -70,12 +72,8 @@ def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = 
     jobs = list(jobs)
     if executor is None:
         groups = (jobs[k : k + _JOBS_AT_ONCE] for k in range(0, len(jobs), _JOBS_AT_ONCE))
-        results = [
-            r for group in groups for r in Run(Settings()).perform(together(map(_contained, group)))
-        ]
-        return results
-    if not hasattr(executor, "shutdown") or hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # type: ignore[attr-defined]  # a Dask client
+        batches = (together(map(_contained, group)) for group in groups)
+        return [result for batch in batches for result in Run(Settings()).perform(batch)]
     futures = [_submit(executor, job) for job in jobs]
     try:
         return [_attempt(future.result) for future in futures]
@@ -112,21 +110,15 @@ def _on_worker(job: Callable[[], Any]) -> Any:
 def worker_rank() -> int | None:
     """This worker's number among those on its node, from whatever started it."""
     if (distributed := sys.modules.get("distributed")) is not None:
-        try:
-            worker = distributed.get_worker()
-        except ValueError:
-            pass
-        else:
-            peers = sorted(distributed.get_client().nthreads())
-            return (
-                [peer for peer in peers if f"//{worker.ip}:" in peer].index(worker.address)
-                if f"//{worker.ip}:" in worker.address
-                else None
-            )
+        with suppress(ValueError):  # this is no Dask worker
+            address = distributed.get_worker().address
+            host = address.rpartition(":")[0] + ":"
+            peers = distributed.get_client().nthreads()
+            return sorted(peer for peer in peers if peer.startswith(host)).index(address)
     if multiprocessing.parent_process() is not None:
         number = multiprocessing.current_process().name.rpartition("-")[2].rpartition(":")[2]
         return int(number) - 1 if number.isdecimal() else None
-    ranks = (os.environ.get(name, "") for name in (*_RANK_VARIABLES, "SLURM_LOCALID"))
+    ranks = (os.environ.get(name, "") for name in _RANK_VARIABLES)
     return next((int(rank) for rank in ranks if rank.isdecimal()), None)
 
 
@@ -138,9 +130,8 @@ def _contained(job: Callable[[], Any]) -> Task[Any]:
     options = {name: value for name, value in job.keywords.items() if name in allowed}
     others = {name: value for name, value in job.keywords.items() if name not in allowed}
     try:
-        return warn_if_wide(
-            (yield from task(Run(Settings.of(options, allowed)), *job.arguments, **others))
-        )
+        result = yield from task(Run(Settings.of(options, allowed)), *job.arguments, **others)
+        return warn_if_wide(result)
     except Exception as error:
         return JobFailure(error, traceback.format_exc())
 

@@ -26,7 +26,7 @@ def drawing(
     ax.spines[["top", "right"]].set_visible(False)
     yield ax
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.legend(framealpha=0.9, edgecolor="none")
     if path is not None:
         ax.figure.savefig(path)
 

@@ -12,6 +12,7 @@ from gpu_ra._matrix.tasks import Task
 from gpu_ra._version import __version__
 
 RTOL_MET = "rtol met"
+FIXED_ROWS = "fixed n_rows"
 NO_GAIN = "more rows no longer help"
 NEAR_ZERO = "the value is too near 0 for a relative tolerance"
 MAX_SWEEPS = "max_sweeps reached"

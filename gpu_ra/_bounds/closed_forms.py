@@ -103,7 +103,7 @@ def two_risk_var_bounds(marginals: Marginals, level: float) -> Limits:
     (2.0, 14.0)
     """
     level = check_level(level)
-    pair = [law.with_breaks() for law in Portfolio.of(marginals).pair("this bound")]
+    pair = [law.with_breaks() for law in Portfolio.of(marginals).pair()]
     best = countermonotonic_law(*(sliced(law, 0.0, level, 1 - level) for law in pair)).ends()[1]
     worst = countermonotonic_law(*(sliced(law, level, 1 - level, 0.0) for law in pair)).ends()[0]
     return Limits(*(Limit(x, True, "two_risk_coupling attains it") for x in (best, worst)))
@@ -244,7 +244,7 @@ def _one_law(marginal: Any) -> Any:
 def _union(portfolio: Portfolio, threshold: float) -> float:
     """The least Σ P(X_j > x_j) with Σ x_j < threshold, by bisection on that total."""
     if portfolio.n_risks == 2:
-        return most_beyond(*portfolio.pair(""), threshold)
+        return most_beyond(*portfolio.pair(), threshold)
 
     # A total within rounding of the threshold counts as reaching it.
     threshold -= 4 * portfolio.n_risks * EPSILON * abs(threshold)

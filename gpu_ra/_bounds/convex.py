@@ -37,7 +37,7 @@ class ConvexSearch(Search):
     def __init__(self, run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> None:
         super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
         self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
-        self._estimate, self._rows, self._size = math.nan, 0, 0.0
+        self._estimate, self._rows = math.nan, 0
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
 
@@ -50,11 +50,9 @@ class ConvexSearch(Search):
         for k in np.flatnonzero(~np.isfinite(self.portfolio.mean().value[:, 0])):
             raise ValueError(f"{self.portfolio.subject(k)}: this best case needs a finite mean")
         self._raise_floor(1024)
-        # The measure of a typical spread, against which a value counts as 0.
-        spread = Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.5, 0.95]))
-        self._size = abs(self._measure.of(spread)[0])
-        self.negligible = 0.01 * self.run.settings.tolerance**self.rate * self._size
-        self.rounding = 1e-13 * self._size * self.portfolio.all_atoms
+        size = self._measure.typical_size()
+        self.negligible = 0.01 * self.run.settings.tolerance**self.rate * size
+        self.rounding = 1e-13 * size * self.portfolio.all_atoms
         return (yield from super().refine())
 
     def first_rows(self) -> int:
@@ -87,9 +85,8 @@ class ConvexSearch(Search):
             yield from self._descend(goal, restarts, "polish")
         if not self.closed() and Programme.suits(self.portfolio):
             programme = Programme(self.portfolio)
-            least, plan = self.run.ring.agree(
-                (self._measure.solve(programme, floor), programme.plan)
-            )
+            least = self.run.ring.agree(self._measure.solve(programme, floor))
+            plan = self.run.ring.agree(programme.plan)
             self.lower = max(self.lower, least - self.rounding)
             if plan is not None:
                 orders = plan_orders(plan, self.row_multiple, top_down=False)
@@ -106,7 +103,7 @@ class ConvexSearch(Search):
             return Comonotonic(self.portfolio)
         if self.portfolio.n_risks > 2:
             return None
-        first, second = self.portfolio.pair("this bound")
+        first, second = self.portfolio.pair()
         if self._ordered:
             return exact_directional_law(first, second)
         return countermonotonic_law(first.with_breaks(), second.with_breaks())
@@ -116,7 +113,7 @@ class ConvexSearch(Search):
         value, error = self._measure.of(law)
         if math.isnan(value):
             raise ValueError("the measure is undefined: it has infinite parts of both signs")
-        scale = abs(self._measure.of(Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.95])))[0])
+        scale = self._measure.typical_size()
         self.rounding = error + 1e-12 * (abs(value) + 0.01 * scale) if math.isfinite(value) else 0.0
         self._estimate, self.lower, self.upper = value, value - self.rounding, value + self.rounding
         default = max(min(_ILLUSTRATION_CELLS // self.portfolio.n_risks, 4096), 16)
@@ -139,9 +136,7 @@ class ConvexSearch(Search):
         # The floor's mean is itself rounded, which matters where it was spread onto whole numbers.
         slack = self.portfolio.whole_numbers * 4 * shift * max(abs(shifted[0][0]), 1.0)
         lower = min(value - error for value, error in shifted) - slack
-        self.lower = self.run.ring.agree(
-            max(self.lower, lower, 0.0 if self.rate == 2 else -math.inf)
-        )
+        self.lower = self.run.ring.agree(max(self.lower, lower, self._measure.least))
         return floor
 
     def _store(self, n_rows: int, kind: str) -> Store:
@@ -153,9 +148,7 @@ class ConvexSearch(Search):
         ranks = np.arange(store.n_rows, dtype=np.int32)
         orders = np.stack([ranks, ranks[::-1]])
         if self._ordered:
-            x, y = (
-                CellEnds.of(law, 0.0, 1.0, 0.0, store.n_rows) for law in self.portfolio.pair("")
-            )
+            x, y = (CellEnds.of(law, 0.0, 1.0, 0.0, store.n_rows) for law in self.portfolio.pair())
             orders[1, pair_cells(store.engine, x, y, surely=True)] = ranks
             if bound:
                 possibly = pair_cells(store.engine, x, y, surely=False)
@@ -183,5 +176,5 @@ class ConvexSearch(Search):
         ceiling = self.run.ring.agree(self._measure.ceiling(store, self._ordered) + self.rounding)
         if ceiling < self.upper or self.coupling is None:
             self.upper = ceiling
-            self._estimate = ceiling if self.rate == 2 else self._goal().judge(store)[0]
+            self._estimate = self._goal().judge(store)[0] if self._measure.score else ceiling
             self.keep(store)

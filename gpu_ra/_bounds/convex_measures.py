@@ -22,7 +22,8 @@ _MAX_RETENTIONS = 24
 class ConvexMeasure(ABC):
     """What a search needs to know about its measure."""
 
-    rate = 1.0
+    rate = 1.0  #: the power of the rows with which the bracket narrows
+    least = -math.inf
     top_mass = 0.5  #: a depth at which the measure is sensitive
     #: The measure of equally likely sums; ``None`` for their variance, which engines compute.
     score: Callable[[Floats], float] | None = None
@@ -37,6 +38,10 @@ class ConvexMeasure(ABC):
     @abstractmethod
     def integrand(self, sums: Floats) -> tuple[Function, float]:
         """A convex f and a c with measure ≤ c + E f(S), and equality at these sums."""
+
+    def typical_size(self) -> float:
+        """The measure of a typical spread of sums, beside which a value may count as 0."""
+        return abs(self.of(Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.5, 0.95])))[0])
 
     def ceiling(self, store: Store, ordered: bool) -> float:
         """An upper bound on the measure of the coupling that a matrix of cell means stands for."""
@@ -80,7 +85,7 @@ class ConvexMeasure(ABC):
 
 
 class Variance(ConvexMeasure):
-    rate = 2.0
+    rate, least = 2.0, 0.0
 
     def of(self, law: Law) -> tuple[float, float]:
         return law.variance()
@@ -150,20 +155,7 @@ class Expectation(ConvexMeasure):
             ranked, np.linspace(total.quantile(1e-3), total.quantile(0.999), 513)
         )
         self.values = f(self.probes)
-        if np.isnan(self.values).any():
-            raise ValueError(
-                f"f gives NaN at {self.probes[np.isnan(self.values)][0]:g}, which the sum can reach"
-            )
-        with np.errstate(all="ignore"):
-            x, y = self.probes, self.values
-            for step in (1, 16):
-                before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
-                chord = y[before] + (y[after] - y[before]) * (x[here] - x[before]) / (
-                    x[after] - x[before]
-                )
-                noise = 1e-9 * (abs(y[before]) + abs(y[after]) + np.median(abs(y)))
-                for k in np.flatnonzero(y[here] > chord + noise):
-                    raise ValueError(f"f must be convex, but it is concave near {x[here][k]:g}")
+        _require_convex(self.probes, self.values)
 
     def of(self, law: Law) -> tuple[float, float]:
         return law.expectation(self._f)
@@ -183,3 +175,18 @@ class Expectation(ConvexMeasure):
             return law.expectation(lambda x: self._f(np.maximum(x + rest, rising)))[0] == math.inf
 
         return any(map(diverges, laws, counts @ least - least))
+
+
+def _require_convex(x: Floats, y: Floats) -> None:
+    """Refuse values that rise above a chord, over near neighbours and over distant ones."""
+    if np.isnan(y).any():
+        raise ValueError(f"f gives NaN at {x[np.isnan(y)][0]:g}, which the sum can reach")
+    for step in (1, 16):
+        before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
+        with np.errstate(all="ignore"):
+            share = (x[here] - x[before]) / (x[after] - x[before])
+            chord = y[before] + share * (y[after] - y[before])
+            noise = 1e-9 * (abs(y[before]) + abs(y[after]) + np.median(abs(y)))
+            above = x[here][y[here] > chord + noise]
+        if above.size:
+            raise ValueError(f"f must be convex, but it is concave near {above[0]:g}")

@@ -63,8 +63,7 @@ class Case:
             search = tail_search(self._run, portfolio, Tail.at(self._worst, p, q), self._ordered)
             return search.result(*label, (yield from search.refine()), search.tail.sign)
         # The mean of the bottom q is minus an expected shortfall of -S, in which -Y ≤ -X.
-        mirror = portfolio.negated()
-        mirror.source = mirror.source[::-1]
+        mirror = Portfolio(portfolio.negated().laws, portfolio.source[::-1], portfolio.names[::-1])
         shortfall = ConvexSearch(self._run, Shortfall(mirror, q), not self._worst, self._ordered)
         reason = yield from shortfall.refine()
         shortfall.portfolio = portfolio

@@ -30,7 +30,7 @@ class PairSearch(TailSearch):
     def __init__(self, run: Run, portfolio: Portfolio, tail: Tail, ordered: bool) -> None:
         super().__init__(run, portfolio, tail)
         self._ordered = ordered
-        self._laws = self.facing.pair("this bound")[:: int(tail.sign)]
+        self._laws = self.facing.pair()[:: int(tail.sign)]
         if portfolio.all_atoms and self._exact is not None:
             self.cap(
                 self._exact

@@ -55,9 +55,8 @@ class ProbabilitySearch(Bracket):
         least, most = total.ends()
         slack = self.portfolio.n_risks * EPSILON * abs(self._threshold) * self.portfolio.all_atoms
         if not least + slack < self._threshold <= most + slack:
-            self._reached = self._barred = (
-                math.inf if self._threshold <= least + slack else -math.inf
-            )
+            certain = self._threshold <= least + slack
+            self._reached = self._barred = math.inf if certain else -math.inf
             self._record()
             return RTOL_MET
         self._bar_analytically()
@@ -89,7 +88,7 @@ class ProbabilitySearch(Bracket):
     def _bar_analytically(self) -> None:
         """Bisect for the least mass whose convolution bound is under the threshold."""
         if self.portfolio.n_risks == 2:
-            mass = most_beyond(*self._facing.pair(""), self._threshold)
+            mass = most_beyond(*self._facing.pair(), self._threshold)
             self._barred = float(special.logit(min(mass * (1 + 1e-13), 1.0)))
             return self._record()
         low, high = _LOGITS

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from gpu_ra._bounds.bound import Stage
-from gpu_ra._bounds.bracket import MAX_SWEEPS, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.bracket import FIXED_ROWS, MAX_SWEEPS, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Outcome
 from gpu_ra._matrix.matrix import QuantileMatrix
@@ -65,9 +65,7 @@ class Search(Bracket):
 
     def refine(self) -> Task[str]:
         fixed = self.run.settings.n_rows
-        n_rows, shortfall = (
-            (fixed, "fixed n_rows") if fixed else self._affordable(self.first_rows())
-        )
+        n_rows, shortfall = (fixed, FIXED_ROWS) if fixed else self._affordable(self.first_rows())
         stalls, before = 0, None
         while True:
             self.run.report(f"{self.name}: {n_rows:,} rows")
@@ -87,6 +85,7 @@ class Search(Bracket):
                 return shortfall or MAX_SWEEPS
             if self.lower <= 0 <= self.upper and width <= self.negligible:
                 return NEAR_ZERO
+            # A cheap grid gets a second chance to help, since rearrangement has its luck.
             futile = self.grid_error() < 0.02 * width or width <= 4 * self.rounding
             if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
                 return NO_GAIN
@@ -98,9 +97,8 @@ class Search(Bracket):
 
     def count(self, outcome: Outcome) -> None:
         self.sweeps += outcome.descent.sweeps
-        self._capped = outcome.descent.stop_reason == "max_sweeps" and bool(
-            self.run.settings.max_sweeps
-        )
+        if self.run.settings.max_sweeps:
+            self._capped = outcome.descent.stop_reason == "max_sweeps"
 
     def keep(self, store: Store, fold: int = 1) -> None:
         self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
@@ -110,6 +108,7 @@ class Search(Bracket):
         return math.log(shrunk) / math.log(n_rows / before.n_rows)
 
     def _next_rows(self, before: Stage | None, n_rows: int) -> float:
+        """Go straight to the rows that the rate predicts, if the width has been following it."""
         width = self.upper - self.lower
         trusted = 0.5 < self.grid_error() / width < 2
         if before is not None:

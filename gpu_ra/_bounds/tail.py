@@ -82,10 +82,11 @@ class TailSearch(Search):
             return least
         n_rows = float(least)
         for _ in range(3):
-            n_rows *= min(
-                _ROW_MARGIN * self.outer.grid_error(math.ceil(n_rows)) / self.target(), 1e12
+            excess = self.outer.grid_error(math.ceil(n_rows)) / self.target()
+            n_rows = (
+                max(least, n_rows * min(1e12, _ROW_MARGIN * excess)) if excess < math.inf else least
             )
-        return max(least, math.ceil(n_rows)) if math.isfinite(n_rows) else least
+        return math.ceil(n_rows)
 
     def attempt(self, n_rows: int) -> Task[None]:
         self._rows = n_rows
@@ -101,7 +102,7 @@ class TailSearch(Search):
         if restarts and not self.portfolio.smooth and not self.run.settings.max_sweeps:
             goal = replace(self._goal(self._rows), method=self.run.settings.method or "block")
             yield from self._descend(self._rows, goal, restarts, "polish")
-        if (packing := self.packing()) and not self.tail.width and self.threshold is None:
+        if not self.tail.width and self.threshold is None and (packing := self.packing()):
             with suppress(OutOfWork):
                 self._bisect(packing)
 
@@ -117,7 +118,10 @@ class TailSearch(Search):
     def closed(self) -> bool:
         if self.threshold is None:
             return super().closed()
-        return self._attained + self.rounding >= self.threshold or self.upper < self.threshold
+        # Atoms whose sum is the threshold but for the rounding of the additions do reach it.
+        additions = 2 * self.rounding * self.portfolio.n_risks / (self.portfolio.n_risks + 256)
+        reached = self.lower if self.portfolio.smooth else self._attained + additions
+        return reached >= self.threshold or self.upper < self.threshold
 
     def target(self) -> float:
         return super().target() if self.threshold is None else self.upper - self.threshold
@@ -132,7 +136,7 @@ class TailSearch(Search):
 
     def packing(self) -> Packing | None:
         """The linear programme over the tails, if they are few enough atoms."""
-        if not self.portfolio.all_atoms or self.portfolio.n_risks > 64:
+        if not self.portfolio.all_atoms:
             return None
         distinct = [law.tail(self.tail.mass, top=True) for law in self.facing.atoms()]
         tails = [distinct[law] for law in self.portfolio.source]
@@ -165,11 +169,13 @@ class TailSearch(Search):
         """Take a matrix with fresh sums as the coupling, if it attains more than the last."""
         attained = self.tail.sign * self._value(store)
         if attained > self._attained:
-            extreme = store.engine.moments(store.sums)[0 if self.tail.worst else 1]
-            self.rounding = store.rounding(self.tail.sign * attained) + store.rounding(
-                extreme
-            ) * bool(self.tail.width)
-            if self.portfolio.whole_numbers and not self.tail.width:
+            self.rounding = store.rounding(self.tail.sign * attained)
+            if self.tail.width:  # a mean of rows, which reach out to the most extreme
+                moments = store.engine.moments(store.sums)
+                self.rounding += store.rounding(
+                    moments.least if self.tail.worst else moments.greatest
+                )
+            elif self.portfolio.whole_numbers:
                 self.rounding = 0.0
             self._attained, self.lower = attained, attained - self.rounding
             self.keep(store, fold)
@@ -180,7 +186,7 @@ class TailSearch(Search):
         goal, ends = Goal("min" if self.tail.worst else "max"), []
         for inner in (True, False):
             store = self.store(self.coupling.n_rows, inner=inner)
-            outcome = yield from best_descent(self.run, f"{self.name}, {inner=}", store, goal, 1)
+            outcome = yield from best_descent(self.run, f"{self.tail}, {inner=}", store, goal, 1)
             ends.append(self._value(outcome.store))
         return min(ends), max(ends)
 
@@ -212,9 +218,7 @@ class TailSearch(Search):
             "min" if tail.worst else "max",
             score=(lambda sums: -tail.measure(tail.sign * sums)) if tail.width else None,
             floor=-self.upper,
-            enough=-math.inf
-            if settings.n_rows
-            else self.run.ring.agree(0.999 * self.target() - self.upper),
+            enough=-math.inf if settings.n_rows else 0.999 * self.target() - self.upper,
             patience=0.002 if settings.n_rows else 0.01,
             thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
             method=settings.method or "column",
@@ -223,7 +227,7 @@ class TailSearch(Search):
 
     def _descend(self, n_rows: int, goal: Goal, restarts: int, label: str = "") -> Task[None]:
         stored, fold = self._folded(n_rows)
-        name = f"{self.name}, {n_rows} rows {label}"
+        name = f"{self.tail}, {n_rows} rows {label}"
         outcome = yield from best_descent(self.run, name, self.store(stored, fold), goal, restarts)
         self.count(outcome)
         self.trace += [(n_rows, score + self.upper) for score in outcome.descent.scores[:-1]]
@@ -238,9 +242,8 @@ class TailSearch(Search):
                 if gap <= max(self.target(), 8 * packing.rounding):
                     break
                 # Rearrangement is often exact already, which a threshold just above it shows.
-                threshold = reached + (
-                    gap / 2 if step % 2 else max(self.target() / 2, 4 * packing.rounding)
-                )
+                nudge = max(self.target() / 2, 4 * packing.rounding)
+                threshold = reached + (gap / 2 if step % 2 else nudge)
                 packed = packing.pack(threshold, decide=True)
                 self.upper = min(self.upper, packing.ceiling)
                 if self.upper >= threshold:

@@ -10,17 +10,8 @@ from typing import Any
 import gpu_ra as ra
 from gpu_ra import _export, plot
 from gpu_ra._figures import new_panels
+from gpu_ra._files.losses import FILE_OPTIONS
 
-_LOSS_OPTIONS = (
-    "value",
-    "by",
-    "sheet",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header_row",
-    "skip_missing",
-)
 _RUN_OPTIONS = (
     "rtol",
     "n_rows",
@@ -159,7 +150,7 @@ def _read(given: Namespace) -> ra.Risks:
         if Path(given.plot).suffix[1:].lower() not in formats:
             raise ValueError(f"--plot {given.plot}: end the name with .png, .svg or .pdf")
     columns = given.columns and next(csv.reader([given.columns], skipinitialspace=True))
-    options = {name: getattr(given, name) for name in _LOSS_OPTIONS}
+    options = {name: getattr(given, name) for name in FILE_OPTIONS}
     if Path(given.file).suffix.lower() != ".toml":
         risks = ra.read_losses(given.file, columns=columns, **options)
     elif stray := [

@@ -15,6 +15,16 @@ from gpu_ra._files.table import Layout, Table, folded, read_table, tidy
 from gpu_ra._options import nearest
 from gpu_ra._types import Floats, PathLike
 
+FILE_OPTIONS = (
+    "value",
+    "by",
+    "sheet",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header_row",
+    "skip_missing",
+)
 _PLAIN = re.compile(r"[-+.eE0-9 ]*")
 _LABEL = re.compile(r"(?i)(^|[ _])(id|no|nr|number|index|row|year|date|scenario)$")
 _TOTAL = re.compile(r"(?i)\s*(grand\s+)?(totals?|sum|summe|gesamt|totaal|i alt)\b")

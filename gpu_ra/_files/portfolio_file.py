@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_ra._checks import check_count, check_number, check_values, naming
-from gpu_ra._files.losses import Risks, find, read_losses
+from gpu_ra._files.losses import FILE_OPTIONS, Risks, find, read_losses
 from gpu_ra._files.table import tidy
 from gpu_ra._files.text import check_size, read_text
 from gpu_ra._laws.marginal import as_law, discrete, negate
@@ -16,16 +16,6 @@ from gpu_ra._types import PathLike
 FORMAT_VERSION = 1
 MAX_BYTES = 2**25
 MAX_RISKS = 10**6
-_FILE_KEYS = (
-    "value",
-    "by",
-    "sheet",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header_row",
-    "skip_missing",
-)
 _COMMON_KEYS = ("name", "count", "negate")
 _USUAL_NAMES = {
     "normal": "norm",
@@ -121,7 +111,7 @@ def _marginal(entry: dict[str, Any], folder: Path, notes: list[str]) -> Any:
         as_law(sample := check_values(own["sample"]))
         return sample
     if "file" in own:
-        _refuse_unknown(own, ("file", "column", *_FILE_KEYS, *_COMMON_KEYS), "key")
+        _refuse_unknown(own, ("file", "column", *FILE_OPTIONS, *_COMMON_KEYS), "key")
         path, column = folder / str(own.pop("file")), own.pop("column", None)
         if not path.is_file():
             raise ValueError(f"there is no file {path}")

@@ -2,9 +2,10 @@
 
 import copy
 import hashlib
+import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpu_ra._laws.quadrature import Antiderivative
 from gpu_ra._search import half_nodes
 from gpu_ra._types import EPSILON, Floats
 
+_FILTERS = threading.RLock()
 _COARSE_REACH = 2.0**-44  # 1 - p still has 9 bits of p here
 _DEPTHS = (2.0**-20, 2.0**-32, _COARSE_REACH, 2.0**-64, 2.0**-128, DEEPEST)
 _PROBES = np.concatenate(
@@ -117,7 +119,7 @@ class QuantileFunction(Numeric):
     def _end(self, u: float, neighbour: float) -> float:
         """The end of the support, or infinity where the function does not give it."""
         sign = 1.0 if u else -1.0
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        with suppress(Exception), _quietly():
             end = float(self._evaluate(np.array([u]))[0])
             if sign * end >= sign * neighbour:
                 return end
@@ -189,8 +191,17 @@ class SciPyLaw(Numeric):
         return False
 
     def _call(self, method: str, argument: Any) -> Floats:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with _quietly():
             return np.asarray(getattr(self._variable, method)(argument), dtype=np.float64)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Far tails make SciPy warn. Warning filters are global, so threads take turns at this."""
+    with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.filterwarnings("ignore", module="scipy")
+        yield
 
 
 def check_ascending(values: Floats, probabilities: Floats | None = None) -> None:

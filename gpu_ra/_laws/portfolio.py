@@ -74,7 +74,7 @@ class Portfolio:
         """How an error names the first risk that has a law."""
         return _subject(self.given_names, int(np.argmax(self.source == law)))
 
-    def pair(self, purpose: str) -> tuple[Law, Law]:
+    def pair(self, purpose: str = "this bound") -> tuple[Law, Law]:
         if self.n_risks != 2:
             raise ValueError(f"{purpose} needs exactly two marginals, not {self.n_risks}")
         return self.laws[self.source[0]], self.laws[self.source[1]]

@@ -73,6 +73,8 @@ def descend(
     if not descent.scores:
         start(store)
         _record(descent, goal, store)
+    elif descent.stop_reason:  # a proof never rests on sums that were read from a file
+        store.resum()
     variances = store.table_variances()[store.source] if goal.method == "block" else None
     while not descent.stop_reason:
         n_sweeps = min(goal.sweeps_per_round, max_sweeps - descent.sweeps)

@@ -50,6 +50,8 @@ class Run:
         if self._declared:
             return
         self._declared = True
+        if self.settings.restarts or not self.settings.n_rows:
+            n_matrices *= 2  # the best so far stays while the next is tried
         if limit := self.settings.memory_limit:
             self.settings = replace(self.settings, memory_limit=max(limit // n_matrices, 1))
         if self.settings.checkpoint is None and self.ring.size == 1:

@@ -88,7 +88,7 @@ LADDER_OPTIONS = RunOptions.__optional_keys__ | {"n_rows", "method"}
 def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> Task[Mixability]:
     low, high = check_interval(interval)
     portfolio = Portfolio.of(marginals).mapped(lambda law: sliced(law, low, high - low, 1 - high))
-    run.declare(lambda: ["mixability", portfolio.describe()])
+    run.declare(lambda: ["mixability", portfolio.describe()], n_matrices=_RUNGS)
     default = min(max(_DEFAULT_CELLS // portfolio.n_risks, 2**10), 2**16)
     top = run.settings.n_rows or 1 << default.bit_length() - 1
     sizes = sorted({max(top >> k, min(top, 8)) for k in range(_RUNGS)})

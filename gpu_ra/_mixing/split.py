@@ -41,21 +41,16 @@ class Split:
         logits = np.append(np.linspace(special.logit(start), -20, 80), np.linspace(-19.9, 10, 300))
         grid = special.expit(logits) / self._n
 
-        def ahead(c: Floats) -> Any:
-            h, d = self.h(c), self.d(c)
-            return (h > d) & ~np.isclose(h, d, rtol=4e-16, atol=0)
-
         with np.errstate(all="ignore"):
-            h, d = self.h(grid), self.d(grid)
-            grid, h, d = (values[np.isfinite(h + d)] for values in (grid, h, d))
-            behind = np.flatnonzero(
-                h <= d + 1e-13 * (abs(d) + abs(self.law.quantile(grid, True))) * (grid == grid[0])
-            )
+            leads = self.h(grid) - self.d(grid)
+        grid, leads = grid[np.isfinite(leads)], leads[np.isfinite(leads)]
+        leads[0] -= 1e-13 * abs(self.h(grid[0]))  # H and D may start out equal, but for rounding
+        behind = np.flatnonzero(leads <= 0)
         if behind.size == 0:
             return 1 / self._n
         if behind[0] == 0:
             return 0.0
-        return float(last_true(ahead, grid[behind[0] - 1], grid[behind[0]]))
+        return float(last_true(lambda c: self.h(c) > self.d(c), *grid[behind[0] - 1 :][:2]))
 
     def falls_up_to(self, limit: float) -> float:
         """How far towards ``limit`` H is seen not to increase, on a fine scan."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._sums.countermonotonic import countermonotonic_law
 from gpu_ra._types import Floats
 
 #: A condition that is met to this relative error counts as met: the interval that c_n gives
@@ -45,9 +44,7 @@ def _alone(law: Law, count: int) -> str | None:
         return "a constant mixes with itself"
     if known.binomial is not None:
         whole = abs(known.binomial[1] * count - round(known.binomial[1] * count)) < 1e-12
-        return (
-            "a binomial law mixes when the count times its probability is whole" if whole else None
-        )
+        return "a binomial law mixes when count × probability is whole" if whole else None
     if known.symmetric and count >= 2:
         return "a symmetric unimodal density mixes for any count from 2"
     if known.concave and count >= 3:
@@ -57,53 +54,43 @@ def _alone(law: Law, count: int) -> str | None:
 
 def _failures(portfolio: Portfolio) -> Iterator[str]:
     least, most = np.array([law.ends() for law in portfolio.laws]).T
-    mean = portfolio.mean()
-    means, doubt = (
-        mean.value[:, 0],
-        float(np.nan_to_num(portfolio.total(mean.high - mean.low)[0], posinf=0)),
-    )
-    doubt += 1e-14 * float(np.nan_to_num(portfolio.counts @ abs(means), posinf=0))
-    for near, far, words in (
-        (most - means, means - least, "greatest"),
-        (means - least, most - means, "least"),
-    ):
-        ends, opposite = (most, least) if words == "greatest" else (least, most)
+    means, low, high = (part[:, 0] for part in portfolio.mean())
+    doubt = float(np.nan_to_num(portfolio.counts @ (high - low + 1e-14 * abs(means)), posinf=0))
+    for word, ends, opposite in (("greatest", most, least), ("least", least, most)):
         stranded = np.isinf(ends) & np.isfinite(_others(portfolio, abs(opposite)))
-        for law in np.flatnonzero(stranded | _exceeds(portfolio, near, far, doubt)):
+        outweighed = _exceeds(portfolio, abs(ends - means), abs(opposite - means), doubt)
+        for law in np.flatnonzero(stranded | outweighed):
             yield (
-                f"the mean condition fails: at its {words} value, {ends[law]:.6g}, "
+                f"the mean condition fails: at its {word} value, {ends[law]:.6g}, "
                 f"{portfolio.subject(law)} is further from its mean than the others can offset"
             )
     if not np.isfinite(means).all():
         return
-    deviations = np.array([law.variance() for law in portfolio.laws]) ** 0.5
-    absolute = [
-        2 * float(law.excess(centre)) for law, centre in zip(portfolio.laws, means, strict=True)
-    ]
+    variances, errors = np.array([law.variance() for law in portfolio.laws]).T
+    slack = doubt + float(np.nansum(portfolio.counts * errors / np.sqrt(variances)))
+    absolute = [2 * float(law.excess(x)) for law, x in zip(portfolio.laws, means, strict=True)]
     for name, sizes in (
         ("length condition fails: the range", most - least),
-        ("variance condition fails: the standard deviation", deviations[:, 0]),
+        ("variance condition fails: the standard deviation", np.sqrt(variances)),
         ("norm condition fails: the mean absolute deviation", np.array(absolute)),
         ("norm condition fails: the greatest deviation", np.maximum(most - means, means - least)),
     ):
-        for law in np.flatnonzero(_exceeds(portfolio, sizes, sizes, doubt + 1e-6 * sizes)):
+        for law in np.flatnonzero(_exceeds(portfolio, sizes, sizes, slack)):
             subject = portfolio.subject(law)
             yield f"the {name} of {subject}, {sizes[law]:.6g}, exceeds the others' together"
     total = float(portfolio.counts @ means)
     if portfolio.whole_numbers and abs(total - round(total)) > doubt + _TOLERANCE:
         yield f"the sum is always a whole number, but its mean is {total:.9g}"
-    if portfolio.n_risks == 2:
-        first, second = portfolio.pair("")
-        p = np.union1d(
-            np.linspace(1e-3, 0.999, 999), np.append(first.breaks(), second.breaks(True))
-        )
-        terms = (
-            countermonotonic_law(first, second)
-            .strands[0]
-            .terms(np.append(0.0, p) if portfolio.all_atoms else p, True)
-        )
-        if np.ptp(terms.sum(axis=0)) > _TOLERANCE * abs(terms).max():
-            yield "two risks mix only counter-monotonically, and that sum is not constant"
+    if portfolio.n_risks == 2 and not _cancel(*portfolio.pair()):
+        yield "two risks mix only counter-monotonically, and that sum is not constant"
+
+
+def _cancel(first: Law, second: Law) -> bool:
+    """Whether the counter-monotonic sum is constant: on every pair of atoms, and on a scan."""
+    edges = np.union1d(np.append(first.breaks(), second.breaks(top=True)), np.linspace(0, 1, 1001))
+    p = ((edges[:-1] + edges[1:]) / 2)[np.diff(edges) > 1e-12]
+    terms = np.stack([first.quantile(p), second.quantile(p, top=True)])
+    return bool(np.ptp(terms.sum(axis=0)) <= _TOLERANCE * abs(terms).max())
 
 
 def _others(portfolio: Portfolio, sizes: Floats) -> Floats:
@@ -115,6 +102,6 @@ def _others(portfolio: Portfolio, sizes: Floats) -> Floats:
     )
 
 
-def _exceeds(portfolio: Portfolio, own: Floats, sizes: Floats, doubt: Floats | float) -> Floats:
+def _exceeds(portfolio: Portfolio, own: Floats, sizes: Floats, doubt: float) -> Floats:
     limit = _others(portfolio, sizes) * (1 + _TOLERANCE)
     return np.asarray(own > limit + np.where(np.isinf(own), 0, doubt))

@@ -3,6 +3,7 @@
 From the greatest x down, each takes the least y that is still free and not below it.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ def directional_match(x: Any, y: Any, *, backend: str = "auto") -> Any:
     [2, 0, 1]
     """
     check_choice(backend, "backend", BACKENDS)
-    engine = select_engine(backend, int(np.size(x)), x)
+    engine = select_engine(backend, math.prod(np.shape(x)), x)
     on_device = engine.name == "cuda" and on_gpu(x) and on_gpu(y)
     xp: Any = engine.xp if on_device else np
     (xs, x_order), (ys, y_order) = (_sorted(v, name, xp) for v, name in ((x, "x"), (y, "y")))
@@ -90,6 +91,7 @@ def couple_atoms(first: Law, second: Law) -> Transport:
 def _sorted(data: Any, name: str, xp: Any) -> tuple[DeviceArray, DeviceArray | None]:
     """The values ascending, and the order that sorts them unless they already are."""
     with naming(name):
+        data = data if xp is np else xp.asarray(data)
         if xp is np or data.dtype.kind not in "biuf" or not to_host(xp.all(xp.isfinite(data))):
             data = check_values(data)
         if data.ndim != 1 or data.size == 0:

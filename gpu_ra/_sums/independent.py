@@ -6,6 +6,7 @@ cost, and never wraps round. Means over the tail follow from the exact mean of t
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _ROUGH_POINTS = 2**12
 _MAX_PRODUCT = 2**22
 _REACH = 1e-10
 _WIDEST_FLOOR = 400  # in interquartile ranges below the median
+_PROBES = (1e-14, 0.01, 0.25, 0.5, 0.75, 0.99)
 _GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 
 
@@ -37,26 +39,15 @@ class _Convolution(Law):
     def __init__(self, portfolio: Portfolio) -> None:
         self._portfolio, self.description = portfolio, {"independent": portfolio.describe()}
         self._lattices: dict[tuple[int, int], _Lattice] = {}
-        quartiles = portfolio.quantile([0.25, 0.5, 0.75])
-        spread = np.diff(portfolio.quantile([0.01, 0.99]))[:, 0].clip(min=0) / 50
-        scale = max(float(portfolio.counts @ (quartiles[:, 2] - quartiles[:, 0] + spread)), 1e-300)
-        ends = portfolio.quantile(0.0, upper=True)[:, 0]
-        deepest = np.where(np.isfinite(ends), ends, portfolio.quantile(1e-14, upper=True)[:, 0])
+        far, low, lower, median, upper, high = portfolio.quantile(_PROBES).T
+        scale = max(float(portfolio.counts @ (upper - lower + (high - low) / 50)), 1e-300)
+        ends = np.array([law.ends()[0] for law in portfolio.laws])
         # What lies under a risk's floor is moved up to it.
-        self._floors = np.where(
-            np.isfinite(ends), ends, np.maximum(deepest, quartiles[:, 1] - _WIDEST_FLOOR * scale)
-        )
-        self.moved = float(
-            portfolio.total(portfolio.beyond(self._floors[:, None], inclusive=False))[0]
-        )
+        cuts = np.maximum(far, median - _WIDEST_FLOOR * scale)
+        self._floors = np.where(np.isfinite(ends), ends, cuts)
         self._start = float(portfolio.counts @ self._floors)
-        self._unit = max(float(portfolio.counts @ (quartiles[:, 1] - self._floors)), scale) / 1024
-        lifts = [
-            float(law.excess(x, top=False))
-            for law, x in zip(portfolio.laws, self._floors, strict=True)
-        ]
-        self._lift = float(portfolio.counts @ lifts)
-        self._means = portfolio.total(np.hstack([portfolio.mean().value, self._floors[:, None]]))
+        self._unit = max(float(portfolio.counts @ (median - self._floors)), scale) / 1024
+        self.moved = self._summed(lambda law, floor: law.beyond(floor, inclusive=False))
 
     def beyond(
         self, x: Any, top: bool = False, inclusive: bool = True, size: int = _POINTS
@@ -80,11 +71,14 @@ class _Convolution(Law):
         return values.clip(*self.ends())
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        # With the floors in place, the integral runs from the mean that they add to the whole mean.
+        excess = self._summed(lambda law, floor: law.excess(floor, top))
+        at_end = self._start + excess if top else excess
+
         def up_to(p: Floats) -> Floats:
-            """The integral from the bottom, with the floors in place."""
             x = self.quantile(np.where(p > 0, p, 0.5), top)
             area = (1 - p if top else p) * x - self._read(x, "shortfall", _POINTS)
-            return np.where(p > 0, area, self._floored_mean() if top else self._lift)
+            return np.where(p > 0, area, at_end)
 
         value = (up_to(stop) - up_to(start)) * (-1 if top else 1)
         return np.where(stop > start, value, 0.0), np.zeros_like(value)
@@ -92,7 +86,7 @@ class _Convolution(Law):
     def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
         if np.ndim(start) or np.ndim(stop) or start > 0 or stop < 1:
             return super().mean(start, stop, top)
-        return Estimate(*[np.array(self._means[0])] * 3)
+        return Estimate(*(self._portfolio.total(part)[0] for part in self._portfolio.mean()))
 
     def variance(self) -> tuple[float, float]:
         value, error = self._portfolio.total(
@@ -110,11 +104,9 @@ class _Convolution(Law):
     def blur(self, top: bool) -> float:
         return 1e-10
 
-    def _floored_mean(self) -> float:
-        gains = [
-            float(law.excess(x)) for law, x in zip(self._portfolio.laws, self._floors, strict=True)
-        ]
-        return self._start + float(self._portfolio.counts @ gains)
+    def _summed(self, term: Callable[[Law, float], Any]) -> float:
+        terms = list(map(term, self._portfolio.laws, self._floors))
+        return float(self._portfolio.counts @ np.array(terms))
 
     def _read(self, x: Any, column: str, size: int) -> Floats:
         x = np.asarray(x, dtype=np.float64)
@@ -152,12 +144,8 @@ def _spread(law: Law, floor: float, step: float, size: int) -> Floats:
         )
         return np.asarray(masses[:size], dtype=np.float64)
     means = law.beyond(floor + step * (np.arange(size) + _GAUSS)).mean(axis=0)
-    first = np.minimum(np.arange(17), size)  # a density may be unbounded at the floor
-    means[:16] = (
-        np.diff(law.excess(floor + step * first, top=False)) / step
-        if np.isfinite(law.ends()[0])
-        else means[:16]
-    )
+    if np.isfinite(law.ends()[0]):  # the density may be unbounded there
+        means[:16] = np.diff(law.excess(floor + step * np.arange(17), top=False)) / step
     return np.asarray(np.diff(means, prepend=0.0))
 
 
@@ -193,9 +181,8 @@ class IndependentSum(Distribution):
         self._lattice, self._sign = None, 1.0
         if law is None:
             bottom, middle, top = portfolio.total(portfolio.quantile([1e-9, 0.5, 1 - 1e-9]))
-            self._sign = (
-                1.0 if middle - bottom <= 1.01 * (top - middle) else -1.0
-            )  # start from the lighter tail
+            if middle - bottom > 1.01 * (top - middle):  # a lattice starts from the lighter tail
+                self._sign = -1.0
             self._lattice = _Convolution(portfolio if self._sign > 0 else portfolio.negated())
             law = self._lattice if self._sign > 0 else self._lattice.negated()
         super().__init__(law, portfolio.names)
