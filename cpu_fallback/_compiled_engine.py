@@ -1,6 +1,5 @@
 """The compiled engine: the NumPy engine with its loops in machine code, on several threads."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -82,15 +81,15 @@ class CompiledEngine(NumpyEngine):
 def _sweep(slabs: Sequence[Slab], n_sweeps: int, n_threads: int) -> None:
     for slab in slabs:
         team_size = max(1, min(n_threads, slab.n_rows // _ROWS_PER_MEMBER))
-        scratch = sweeps.Workspace.sized(slab.n_rows, team_size)
+        work = sweeps.Workspace.sized(slab.n_rows, team_size)
         for piece in list(_pieces(slab)) * n_sweeps:
-            arrays = piece.values, piece.source, piece.order, piece.sums, piece.key_floor
+            arrays = piece.values, piece.source, piece.order, piece.sums, piece.key, work
             if slab.n_rows <= sweeps.FEW_ROWS:
-                sweeps.sweep_few_rows(*arrays, scratch)
+                sweeps.sweep_few_rows(*arrays)
             else:
-                _together(
-                    [partial(sweeps.sweep_as_team, k, *arrays, scratch) for k in range(team_size)]
-                )
+                work.signal[0] = 0
+                members = [partial(sweeps.sweep_as_team, k, *arrays) for k in range(team_size)]
+                _together(members, work.dismiss)
 
 
 def _pieces(slab: Slab) -> Iterator[Slab]:
@@ -106,21 +105,18 @@ def _batches(n_columns: int, n_rows: int) -> Iterator[list[tuple[int, int]]]:
     return (ranges[k : k + n_threads] for k in range(0, len(ranges), n_threads))
 
 
-def _together(calls: Sequence[Callable[[], None]]) -> None:
-    """Run each call on a thread of its own: all of them, or none if interrupted on the way."""
+def _together(
+    calls: Sequence[Callable[[], None]], give_up: Callable[[], None] | None = None
+) -> None:
+    """Run the first call on this thread, which keeps its core, and each other on a new one."""
     if len(calls) == 1:
         return calls[0]()
-    start = threading.Barrier(len(calls))
-
-    def run(call: Callable[[], None]) -> None:
-        start.wait()
-        call()
-
-    with ThreadPoolExecutor(len(calls), thread_name_prefix="gpu_ra") as pool:
+    with ThreadPoolExecutor(len(calls) - 1, thread_name_prefix="gpu_ra") as pool:
         try:
-            futures = [pool.submit(run, call) for call in calls]
-        except BaseException:
-            start.abort()
-            raise
+            futures = [pool.submit(call) for call in calls[1:]]
+            calls[0]()
+        finally:
+            if give_up:
+                give_up()
     for future in futures:
         future.result()

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from gpu_ra._engine.contract import KEY_MIDDLE, KEY_SHIFT
+from gpu_ra._engine.contract import KEY_MIDDLE, Key
 from gpu_ra.cpu_fallback._jit import (
     atomic_add,
     atomic_load,
@@ -41,6 +41,7 @@ class Workspace(NamedTuple):
     counts: Any  #: for each member and bucket
     private: Any  #: for each member: bucket edges, bucket cursors, and the counts of four digits
     arrivals: Any  #: the barrier's counter
+    signal: Any  #: 1 once member 0 has arrived, or -1 if it never will
 
     @classmethod
     def sized(cls, n_rows: int, team_size: int) -> "Workspace":
@@ -52,26 +53,37 @@ class Workspace(NamedTuple):
             np.empty((team_size, _N_BUCKETS), u32),
             np.empty((team_size, 6, _N_BUCKETS + 16), u32),
             np.zeros(16, np.int64),
+            np.zeros(16, np.int64),
         )
+
+    def dismiss(self) -> None:
+        """Release any members that wait for a leader who was interrupted."""
+        self.signal[0] = self.signal[0] or -1
 
 
 @compiled
 def sweep_few_rows(
-    values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace
+    values: Any, source: Any, order: Any, sums: Any, key: Key, work: Workspace
 ) -> None:
     """A sweep by one thread, which sorts each column whole, a byte of the key at a time."""
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
-        _take_out(table, rows, sums, key_floor, work, work.pairs, 0, sums.size)
+        _take_out(table, rows, sums, key, work, work.pairs, 0, sums.size)
         ordered = _sort_digits(work.pairs, work.spare, work.private[0, 2:], 4, 8, 32)
         _put_back(ordered, table, rows, sums, work)
 
 
 @compiled
 def sweep_as_team(
-    member: int, values: Any, source: Any, order: Any, sums: Any, key_floor: int, work: Workspace
+    member: int, values: Any, source: Any, order: Any, sums: Any, key: Key, work: Workspace
 ) -> None:
     """One member's part in a sweep. Every member of the team must call this at once."""
+    if member == 0:
+        atomic_add(work.signal, 0, 1)
+    while atomic_load(work.signal, 0) == 0:
+        yield_core()
+    if work.signal[0] < 0:
+        return
     team_size = len(work.counts)
     start, stop = sums.size * member // team_size, sums.size * (member + 1) // team_size
     edges, cursors, digit_counts = (
@@ -82,7 +94,7 @@ def sweep_as_team(
     mine = work.spare[start:stop]
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
-        _take_out(table, rows, sums, key_floor, work, mine, start, stop)
+        _take_out(table, rows, sums, key, work, mine, start, stop)
         _count_buckets(mine, work.counts[member])
         _wait_for_team(work.arrivals, team_size)
         _place_buckets(work.counts, member, edges, cursors)
@@ -112,13 +124,14 @@ def _take_out(
     table: Any,
     rows: Any,
     sums: Any,
-    key_floor: int,
+    key: Key,
     work: Workspace,
     pairs: Any,
     start: int,
     stop: int,
 ) -> None:
     """Make the pairs of some ranks. The gather has its own loop, so that the rest vectorises."""
+    shift, floor = key.shift & 63, key.floor
     pivot = sums[rows[rows.size // 2]] - table[rows.size // 2]
     table, rows = table[start:stop], rows[start:stop]
     rests, old_rows = work.rests[start:stop], work.old_rows[start:stop]
@@ -127,9 +140,9 @@ def _take_out(
         rests[k] = sums[row] - table[k]
     for k in range(rows.size):
         bits = float_bits(pivot - rests[k])
-        size = min(max(((bits & 0x7FFFFFFFFFFFFFFF) >> KEY_SHIFT) - key_floor, 0), KEY_MIDDLE - 1)
-        key = KEY_MIDDLE - size if bits < 0 else KEY_MIDDLE + size
-        pairs[k] = u64(key) << u64(32) | u64(start + k)
+        size = min(max(((bits & 0x7FFFFFFFFFFFFFFF) >> shift) - floor, 0), KEY_MIDDLE - 1)
+        signed = KEY_MIDDLE - size if bits < 0 else KEY_MIDDLE + size
+        pairs[k] = u64(signed) << u64(32) | u64(start + k)
 
 
 @inlined

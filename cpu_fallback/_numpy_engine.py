@@ -10,9 +10,9 @@ from gpu_ra._engine.contract import (
     DEALING_ROUND,
     DEPTH,
     KEY_MIDDLE,
-    KEY_SHIFT,
     LANES,
     Formula,
+    Key,
     Moments,
     Slab,
 )
@@ -69,7 +69,7 @@ class NumpyEngine:
             ranks = np.arange(slab.n_rows)
             for _ in range(n_sweeps):
                 for order, table in zip(slab.order, slab.source, strict=True):
-                    column_step(slab.values[table], order, slab.sums, slab.key_floor, ranks)
+                    column_step(slab.values[table], order, slab.sums, slab.key, ranks)
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         destination = np.empty_like(old)
@@ -99,9 +99,7 @@ class NumpyEngine:
         return partners
 
 
-def column_step(
-    values: Floats, order: Integers, sums: Floats, key_floor: int, ranks: Integers
-) -> None:
+def column_step(values: Floats, order: Integers, sums: Floats, key: Key, ranks: Integers) -> None:
     """Order one column oppositely to the sum of the others."""
     rows = order.astype(np.intp)
     rest = sums.take(rows, mode="wrap")  # "wrap" skips the bounds check
@@ -109,7 +107,7 @@ def column_step(
     pivot, keys = rest[rest.size // 2], np.empty_like(rows)
     for start in range(0, rest.size, _CELLS_IN_CACHE):
         part = slice(start, start + _CELLS_IN_CACHE)
-        keys[part] = sort_keys(pivot - rest[part], key_floor)
+        keys[part] = sort_keys(pivot - rest[part], key)
     moves = stable_order(keys, ranks)
     order[:] = rows = rows.take(moves, mode="wrap")
     rest = rest.take(moves, mode="wrap")
@@ -117,12 +115,12 @@ def column_step(
     sums[rows] = rest
 
 
-def sort_keys(gaps: Floats, key_floor: int) -> Integers:
+def sort_keys(gaps: Floats, key: Key) -> Integers:
     """Signed 32-bit keys that ascend with ``gaps``, which are overwritten."""
     signs = gaps.view(np.int64) >> 63
     keys = np.abs(gaps, out=gaps).view(np.int64)
-    keys >>= KEY_SHIFT
-    keys -= key_floor
+    keys >>= key.shift
+    keys -= key.floor
     keys.clip(np.int64(0), np.int64(KEY_MIDDLE - 1), out=keys)
     keys ^= signs
     keys -= signs

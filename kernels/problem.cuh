@@ -13,18 +13,18 @@ struct Problem {
     unsigned* counts;      // (DIGITS, tiles) scratch, then (DIGITS) totals
     Offset n_rows;
     Offset n_columns;
+    long long key_shift;
     long long key_floor;
 
     __device__ const double* table(int column) const { return values + source[column] * n_rows; }
     __device__ int* column_order(int column) const { return order + column * n_rows; }
 };
 
-constexpr int KEY_SHIFT = 29;
 constexpr long long KEY_MIDDLE = 1LL << 31;
 
-__device__ inline unsigned sort_key(double gap, long long key_floor) {
+__device__ inline unsigned sort_key(double gap, const Problem& problem) {
     long long bits = __double_as_longlong(gap);
-    long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> KEY_SHIFT) - key_floor;
+    long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> problem.key_shift) - problem.key_floor;
     size = min(max(size, 0LL), KEY_MIDDLE - 1);
     return unsigned(bits < 0 ? KEY_MIDDLE - size : KEY_MIDDLE + size);
 }

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -19,6 +20,7 @@ from scipy import stats
 import gpu_ra as ra
 from gpu_ra import _batch
 from gpu_ra._engine import selection
+from gpu_ra.cpu_fallback import _compiled_sweep
 from tests.cluster_programs import RISKS, jobs, summary
 from tests.emulator.device import EmulatedDevice
 
@@ -217,3 +219,18 @@ def test_ctrl_c_ends_a_run_that_would_take_minutes():
         time.sleep(1)
         process.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in process.communicate(timeout=20)[1]
+
+
+def test_a_team_whose_leader_is_interrupted_disbands(monkeypatch):
+    sweep = _compiled_sweep.sweep_as_team
+
+    def interrupted(member, *arguments):
+        if member == 0:
+            raise KeyboardInterrupt
+        sweep(member, *arguments)
+
+    monkeypatch.setattr(_compiled_sweep, "sweep_as_team", interrupted)
+    ra.set_num_threads(2)
+    with pytest.raises(KeyboardInterrupt):
+        ra.rearrange(np.eye(70_000, 2), backend="cpu")
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("gpu_ra")]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._engine import selection
-from gpu_ra._engine.contract import Formula, Slab, key_floor
+from gpu_ra._engine.contract import Formula, Key, Slab
 from gpu_ra._engine.kernel_table import TILE
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._engine.self_check import disagreements
@@ -27,7 +27,7 @@ def random_slab(engine, n_rows, n_columns, scale=1.0):
         np.empty(values.shape, np.int32),
         np.zeros(n_rows),
     )
-    slab = Slab(*map(engine.upload, arrays), key_floor(abs(values).max() * n_columns))
+    slab = Slab(*map(engine.upload, arrays), Key.up_to(abs(values).max() * n_columns))
     engine.shuffle(slab, 1)
     engine.accumulate(slab)
     return slab

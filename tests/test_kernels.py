@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpu_ra._engine import cupy_device
-from gpu_ra._engine.contract import Slab
+from gpu_ra._engine.contract import Key, Slab
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.kernel_table import KERNELS, TILE, check_arguments, kernel_source
 from gpu_ra._engine.self_check import disagreements
@@ -110,7 +110,7 @@ def test_launch_arguments_are_checked():
         check_arguments("move_rows", [whole[::2], whole, 4])
     with pytest.raises(TypeError, match="contiguous float64"):
         CudaEngine(EmulatedDevice()).sweep(
-            [Slab(np.zeros((1, 8), np.float32), whole, whole[None], whole, 0)], 1
+            [Slab(np.zeros((1, 8), np.float32), whole, whole[None], whole, Key(0, 0))], 1
         )
     with pytest.raises(OverflowError):
         check_arguments("move_rows", [whole, whole, 2**31])

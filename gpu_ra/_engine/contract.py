@@ -7,10 +7,10 @@ Column step
     Tied rows keep their values, so ties never swap for ever.
 
 Key
-    The sign, 8 bits of exponent and 23 of mantissa of a float64, cut out with integer
-    operations, so that a GPU's flush-to-zero cannot touch it. ``Slab.key_floor`` slides the
-    exponent window to the matrix's own scale. Both zeros have one key. Measuring from the pivot
-    spends the 23 bits on how rows differ, not on what they share.
+    The sign of a float64, and 31 bits of its exponent and mantissa, cut out with integer
+    operations so that a GPU's flush-to-zero cannot touch it. ``Key.floor`` slides the exponent's
+    window to the matrix's own scale. Both zeros have one key. Measuring from the pivot spends the
+    mantissa on how rows differ, not on what they share.
 
 Shuffle
     Three rounds of a bijection on the greatest power of two that fits. After the first and the
@@ -33,10 +33,28 @@ import numpy as np
 from gpu_ra._types import DeviceArray, Floats
 
 MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
-KEY_SHIFT = 29
+
 KEY_MIDDLE = 2**31
 SHUFFLE_ROUNDS, DEALING_ROUND = 3, 1
 LANES, DEPTH = 256, 16
+
+
+class Key(NamedTuple):
+    """A gap's size in the sort: its bits ``>> shift``, less ``floor``, clipped to 31 bits."""
+
+    shift: int
+    floor: int
+
+    @classmethod
+    def up_to(cls, magnitude: float, fine: bool = False) -> "Key":
+        """For row sums no greater than ``magnitude`` in absolute value.
+
+        A heavy tail needs 255 octaves. A variance cannot feel anything 63 octaves down, and a
+        ``fine`` key spends the two bits saved on telling millions of rows apart.
+        """
+        mantissa_bits, octaves = (25, 63) if fine else (23, 255)
+        top_exponent = math.frexp(magnitude)[1] + 1024
+        return cls(52 - mantissa_bits, max(top_exponent - octaves, 0) << mantissa_bits)
 
 
 @dataclass(frozen=True)
@@ -47,7 +65,7 @@ class Slab:
     source: DeviceArray  #: int32 (columns,): the table that a column draws on
     order: DeviceArray  #: int32 (columns, rows): the row that holds a column's k-th value
     sums: DeviceArray  #: float64 (rows,)
-    key_floor: int
+    key: Key
     first_column: int = 0
 
     @property
@@ -119,12 +137,6 @@ class Engine(Protocol):
 
     def match(self, x: DeviceArray, y: DeviceArray) -> DeviceArray:
         """Match ascending ``x <= y``: from the last x down, each takes the first free y >= it."""
-
-
-def key_floor(magnitude: float) -> int:
-    """The key offset for row sums no greater than ``magnitude`` in absolute value."""
-    top_exponent = math.frexp(magnitude)[1] + 1024
-    return max(top_exponent - 255, 0) << 23
 
 
 def tile_count(n_rows: int) -> int:

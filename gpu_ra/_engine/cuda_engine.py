@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import Formula, Moments, Slab
+from gpu_ra._engine.contract import Formula, Key, Moments, Slab
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.kernel_table import DIGITS, PASSES, THREADS, TILE, check_arguments, check_array
 from gpu_ra._types import DeviceArray, Floats
@@ -119,7 +119,9 @@ class CudaEngine:
         rows = self.xp.empty((2, 1, x.size), np.int32)
         depths = scratch[0].keys, scratch[1].keys
         self._launch("bracket_depths", _by_row(x.size), x, y, *depths, rows[0], rows[1], x.size)
-        sides = [Slab(x, rows[side], rows[side], x, 0) for side in range(2)]  # only order is read
+        sides = [
+            Slab(x, rows[side], rows[side], x, Key(0, 0)) for side in range(2)
+        ]  # only order is read
         self._sort_column(*self._plan(sides, scratch), column=0, step=False)
         return self._pair_up(rows[0], rows[1])
 
@@ -166,7 +168,7 @@ class CudaEngine:
         ]
         addresses = [self.device.address(array) for array in (*arrays, *(scratch or ()))]
         unused = [0] * (8 - len(addresses))
-        return [*addresses, *unused, slab.n_rows, slab.n_columns, slab.key_floor]
+        return [*addresses, *unused, slab.n_rows, slab.n_columns, *slab.key]
 
     def _launch(self, kernel: str, grid: tuple[int, int], *arguments: Any) -> None:
         if min(grid) > 0:  # CuPy would run one block for a grid of none

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._engine.contract import Engine, Formula, Slab, key_floor
+from gpu_ra._engine.contract import Engine, Formula, Key, Slab
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.kernel_table import TILE
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
@@ -33,12 +33,13 @@ def _exercise(engine: Engine, n_rows: int) -> dict[str, Any]:
     values = np.sort([rng.pareto(0.8, n_rows), tied, rng.normal(size=n_rows)])
     order = rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (3, 1)), axis=1)
     sums = np.bincount(order.ravel(), values.ravel())
+    key = Key.up_to(3 * abs(values).max(), fine=n_rows % 3 == 0)
     results: dict[str, Any] = {}
 
     def check(name: str, method: Any, *arguments: Any) -> None:
         arrays = values, np.arange(3, dtype=np.int32), order.copy(), sums.copy()
         table, source, rows, totals = map(engine.upload, arrays)
-        method(Slab(table, source, rows, totals, key_floor(3 * abs(values).max())), *arguments)
+        method(Slab(table, source, rows, totals, key), *arguments)
         results[name] = np.append(engine.download(rows), engine.download(totals))
 
     check("shuffle", engine.shuffle, 7)

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from gpu_ra._engine.contract import Slab, key_floor
+from gpu_ra._engine.contract import Slab
 from gpu_ra._matrix.store import Store
 from gpu_ra._types import DeviceArray, Floats, Mask
 
@@ -51,7 +51,7 @@ def _by_descending(store: Store, values: DeviceArray, rows: DeviceArray) -> Devi
     """Sort rows stably, as a column step does for a column of zeros."""
     xp = store.engine.xp
     zeros, source = xp.zeros((1, store.n_rows), np.float64), xp.zeros(1, np.int32)
-    store.engine.sweep([Slab(zeros, source, rows[None], values, key_floor(store.magnitude))], 1)
+    store.engine.sweep([Slab(zeros, source, rows[None], values, store.key)], 1)
     return rows
 
 

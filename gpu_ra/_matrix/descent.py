@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_ra._engine.contract import Moments
+from gpu_ra._engine.contract import Key, Moments
 from gpu_ra._matrix import blocks
 from gpu_ra._matrix.checkpoint import Descent
 from gpu_ra._matrix.run import Run
@@ -68,6 +68,7 @@ def descend(
     run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], None]
 ) -> Task[Outcome]:
     """Improve the arrangement that ``start`` sets. The final score is from fresh row sums."""
+    store.key = Key.up_to(store.magnitude, fine=goal.objective == "variance")
     descent = run.follow(name, store)
     max_sweeps = run.settings.max_sweeps or _MAX_SWEEPS
     if not descent.scores:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._engine.contract import Engine, Slab, key_floor
+from gpu_ra._engine.contract import Engine, Key, Slab
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.shelf import Shelf, TooLargeError
@@ -35,6 +35,7 @@ class Store:
             -float(least.clip(max=0).sum()),
         )
         self.magnitude = self._losses + self._gains
+        self.key = Key.up_to(self.magnitude)
         self.resident: Slab | None = None
         used = np.unique(source[self.own.start : self.own.stop])
         demand = Demand(self.n_rows, len(self.own), len(used), tables.on_demand)
@@ -70,7 +71,7 @@ class Store:
         """This process's part in a pass over the columns. ``Ring.close`` completes the pass."""
         self.ring.receive(self.engine, sums)
         for slab in self.slabs(changing):
-            operation(replace(slab, sums=sums))
+            operation(replace(slab, sums=sums, key=self.key))
         self.ring.pass_on(self.engine, sums)
 
     def add_up(self, add: Operation | None = None) -> DeviceArray:
@@ -144,7 +145,7 @@ class Store:
     def _slab(self, columns: range, order: DeviceArray, tables: Tables) -> Slab:
         used, source = np.unique(self.source[columns.start : columns.stop], return_inverse=True)
         values, source = tables.load(self.engine, used), self.engine.upload(source.astype(np.int32))
-        return Slab(values, source, order, None, key_floor(self.magnitude), columns.start)
+        return Slab(values, source, order, None, self.key, columns.start)
 
     def _shelve_tables(self) -> Tables:
         indices = np.arange(len(self.tables.extremes))

@@ -45,7 +45,9 @@ def sweep_all(wanted: Sequence[Sweeps]) -> None:
     relayed = []
     for store, n_sweeps in wanted:
         if store.resident is not None and store.ring.size == 1:
-            batches[store.engine, n_sweeps].append(replace(store.resident, sums=store.sums))
+            batches[store.engine, n_sweeps].append(
+                replace(store.resident, sums=store.sums, key=store.key)
+            )
         else:
             relayed.append(Sweeps(store, n_sweeps))
     for (engine, n_sweeps), slabs in batches.items():
