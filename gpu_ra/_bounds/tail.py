@@ -25,6 +25,7 @@ _LEAST_ROWS = 256
 _ROW_MARGIN = 1.45  # rearrangement ends up to a third further off than its grid explains
 _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
+_UNFOLDED_CELLS = 2**26
 _MAX_BISECTIONS = 60
 
 
@@ -68,6 +69,7 @@ class TailSearch(Search):
         #: With this set, the search is only to decide whether the value reaches it.
         self.threshold: float | None = None
         self._attained, self._rows = -math.inf, 0
+        self._least_stored = max(_LEAST_ROWS, 2 * portfolio.n_risks)
         sizes = abs(portfolio.quantile([0.25, 0.75]))
         self.negligible = 0.01 * run.settings.tolerance * float(portfolio.total(sizes).sum())
         if portfolio.all_atoms:
@@ -75,7 +77,7 @@ class TailSearch(Search):
             self.row_multiple = aligned_rows(edges[edges < 1])
 
     def first_rows(self) -> int:
-        least = max(_LEAST_ROWS, 2 * self.portfolio.n_risks)
+        least = self._least_stored
         if self.row_multiple > 1:
             return max(self.row_multiple, least // 4)
         if not (self._predictable() and self.target() > 0):
@@ -92,6 +94,10 @@ class TailSearch(Search):
         self._rows = n_rows
         goal = self._goal(n_rows)
         yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
+        excess = self.upper - self.lower > 3 * self.outer.grid_error(n_rows)
+        if excess and self._folded(n_rows)[1] > 1 and self.outer.sharpness()[0]:
+            # Few stored rows can trap rearrangement, so fold from here on only to save memory.
+            self._least_stored = max(self._least_stored, _UNFOLDED_CELLS // self.portfolio.n_risks)
 
     def tighten(self) -> Task[None]:
         if not self.outer.is_optimal():
@@ -206,7 +212,7 @@ class TailSearch(Search):
         if self.run.settings.n_rows or self.row_multiple > 1:
             return n_rows, 1
         copies = math.gcd(*map(int, self.portfolio.counts))
-        least = max(_LEAST_ROWS, 2 * self.portfolio.n_risks)
+        least = self._least_stored
         folds = [fold for fold in range(1, copies + 1) if copies % fold == 0]
         fold = next((fold for fold in folds if fold * least >= n_rows), copies)
         return max(-(-n_rows // fold), least if fold > 1 else 1), fold
