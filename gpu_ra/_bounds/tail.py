@@ -94,10 +94,6 @@ class TailSearch(Search):
         self._rows = n_rows
         goal = self._goal(n_rows)
         yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
-        excess = self.upper - self.lower > 3 * self.outer.grid_error(n_rows)
-        if excess and self._folded(n_rows)[1] > 1 and self.outer.sharpness()[0]:
-            # Few stored rows can trap rearrangement, so fold from here on only to save memory.
-            self._least_stored = max(self._least_stored, _UNFOLDED_CELLS // self.portfolio.n_risks)
 
     def tighten(self) -> Task[None]:
         if not self.outer.is_optimal():
@@ -238,6 +234,10 @@ class TailSearch(Search):
         self.count(outcome)
         self.trace += [(n_rows, score + self.upper) for score in outcome.descent.scores[:-1]]
         self.offer(outcome.store, fold)
+        trapped = fold > 1 and outcome.score + self.upper > 3 * self.outer.grid_error(n_rows)
+        if trapped and self.outer.sharpness()[0]:
+            # Few stored rows can trap rearrangement, so fold from here on only to save memory.
+            self._least_stored = max(self._least_stored, _UNFOLDED_CELLS // self.portfolio.n_risks)
 
     def _bisect(self, packing: Packing) -> None:
         """Close the bracket with thresholds that the programme either reaches or rules out."""
