@@ -65,7 +65,12 @@ def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) ->
 
 
 def convergence(bound: Bound, path: PathLike | None = None, *, ax: Any = None) -> Any:
-    """The bracket's relative width as the search went, with a line for each grid."""
+    """The bracket's relative width as the search went, with a line for each grid.
+
+    >>> from gpu_ra import worst_var
+    >>> convergence(worst_var([[1, 2, 3]] * 3, 0.5)).axes[0].get_title()
+    'The bracket of worst_var'
+    """
     rows, widths = np.array(bound.trace or [(0, bound.upper - bound.lower)]).T
     widths = np.maximum(widths / (abs(bound.value) or 1), 1e-16)
     steps, rtol = np.arange(widths.size), bound.record["options"].get("rtol", DEFAULT_RTOL)
@@ -88,7 +93,12 @@ def copula(
     risks: tuple[Any, Any] = (0, 1),
     ax: Any = None,
 ) -> Any:
-    """The ranks of two risks, given by name or place, in a coupling's rows."""
+    """The ranks of two risks, given by name or place, in a coupling's rows.
+
+    >>> from gpu_ra import worst_var
+    >>> copula(worst_var([[1, 2, 3]] * 3, 0.5), risks=("X3", 0)).axes[0].get_xlabel()
+    'rank of X3 on the grid'
+    """
     matrix = result.coupling if isinstance(result, Bound) else result
     if matrix is None or matrix.n_risks < 2:
         raise ValueError("a copula needs a coupling of two or more risks")
@@ -109,7 +119,12 @@ def copula(
 
 
 def ladder(result: Mixability, path: PathLike | None = None, *, ax: Any = None) -> Any:
-    """The least variance found against the number of rows, with the fitted rate."""
+    """The least variance found against the number of rows, with the fitted rate.
+
+    >>> from gpu_ra import check_mixability
+    >>> ladder(check_mixability([[0, 1]] * 3, n_rows=64)).axes[0].get_title()
+    'Verdict: not mixable'
+    """
     m, variances = result.n_rows.astype(float), result.variances
     with drawing(ax, path, f"Verdict: {result.verdict}", "rows m", "variance of the sum") as ax:
         ax.plot(m, variances, "o-", color=BEST, label="least found")
@@ -124,7 +139,12 @@ def ladder(result: Mixability, path: PathLike | None = None, *, ax: Any = None) 
 
 
 def directional(total: DirectionalSum, path: PathLike | None = None, *, ax: Any = None) -> Any:
-    """Pairs drawn from the directional lower coupling, above the line y = x."""
+    """Pairs drawn from the directional lower coupling, above the line y = x.
+
+    >>> from gpu_ra import directional_sum
+    >>> directional(directional_sum({"net": [1, 2], "gross": [2, 3]})).axes[0].get_ylabel()
+    'gross'
+    """
     pairs = total.sample(_POINTS)
     low, high = np.quantile(pairs, [0.002, 0.99])
     with drawing(ax, path, "The directional lower coupling", *map(literal, total.names)) as ax:
@@ -140,7 +160,12 @@ def directional(total: DirectionalSum, path: PathLike | None = None, *, ax: Any 
 def crossings(
     total: CountermonotonicSum, x: float, path: PathLike | None = None, *, ax: Any = None
 ) -> Any:
-    """The counter-monotonic sum g, and where it crosses ``x``."""
+    """The counter-monotonic sum g, and where it crosses ``x``.
+
+    >>> from gpu_ra import countermonotonic_sum
+    >>> crossings(countermonotonic_sum([[0, 4], [0, 1]]), 2).axes[0].lines[-1].get_label()
+    '1 crossing(s)'
+    """
     u, points = (
         (np.arange(_POINTS) + 0.5) / _POINTS,
         [crossing.u for crossing in total.crossings(x)],
