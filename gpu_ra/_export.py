@@ -66,7 +66,8 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     columns = []
     for k, column in enumerate(zip(*cells, strict=True)):
         pad = str.rjust if any(isinstance(row[k], float | int) for row in body) else str.ljust
-        columns.append([pad(cell, max(map(len, column))) for cell in column])
+        width = max(map(len, column))
+        columns.append([pad(cell, width) for cell in column])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 

@@ -177,7 +177,7 @@ def mixing_bound(marginal: Any, n_risks: int, threshold: float) -> Limit:
         """The body's sum, and the mass from its start up, in the worst case over a top mass."""
         mass = float(special.expit(logit))
         split = Split(sliced(law, float(special.expit(-logit)), mass, 0.0), n)
-        c = split.first_root()
+        c = split.first_root
         return float(split.d(c)), mass * (1 - (n - 1) * c)
 
     peak = law.traits().peak
@@ -205,7 +205,7 @@ def identical_var_bounds(marginal: Any, n_risks: int, level: float) -> Identical
     for tail in (sliced(law.negated(), 1 - level, level, 0.0), sliced(law, level, 1 - level, 0.0)):
         split, (least, most) = Split(tail, n), tail.ends()
         one_small = least + ((n - 1) * most if n > 1 else 0.0)
-        value = min(float(split.d(c_n := split.first_root())), one_small)
+        value = min(float(split.d(c_n := split.first_root)), one_small)
         monotone = tail.traits().falls_above(0.0) or tail.traits().rises_below(1.0)
         sides.append(
             (

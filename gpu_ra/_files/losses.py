@@ -114,8 +114,8 @@ class _Reader:
         labels = [name or f"column {k + 1}" for k, name in enumerate(names)]
         self.unused = [
             f"{labels[k]} ({reasons[k]})"
-            for k in range(len(names))
-            if k not in set(chosen) and (names[k] or reasons[k] != "empty")
+            for k in sorted(set(range(len(names))) - set(chosen))
+            if names[k] or reasons[k] != "empty"
         ]
         if not chosen:
             raise ValueError(
@@ -244,12 +244,12 @@ class _Reader:
         return values[present]
 
     def _doubt_totals(self, names: Sequence[str], values: Sequence[Floats]) -> None:
+        if len(names) <= 2:
+            return
         head = np.nan_to_num([column[:_PROBED_CELLS] for column in values])
-        for name, column in zip(names, head, strict=True) if len(names) > 2 else ():
-            close = (
-                abs(head.sum(axis=0) - 2 * column)
-                <= 1e-3 * abs(head).sum(axis=0) + 1e-3 * abs(column).mean()
-            )
+        totals, sizes = head.sum(axis=0), abs(head).sum(axis=0)
+        for name, column in zip(names, head, strict=True):
+            close = abs(totals - 2 * column) <= 1e-3 * sizes + 1e-3 * abs(column).mean()
             if column.any() and close.mean() >= 0.95:
                 self.doubts.append(
                     f"{name!r} is the sum of the other columns, so each loss is counted twice; "

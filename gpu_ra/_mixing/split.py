@@ -1,5 +1,6 @@
 """How n copies of a law divide into tails that oppose each other and a body that may mix."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Split:
         a = np.asarray(a, dtype=np.float64)
         return self._n * self.law.mean(a, np.maximum(1 - (self._n - 1) * a, a), top=True).value
 
+    @cached_property
     def first_root(self) -> float:
         """c_n: sought in logarithms, as it can be 1e-52, and short of the false root at 1/n."""
         start = self.law.reach(True) if self.law.reach(True) > _EXACT else _SMALLEST
@@ -54,7 +56,7 @@ class Split:
 
     def falls_up_to(self, limit: float) -> float:
         """How far towards ``limit`` H is seen not to increase, on a fine scan."""
-        if limit == 0 or (self.law.traits().falls_above(0.0) and limit <= self.first_root()):
+        if limit == 0 or (self.law.traits().falls_above(0.0) and limit <= self.first_root):
             return limit
         breaks = self.breaks()
         nodes = np.union1d(2 * limit * half_nodes(self.reach() / limit), breaks[breaks < limit])

@@ -33,11 +33,12 @@ class ConvexLowerBound(Distribution):
         self._identical, self._n = len(portfolio.laws) == 1, portfolio.n_risks
         self._split = split = Split(average(portfolio), self._n)
         #: The least c with H(c) ≤ D(c), (3.14).
-        self.c_n = split.first_root()
+        self.c_n = split.first_root
+        falling = split.falls_up_to(self.c_n)
         #: Whether H does not increase on [0, c_n].
-        self.condition_a_prime = split.falls_up_to(self.c_n) == self.c_n
+        self.condition_a_prime = falling == self.c_n
         #: Where T is cut: c_n under (A′), and otherwise as far as (A) holds.
-        self.a = split.falls_up_to(self.c_n) if a is None else check_number(a, "a")
+        self.a = falling if a is None else check_number(a, "a")
         if not self.condition_a(self.a):
             raise ValueError(f"condition (A) fails at a = {self.a:g}, so T would not be a bound")
         tails = Strand(
@@ -147,7 +148,7 @@ def min_expected_product(n_risks: int) -> float:
     """
     n = check_count(n_risks, "n_risks")
     split = Split(Family(*FROM_SCIPY["expon"](0.0, 1.0), {}), n)
-    c = split.first_root()
+    c = split.first_root
     # exp(-H(x)) = x·(1 - (n - 1)x)^(n - 1), whose integral is an incomplete beta function.
     tails = special.betainc(2, n, (n - 1) * c) / ((n - 1) ** 2 * (n + 1)) if n > 1 else c * c / 2
     return float(tails + (1 - n * c) * np.exp(-split.d(c)))
