@@ -12,6 +12,7 @@ from gpu_ra._checks import check_choice, check_count, check_number, check_seed
 from gpu_ra._engine.selection import BACKENDS
 
 DEFAULT_RTOL = 1e-3
+METHODS = ("column", "block")
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -98,7 +99,7 @@ def _check_rtol(value: Any, name: str) -> float:
 _CHECKS: dict[str, Any] = {
     "rtol": _check_rtol,
     "n_rows": check_count,
-    "method": lambda value, name: check_choice(value, name, ("column", "block")),
+    "method": lambda value, name: check_choice(value, name, METHODS),
     "max_sweeps": check_count,
     "restarts": check_count,
     "backend": lambda value, name: check_choice(value, name, BACKENDS),

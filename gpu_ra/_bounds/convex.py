@@ -91,8 +91,7 @@ class ConvexSearch(Search):
             if plan is not None:
                 orders = plan_orders(plan, self.row_multiple, top_down=False)
                 store = self._store(orders.shape[1], "mean")
-                store.set_order([orders])
-                store.resum()
+                store.arrange([orders])
                 self._offer(store)
 
     def estimate(self) -> float:
@@ -122,8 +121,7 @@ class ConvexSearch(Search):
         )
         store = self._store(n_rows, "midpoint")
         if isinstance(law, Comonotonic):
-            store.set_order([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
-            store.resum()
+            store.arrange([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
         self.keep(store if isinstance(law, Comonotonic) else self._paired(store, bound=False))
         self.mark(n_rows)
         return "closed form" if self.closed() else "closed form, within its quadrature error"
@@ -156,8 +154,7 @@ class ConvexSearch(Search):
                     x.least + y.least[possibly], x.most + y.most[possibly]
                 )
                 self.lower = max(self.lower, floor - 1e-12 * abs(floor))
-        store.set_order([orders])
-        store.resum()
+        store.arrange([orders])
         return store
 
     def _goal(self) -> Goal:

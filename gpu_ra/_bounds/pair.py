@@ -54,8 +54,7 @@ class PairSearch(TailSearch):
             self.cap(far + store.rounding(self.tail.sign * far) * (1 + bool(self.tail.width)))
         orders = np.stack([ranks, np.empty_like(ranks)])
         orders[1, surely] = ranks
-        store.set_order([orders if self.tail.worst else orders[::-1, ::-1]])
-        store.resum()
+        store.arrange([orders if self.tail.worst else orders[::-1, ::-1]])
         self.offer(store)
         yield from ()
 

@@ -15,7 +15,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.store import VALUE_ULPS, Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._search import mean_of_least
@@ -121,7 +121,8 @@ class TailSearch(Search):
         if self.threshold is None:
             return super().closed()
         # Atoms whose sum is the threshold but for the rounding of the additions do reach it.
-        additions = 2 * self.rounding * self.portfolio.n_risks / (self.portfolio.n_risks + 256)
+        n_risks = self.portfolio.n_risks
+        additions = 2 * self.rounding * n_risks / (n_risks + VALUE_ULPS)
         reached = self.lower if self.portfolio.smooth else self._attained + additions
         return reached >= self.threshold or self.upper < self.threshold
 
@@ -153,8 +154,7 @@ class TailSearch(Search):
         """Offer the matrix that comes nearest to a plan."""
         orders = self.run.ring.agree(plan_orders(plan, self.row_multiple, self.tail.worst))
         store = self.store(orders.shape[1])
-        store.set_order([orders])
-        store.resum()
+        store.arrange([orders])
         self.offer(store)
 
     def store(self, n_rows: int, fold: int = 1, inner: bool = True) -> Store:

@@ -10,6 +10,7 @@ from typing import Any
 from gpu_ra._cli import commands, doctor
 from gpu_ra._engine.host import set_num_threads
 from gpu_ra._engine.selection import BACKENDS, BackendError
+from gpu_ra._options import METHODS
 from gpu_ra._version import __version__
 
 
@@ -131,7 +132,7 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool) -> None:
     )
     add("--max-sweeps", type=int, metavar="N", help="for each grid")
     add("--restarts", type=int, metavar="N", help="random starts for each grid")
-    add("--method", choices=("column", "block"), help="'block' also moves groups of columns")
+    add("--method", choices=METHODS, help="'block' also moves groups of columns")
     add("--rng", type=int, default=0, metavar="SEED", help="default 0")
     add("--backend", choices=BACKENDS, default="auto")
     add("--threads", type=int, metavar="N", help="for the cpu backend")

@@ -10,6 +10,7 @@ from gpu_ra._files.losses import FILE_OPTIONS, Risks, find, read_losses
 from gpu_ra._files.table import tidy
 from gpu_ra._files.text import check_size, read_text
 from gpu_ra._laws.marginal import as_law, discrete, negate
+from gpu_ra._laws.portfolio import default_names
 from gpu_ra._options import nearest
 from gpu_ra._types import PathLike
 
@@ -77,7 +78,7 @@ def _entries(path: Path, notes: list[str]) -> list[tuple[str, dict[str, Any]]]:
     named = (
         risks.items()
         if isinstance(risks, dict)
-        else ((f"X{k + 1}", r) for k, r in enumerate(risks))
+        else zip(default_names(len(risks)), risks, strict=True)
     )
     entries = [(name, _folded(entry)) for name, entry in named]
     return [(tidy(entry.get("name", name)), entry) for name, entry in entries]

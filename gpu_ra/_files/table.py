@@ -14,6 +14,7 @@ import numpy as np
 from gpu_ra._extras import require
 from gpu_ra._files.numbers import is_blank, is_missing, is_number, parse
 from gpu_ra._files.text import check_size, read_text, split_rows
+from gpu_ra._laws.portfolio import default_names
 from gpu_ra._options import nearest
 
 MAX_TEXT_BYTES = 2**30
@@ -89,7 +90,7 @@ def _npy(path: Path, layout: Layout) -> Table:
         names, columns = list(array.dtype.names), [array[name] for name in array.dtype.names]
     elif array.ndim in (1, 2) and array.size:
         columns = list(array.reshape(len(array), -1).T)
-        names = [f"X{k + 1}" for k in range(len(columns))]
+        names = list(default_names(len(columns)))
     else:
         raise ValueError(f"its array must be rows × risks, not of shape {array.shape}")
     cells = [np.ma.array(x) if x.dtype.kind in "iuf" else x.tolist() for x in columns]
@@ -176,7 +177,7 @@ def _from_rows(
     names = (
         [tidy(cell) for cell in rows[header_row - 1]]
         if header_row
-        else [f"X{k + 1}" for k in range(len(columns))]
+        else list(default_names(len(columns)))
     )
     named = max(k for k, name in enumerate(names) if name) + 1
     for line, row in zip(lines, body, strict=True) if len(columns) > named else ():

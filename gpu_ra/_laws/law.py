@@ -137,18 +137,21 @@ class Law(ABC):
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
         """E f(X), infinite if its tails diverge, and an estimate of its error."""
-
-        def half(top: bool) -> Any:
-            return Antiderivative(
-                lambda p: function(self.quantile(p, top, upper=top)),
-                self.reach(top),
-                0.5,
-                self.breaks(top),
-                self.blur(top),
-            ).between(0.0, 0.5)
-
-        bottom, top = half(False), half(True)
+        bottom = self._half_antiderivative(function, top=False).between(0.0, 0.5)
+        top = self._half_antiderivative(function, top=True).between(0.0, 0.5)
         return float(bottom[0]) + float(top[0]), float(bottom[1] + top[1])
+
+    def _half_antiderivative(
+        self, function: Callable[[Floats], Floats], top: bool
+    ) -> Antiderivative:
+        """Of f(q), from one end of the law to its median."""
+        return Antiderivative(
+            lambda p: function(self.quantile(p, top, upper=top)),
+            self.reach(top),
+            0.5,
+            self.breaks(top),
+            self.blur(top),
+        )
 
     def variance(self) -> tuple[float, float]:
         """The variance, and an estimate of its error."""

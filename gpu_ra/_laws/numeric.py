@@ -31,13 +31,7 @@ class Numeric(Law):
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         if top not in self._antiderivatives:
-            self._antiderivatives[top] = Antiderivative(
-                lambda p: self.quantile(p, top, upper=top),
-                self.reach(top),
-                0.5,
-                self.breaks(top),
-                self.blur(top),
-            )
+            self._antiderivatives[top] = self._half_antiderivative(lambda x: x, top)
         return self._antiderivatives[top].between(start, stop)
 
 

@@ -13,11 +13,10 @@ from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.shelf import Shelf
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import StoredTables
+from gpu_ra._matrix.tables import LARGEST, StoredTables
 from gpu_ra._types import DeviceArray
 
 _CELLS_AT_ONCE = 2**19
-_LARGEST = 1e300
 
 
 class Dense:
@@ -60,7 +59,7 @@ class Dense:
                 tables.sort(axis=1)
             for end, rows in enumerate((slice(1), slice(-1, None))):  # NaN sorts last
                 extremes[lines, end] = to_host(tables[:, rows])[:, 0]
-        for column in np.flatnonzero(~(abs(extremes) < _LARGEST / self.n_columns).all(axis=1)):
+        for column in np.flatnonzero(~(abs(extremes) < LARGEST / self.n_columns).all(axis=1)):
             with naming(f"matrix column {getattr(self._given, 'columns', range(2**31))[column]!r}"):
                 check_values(self._matrix[:, column])
                 raise ValueError("its values are so large that the row sums would overflow")

@@ -57,10 +57,7 @@ class QuantileMatrix:
             cells = Grid.between(*check_interval(interval), check_choice(grid, "grid", GRIDS))
             tables = GridTables(portfolio, cells, check_count(n_rows, "n_rows"))
             store = run.store(tables, tables.source)
-            store.set_order(
-                [store.engine.xp.arange(n_rows, dtype=np.int32)[None]] * store.n_columns
-            )
-            store.resum()
+            store.arrange([store.engine.xp.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
             return cls(store, portfolio.given_names)
 
     @classmethod
@@ -187,8 +184,7 @@ def mirrored(matrix: QuantileMatrix, names: Sequence[str] | None) -> QuantileMat
     values = -np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
     tables = StoredTables(values, values[:, [0, -1]])
     store = Store(tables, old.source[::-1], old.engine, old.limit, old.ring)
-    store.set_order([np.vstack(list(old.orders()))[::-1, ::-1]])
-    store.resum()
+    store.arrange([np.vstack(list(old.orders()))[::-1, ::-1]])
     return QuantileMatrix(store, names)
 
 
@@ -231,8 +227,7 @@ def read_matrix(archive: Archive, backend: str, limit: int | str | None) -> Quan
             lines = slice(stop, stop := stop + len(chunk))
             shelf[lines][:], extremes[lines] = chunk, chunk[:, [0, -1]]
         store = run.store(StoredTables(shelf, extremes), source, engine)
-        store.set_order(archive.orders("order", (source.size, shape[1])))
-    store.resum()
+        store.arrange(archive.orders("order", (source.size, shape[1])))
     return QuantileMatrix(store, names, fold)
 
 

@@ -14,7 +14,7 @@ from gpu_ra._matrix.matrix import QuantileMatrix, internals
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._options import RunOptions
+from gpu_ra._options import METHODS, RunOptions
 from gpu_ra._types import DeviceArray, Floats
 
 
@@ -49,7 +49,7 @@ def rearrange(
         floor=0.0 if objective == "variance" else -np.inf,
         patience=1e-9,
         thorough=True,
-        method=check_choice(method, "method", ("column", "block")),
+        method=check_choice(method, "method", METHODS),
     )
     ring = internals(matrix)[0].ring if isinstance(matrix, QuantileMatrix) else None
     inherited = ring if options.get("comm") is None else None
@@ -93,8 +93,7 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     outcome = yield from best_descent(run, "shuffled", store, goal, run.settings.restarts or 1)
 
     def as_given(store: Store) -> None:
-        store.set_order(given.orders())
-        store.resum()
+        store.arrange(given.orders())
 
     if outcome.score > score_as_given:
         outcome = yield from descend(run, "as given", outcome.store, goal, as_given)

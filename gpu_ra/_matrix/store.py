@@ -16,7 +16,7 @@ from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
 Operation = Callable[[Slab], None]
 
 _CHUNK_BYTES = 2**22
-_VALUE_ULPS = 256  # the rounding allowed for in a quantile, beside that of the additions
+VALUE_ULPS = 256  # the rounding allowed for in a quantile, beside that of the additions
 
 
 class Store:
@@ -89,6 +89,11 @@ class Store:
             self.engine.shuffle(slab, seed)
         self.resum()
 
+    def arrange(self, chunks: Iterable[DeviceArray]) -> None:
+        """Take every column's order, and add the rows up afresh."""
+        self.set_order(chunks)
+        self.resum()
+
     def set_order(self, chunks: Iterable[DeviceArray]) -> None:
         """Take every column's order, a few columns at a time. The sums are left stale."""
         stop = 0
@@ -140,7 +145,7 @@ class Store:
     def rounding(self, total: float) -> float:
         """The most by which a freshly added row can be wrong, if it comes to ``total``."""
         terms = min(total + 2 * self._gains, 2 * self._losses - total)
-        return (self.n_columns + _VALUE_ULPS) * EPSILON * max(terms, abs(total))
+        return (self.n_columns + VALUE_ULPS) * EPSILON * max(terms, abs(total))
 
     def _slab(self, columns: range, order: DeviceArray, tables: Tables) -> Slab:
         used, source = np.unique(self.source[columns.start : columns.stop], return_inverse=True)

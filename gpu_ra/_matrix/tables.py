@@ -20,7 +20,7 @@ from gpu_ra._types import DeviceArray, Floats, Integers
 #: Where in its cell each kind of grid takes the quantile. "mean" averages over the cell.
 GRIDS = {"lower": 0.0, "upper": 1.0, "midpoint": 0.5, "mean": 0.5}
 _ROWS_AT_ONCE = 2**18
-_LARGEST = 1e300  # row sums and their differences must not overflow
+LARGEST = 1e300  # row sums and their differences must not overflow
 
 
 class Tables(Protocol):
@@ -144,7 +144,7 @@ class GridTables:
         return np.maximum.accumulate(values, out=values)
 
     def _check_size(self, n_risks: int) -> None:
-        for law in np.flatnonzero(~(abs(self._ends) < _LARGEST / n_risks).all(axis=1)):
+        for law in np.flatnonzero(~(abs(self._ends) < LARGEST / n_risks).all(axis=1)):
             cause = "its tail has no finite mean" if self._grid.kind == "mean" else "it overflows"
             raise ValueError(f"{self._subject(law)}: {cause} on a grid of {self._n_cells} rows")
 

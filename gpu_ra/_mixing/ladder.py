@@ -1,4 +1,4 @@
-"""``check_mixability``: the theorems first, then the least variance on finer and finer grids."""
+"""``check_mixability``: a verdict from theorems and from the least variance on finer grids."""
 
 from dataclasses import dataclass
 from typing import Any, Unpack
