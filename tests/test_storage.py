@@ -87,6 +87,8 @@ def test_sigkill_at_twenty_random_moments(tmp_path, uninterrupted):
     duration, resumed, torn = time.perf_counter() - began, 0, 0
     for trial in range(20):
         process = start(path := tmp_path / f"{trial}.ra", pause_in_save=trial % 4 == 0)
+        while trial % 4 > 1 and process.is_alive() and not path.exists():
+            time.sleep(0.001)  # a new process is slow to start, so half count from its first save
         time.sleep(chance.random() * duration * (trial % 4 > 0))
         process.kill()
         process.join()
