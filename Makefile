@@ -12,7 +12,8 @@ demo: $(VENV)/core
 test: $(VENV)/test
 	$(BIN)/pytest -n auto --dist worksteal -W error::UserWarning
 
-# mypy cannot follow the mapping of three folders to one package, so it gets a linked copy.
+# mypy and import-linter cannot follow the mapping of three folders to one package, so they get a
+# linked copy.
 lint: $(VENV)/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -20,6 +21,7 @@ lint: $(VENV)/test
 	cp -rs $(CURDIR)/gpu_ra build/typing/
 	cp -rs $(CURDIR)/kernels $(CURDIR)/cpu_fallback build/typing/gpu_ra/
 	cd build/typing && $(abspath $(BIN))/mypy --strict --config-file $(CURDIR)/pyproject.toml --cache-dir ../mypy gpu_ra
+	cd build/typing && $(abspath $(BIN))/lint-imports --config $(CURDIR)/pyproject.toml --no-cache --no-logo
 
 bench: $(VENV)/test $(VENV)/bench
 	$(BIN)/pytest bench --benchmark-quiet

@@ -8,7 +8,17 @@ True
 """
 
 from gpu_ra._batch import Job, JobFailure, run_batch
-from gpu_ra._bounds.api import (
+from gpu_ra._bounds.bound import Bound, ConvergenceWarning
+from gpu_ra._checks import DataWarning
+from gpu_ra._engine.host import get_num_threads, set_num_threads
+from gpu_ra._engine.selection import BackendError
+from gpu_ra._files.losses import Risks, read_losses
+from gpu_ra._files.portfolio_file import read_portfolio
+from gpu_ra._laws.marginal import Marginal, discrete, negate
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.rearrange import Rearrangement, rearrange
+from gpu_ra._matrix.shelf import TooLargeError
+from gpu_ra._measures.api import (
     best_es,
     best_expectation,
     best_rvar,
@@ -21,8 +31,7 @@ from gpu_ra._bounds.api import (
     worst_tail_probability,
     worst_var,
 )
-from gpu_ra._bounds.bound import Bound, ConvergenceWarning
-from gpu_ra._bounds.closed_forms import (
+from gpu_ra._measures.closed_forms import (
     Limit,
     Limits,
     conditional_moment_bound,
@@ -35,17 +44,8 @@ from gpu_ra._bounds.closed_forms import (
     two_risk_coupling,
     two_risk_var_bounds,
 )
-from gpu_ra._bounds.risk_table import RiskTable, risk_table
-from gpu_ra._bounds.spread import SpreadReduction, spread_reduction
-from gpu_ra._checks import DataWarning
-from gpu_ra._engine.host import get_num_threads, set_num_threads
-from gpu_ra._engine.selection import BackendError
-from gpu_ra._files.losses import Risks, read_losses
-from gpu_ra._files.portfolio_file import read_portfolio
-from gpu_ra._laws.marginal import Marginal, discrete, negate
-from gpu_ra._matrix.matrix import QuantileMatrix
-from gpu_ra._matrix.rearrange import Rearrangement, rearrange
-from gpu_ra._matrix.shelf import TooLargeError
+from gpu_ra._measures.risk_table import RiskTable, risk_table
+from gpu_ra._measures.spread import SpreadReduction, spread_reduction
 from gpu_ra._mixing.ladder import Mixability, check_mixability
 from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_strong_order
 from gpu_ra._order.directional import directional_sum

@@ -10,12 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_ra._bounds import api
 from gpu_ra._bounds.bound import warn_if_wide
-from gpu_ra._bounds.measures import Case
 from gpu_ra._engine.selection import local_rank
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._measures import api
+from gpu_ra._measures.case import Case
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
 from gpu_ra._options import Options, Settings
 

@@ -1,1 +1,1 @@
-"""Proven brackets: a coupling gives one end, an inequality the other."""
+"""A bracket: while it is being narrowed, and as the ``Bound`` that a caller gets."""

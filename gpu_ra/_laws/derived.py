@@ -7,7 +7,7 @@ import numpy as np
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.law import Law, Traits
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._search import last_true
+from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._search import last_true
+from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
 
 #: The probability down to which an exact formula is integrated before its tail is extrapolated.

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Law, Traits
 from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._search import half_nodes
+from gpu_ra._solvers import half_nodes
 from gpu_ra._types import EPSILON, Floats
 
 _FILTERS = threading.RLock()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._laws.law import Law
-from gpu_ra._search import half_nodes, last_true
+from gpu_ra._solvers import half_nodes, last_true
 from gpu_ra._types import Floats
 
 _SMALLEST = 1e-300

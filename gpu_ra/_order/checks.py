@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
-from gpu_ra._search import half_nodes
+from gpu_ra._laws.scan import scan_points
 from gpu_ra._types import Floats
 
 _NOISE = 1e-12
@@ -58,20 +57,6 @@ def as_pair(x: Any, y: Any) -> tuple[Law, Law]:
         first = as_law(x)
     with naming("y"):
         return first, as_law(y)
-
-
-def scan_points(first: Law, second: Law) -> Floats:
-    """Every atom of two laws, and quantiles of those that are not atoms."""
-    parts = []
-    for law in (first, second):
-        if isinstance(law, Atoms):
-            parts += [law.values, np.nextafter(law.values, -np.inf)]
-        else:
-            parts += [
-                law.quantile(np.append(0, half_nodes(law.reach(top))), top) for top in (False, True)
-            ]
-    points: Floats = np.unique(np.concatenate(parts))
-    return points[np.isfinite(points)]
 
 
 def distance(first: Law, second: Law, points: Floats) -> tuple[Floats, Floats]:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_ra._laws.law import Law
-from gpu_ra._order.checks import distance, scan_points
-from gpu_ra._search import crossing, last_true, peaks
+from gpu_ra._laws.scan import scan_points
+from gpu_ra._order.checks import distance
+from gpu_ra._solvers import crossing, last_true, peaks
 from gpu_ra._sums.strands import Strand
 from gpu_ra._types import Floats
 

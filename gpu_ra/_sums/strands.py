@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Estimate, Law
 from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._search import crossing, half_nodes, peaks
+from gpu_ra._solvers import crossing, half_nodes, peaks
 from gpu_ra._types import EPSILON, Floats
 
 _NOISE = 64 * EPSILON

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._bounds.convex import ConvexSearch
-from gpu_ra._bounds.convex_measures import ConvexMeasure, Expectation, Shortfall, Variance
-from gpu_ra._bounds.pair import tail_search
-from gpu_ra._bounds.probability import ProbabilitySearch
-from gpu_ra._bounds.tail import Tail
 from gpu_ra._checks import check_function, check_interval, check_level, check_number
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import mirrored
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._order.checks import require_order
+from gpu_ra._searches.convex import ConvexSearch
+from gpu_ra._searches.convex_measures import ConvexMeasure, Expectation, Shortfall, Variance
+from gpu_ra._searches.pair import tail_search
+from gpu_ra._searches.probability import ProbabilitySearch
+from gpu_ra._searches.tail import Tail
 from gpu_ra._types import Marginals
 
 

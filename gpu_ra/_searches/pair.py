@@ -9,8 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_ra._bounds.packing import Packing
-from gpu_ra._bounds.tail import Tail, TailSearch
 from gpu_ra._laws.derived import sliced
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
@@ -18,6 +16,8 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
+from gpu_ra._programmes.packing import Packing
+from gpu_ra._searches.tail import Tail, TailSearch
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 from gpu_ra._types import EPSILON
 

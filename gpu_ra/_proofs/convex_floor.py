@@ -10,10 +10,10 @@ hull's slopes are the law's values.
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.allocation import balance, best_split
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._proofs.allocation import balance, best_split
 from gpu_ra._types import EPSILON, Floats
 
 _DEEPEST_LOGIT = 90.0

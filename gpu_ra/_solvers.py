@@ -1,4 +1,4 @@
-"""Searches that evaluate their function on whole arrays, which is what makes them quick."""
+"""Roots and extremes, found by evaluating a function on whole arrays at a time."""
 
 import math
 from collections.abc import Callable

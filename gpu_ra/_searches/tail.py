@@ -8,9 +8,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from gpu_ra._bounds.convolution import ConvolutionBound
-from gpu_ra._bounds.packing import OutOfWork, Packing, Plan, plan_orders
-from gpu_ra._bounds.search import Search, aligned_rows
+from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.placement import Demand
@@ -18,7 +16,9 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._search import mean_of_least
+from gpu_ra._programmes.packing import OutOfWork, Packing, Plan, plan_orders
+from gpu_ra._proofs.convolution import ConvolutionBound
+from gpu_ra._solvers import mean_of_least
 from gpu_ra._types import Floats
 
 _LEAST_ROWS = 256

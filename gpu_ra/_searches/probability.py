@@ -11,14 +11,14 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._bounds.bracket import NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
-from gpu_ra._bounds.convolution import ConvolutionBound
-from gpu_ra._bounds.packing import OutOfWork
-from gpu_ra._bounds.pair import tail_search
-from gpu_ra._bounds.tail import Tail, TailSearch
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._programmes.packing import OutOfWork
+from gpu_ra._proofs.convolution import ConvolutionBound
+from gpu_ra._searches.pair import tail_search
+from gpu_ra._searches.tail import Tail, TailSearch
 from gpu_ra._sums.two_risks import most_beyond
 from gpu_ra._types import EPSILON
 

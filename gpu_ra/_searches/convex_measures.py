@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpu_ra._bounds.convex_ceiling import Function, expectation_ceiling, variance_ceiling
-from gpu_ra._bounds.programme import Programme
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.store import Store
-from gpu_ra._search import half_nodes, last_true, mean_of_least
+from gpu_ra._programmes.transport import Programme
+from gpu_ra._proofs.convex_ceiling import Function, expectation_ceiling, variance_ceiling
+from gpu_ra._solvers import half_nodes, last_true, mean_of_least
 from gpu_ra._types import Floats
 
 _MAX_RETENTIONS = 24

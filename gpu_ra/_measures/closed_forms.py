@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from gpu_ra import _export
-from gpu_ra._bounds.convolution import ConvolutionBound
 from gpu_ra._checks import check_count, check_level, check_number, check_values, naming
 from gpu_ra._laws.derived import Comonotonic, sliced
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._mixing import theorems
 from gpu_ra._mixing.split import Split
-from gpu_ra._search import last_true
+from gpu_ra._proofs.convolution import ConvolutionBound
+from gpu_ra._solvers import last_true
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 from gpu_ra._sums.two_risks import most_beyond
 from gpu_ra._types import EPSILON, Floats, Marginals

@@ -9,11 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_ra._bounds.convex_floor import convex_floor
-from gpu_ra._bounds.convex_measures import ConvexMeasure
-from gpu_ra._bounds.packing import plan_orders
-from gpu_ra._bounds.programme import Programme
-from gpu_ra._bounds.search import Search, aligned_rows
+from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
@@ -24,6 +20,10 @@ from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
+from gpu_ra._programmes.packing import plan_orders
+from gpu_ra._programmes.transport import Programme
+from gpu_ra._proofs.convex_floor import convex_floor
+from gpu_ra._searches.convex_measures import ConvexMeasure
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FIRST_ROWS = 2**10

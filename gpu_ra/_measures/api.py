@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack, overload
 
 from gpu_ra._bounds.bound import Bound, warn_if_wide
-from gpu_ra._bounds.measures import Case
 from gpu_ra._matrix.run import solve
+from gpu_ra._measures.case import Case
 from gpu_ra._options import Options
 from gpu_ra._types import Marginals
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from gpu_ra._bounds.packing import Plan, usage_matrix
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._programmes.packing import Plan, usage_matrix
 from gpu_ra._types import EPSILON, Floats
 
 MAX_SCENARIOS = 2**18

@@ -8,9 +8,9 @@ mass = 1 - p, the same sum bounds the worst range VaR.
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.allocation import balance, best_split, gaps
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._search import zoom
+from gpu_ra._proofs.allocation import balance, best_split, gaps
+from gpu_ra._solvers import zoom
 from gpu_ra._types import EPSILON, Floats
 
 _LOGITS = (-28.0, 36.0)

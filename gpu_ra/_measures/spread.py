@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from gpu_ra import _export
-from gpu_ra._bounds.api import best_rvar, best_var, worst_rvar, worst_var
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._measures.api import best_rvar, best_var, worst_rvar, worst_var
 from gpu_ra._options import Options
 from gpu_ra._types import Marginals
 

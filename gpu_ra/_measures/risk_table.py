@@ -9,12 +9,12 @@ import numpy as np
 
 from gpu_ra import _export
 from gpu_ra._bounds.bound import Bound, warn_if_wide
-from gpu_ra._bounds.measures import Case
 from gpu_ra._checks import DataWarning, check_choice, check_level
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._measures.case import Case
 from gpu_ra._options import Options
 from gpu_ra._sums.comonotonic import ComonotonicSum
 from gpu_ra._types import Marginals

@@ -1,0 +1,1 @@
+"""Linear programmes over a few atoms, which give both ends at once."""

@@ -1,0 +1,1 @@
+"""Inequalities and theorems. Each gives one end of a bracket, rounded outward."""
