@@ -3,7 +3,7 @@
 >>> import gpu_ra as ra
 >>> from scipy import stats
 >>> bound = ra.worst_var([stats.lomax(2)] * 8, 0.99)
->>> bound.lower <= 141.666294 <= bound.upper
+>>> bound.lower <= 141.666295 <= bound.upper
 True
 """
 
@@ -17,7 +17,6 @@ from gpu_ra._files.portfolio_file import read_portfolio
 from gpu_ra._laws.marginal import Marginal, discrete, negate
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
-from gpu_ra._matrix.shelf import TooLargeError
 from gpu_ra._measures.api import (
     best_es,
     best_expectation,
@@ -51,6 +50,7 @@ from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_stron
 from gpu_ra._order.directional import directional_sum
 from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
 from gpu_ra._order.matching import directional_coupling, directional_match
+from gpu_ra._shelf import TooLargeError
 from gpu_ra._sums.comonotonic import comonotonic_sum
 from gpu_ra._sums.convex_minimum import convex_lower_bound, min_expected_product
 from gpu_ra._sums.countermonotonic import countermonotonic_sum

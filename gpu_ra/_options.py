@@ -68,6 +68,11 @@ class Settings:
     def tolerance(self) -> float:
         return self.rtol or DEFAULT_RTOL
 
+    @property
+    def steers_rearrangement(self) -> bool:
+        """Whether an option was given that means nothing unless a matrix is rearranged."""
+        return bool(self.n_rows or self.method or self.max_sweeps or self.restarts)
+
     def decisive(self) -> dict[str, Any]:
         """The options that a result depends on, as they would be passed again."""
         names = ("rtol", "n_rows", "method", "max_sweeps", "restarts")

@@ -1,7 +1,8 @@
 """Roots and extremes, found by evaluating a function on whole arrays at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -114,3 +115,27 @@ def mean_of_least(sums: Floats, share: float) -> float:
     if whole == 0:
         return float(least[0])
     return float(least[:whole].sum() + (count - whole) * least[whole]) / count
+
+
+def keyed(groups: Any, values: Any) -> Any:
+    """Keys that sort by group and then by value, with no rounding."""
+    keys = np.empty(np.broadcast_shapes(np.shape(groups), np.shape(values)), np.complex128)
+    keys.real, keys.imag = groups, values
+    return keys
+
+
+def falling_root(
+    function: Callable[[float], float], start: float, limits: Sequence[float], precision: float
+) -> None:
+    """Call a falling function at points that close in on any root from both sides."""
+    from scipy.optimize import brentq
+
+    function, step = cache(function), 0.125
+    near = far = start
+    rising = function(start) > 0
+    while (function(far) > 0) == rising:
+        if far == limits[rising]:
+            return
+        near, far = far, min(max(far + (step if rising else -step), limits[0]), limits[1])
+        step *= 2
+    brentq(function, near, far, xtol=precision, disp=False)

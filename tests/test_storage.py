@@ -26,7 +26,11 @@ SPAWN.set_forkserver_preload([__name__])
 
 def solve(path=None, **options):
     bounds = ra.worst_var(
-        RISKS, [0.9, 0.99], checkpoint=path, **{"rtol": 1e-4, "backend": "numpy"} | options
+        RISKS,
+        [0.9, 0.99],
+        checkpoint=path,
+        method="column",
+        **{"rtol": 1e-4, "backend": "numpy"} | options,
     )
     return [(bound, bound.coupling.row_sums().tobytes()) for bound in bounds]
 
@@ -148,8 +152,8 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, uninterrupted, interrup
         ).matrix.tolist(),
         lambda **o: ra.check_mixability([stats.beta(3, 4)] * 3, n_rows=512, **o).variances.tolist(),
         lambda **o: ra.best_es(RISKS[:3], 0.9, **o),
-        lambda **o: ra.worst_tail_probability([stats.lomax(2)] * 3, 46, **o),
-        lambda **o: ra.risk_table(RISKS, 0.9, memory_limit=100_000, **o),
+        lambda **o: ra.worst_tail_probability([stats.lomax(2)] * 3, 46, method="column", **o),
+        lambda **o: ra.risk_table(RISKS, 0.9, memory_limit=100_000, method="column", **o),
     ],
 )
 def test_every_kind_of_run_resumes(tmp_path, interrupt, call):

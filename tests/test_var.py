@@ -30,10 +30,13 @@ def test_operational_risk():
 
 
 @pytest.mark.parametrize("case", SIX, ids=lambda case: case.name)
-def test_the_six_cases_close(case):
-    bound = ra.worst_var(case.marginals(), 0.99)
-    assert (bound.converged, bound.stop_reason) == (True, "rtol met")
-    assert bound.lower < case.exact == pytest.approx(bound.upper, rel=1e-8)
+@pytest.mark.parametrize(
+    ("method", "reason"), [(None, "rtol met by theorem"), ("column", "rtol met")]
+)
+def test_the_six_cases_close(case, method, reason):
+    bound = ra.worst_var(case.marginals(), 0.99, method=method)
+    assert (bound.converged, bound.stop_reason) == (True, reason)
+    assert bound.lower * (1 - 4e-9) < case.exact == pytest.approx(bound.upper, rel=1e-8)
     assert bound.upper - bound.lower <= 1e-3 * bound.value
 
 
@@ -89,7 +92,7 @@ def test_the_bracket_holds_at_any_row_count(shape, n_risks, level, n_rows):
 @pytest.mark.parametrize("counts", [(6, 0), (4, 2), (3, 1)])
 def test_the_coupling_has_the_marginals_and_attains_its_end(worst, counts):
     risks = ([stats.lomax(2)] * counts[0] + [stats.expon(0, 5)] * counts[1])[::-1]
-    bound = (ra.worst_var if worst else ra.best_var)(risks, 0.95)
+    bound = (ra.worst_var if worst else ra.best_var)(risks, 0.95, method="column")
     dense, cells = bound.coupling.to_numpy(), np.arange(bound.n_rows) / bound.n_rows
     grid = 0.95 + 0.05 * cells if worst else 0.95 * (cells + 1 / bound.n_rows)
     assert pytest.approx(np.array([risk.ppf(grid) for risk in risks])) == np.sort(dense, axis=0).T

@@ -18,6 +18,7 @@ from gpu_ra._matrix.matrix import (
 from gpu_ra._types import Floats, PathLike
 
 T = TypeVar("T")
+_BINDING_BAND = (1e-3, 1e-2)  # rows bind within the bracket's width, kept to these shares of VaR
 
 
 class ConvergenceWarning(UserWarning):
@@ -59,6 +60,7 @@ class Bound(_export.Tabular):
     trace: tuple[tuple[int, float], ...]
     record: dict[str, Any]  #: the marginals, names, options and version, to repeat the run
     two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
+    _parts: list[float] | None = None  #: each risk's, where a theorem gives them exactly
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -71,10 +73,7 @@ class Bound(_export.Tabular):
         """
         if self.measure not in ("worst_var", "best_var"):
             raise ValueError(f"shares are defined for worst and best VaR, not for {self.measure}")
-        sums = self._matrix().row_sums()
-        edge = sums.min() if self.measure == "worst_var" else sums.max()
-        band = max(min(self.upper - self.lower, 0.01 * abs(edge)), 1e-3 * abs(edge))
-        means = weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
+        means = self._binding_means() if self._parts is None else np.array(self._parts)
         if means.sum() == 0:
             raise ValueError("a VaR of 0 has no shares")
         return dict(zip(self.names, (means / means.sum()).tolist(), strict=True))
@@ -92,6 +91,7 @@ class Bound(_export.Tabular):
         """Write the result with its coupling, atomically."""
         header, arrays = ({}, {}) if self.coupling is None else matrix_contents(self.coupling)
         result = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "coupling"}
+        header["parts"] = result.pop("_parts")
         writer = self.coupling is None or internals(self.coupling)[0].ring.rank == 0
         save_archive(path, {"kind": "bound", "bound": result, **header}, arrays, writer)
 
@@ -107,7 +107,7 @@ class Bound(_export.Tabular):
             saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
             saved["trace"] = tuple(map(tuple, saved["trace"]))
             saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
-            return cls(coupling=coupling, **saved)
+            return cls(coupling=coupling, _parts=archive.header.get("parts"), **saved)
 
     def __float__(self) -> float:
         return self.value
@@ -132,6 +132,12 @@ class Bound(_export.Tabular):
             "backend",
         )
         return [{"measure": self.measure} | self.parameters | {n: getattr(self, n) for n in names}]
+
+    def _binding_means(self) -> Floats:
+        sums = self._matrix().row_sums()
+        edge = sums.min() if self.measure == "worst_var" else sums.max()
+        band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
+        return weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
 
     def _matrix(self) -> QuantileMatrix:
         if self.coupling is None:

@@ -6,12 +6,14 @@ from typing import Any
 
 from gpu_ra._bounds.bound import Bound, Stage
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._types import Floats
 from gpu_ra._version import __version__
 
 RTOL_MET = "rtol met"
+BY_THEOREM = "rtol met by theorem"
 FIXED_ROWS = "fixed n_rows"
 NO_GAIN = "more rows no longer help"
 NEAR_ZERO = "the value is too near 0 for a relative tolerance"
@@ -27,6 +29,7 @@ class Bracket(ABC):
         self.rounding = 0.0  #: a width that rounding alone explains
         self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
         self.coupling: QuantileMatrix | None = None
+        self.parts: Floats | None = None  #: each law's part of the value, if a theorem gives it
         self.stages: list[Stage] = []
         self.trace: list[tuple[int, float]] = []
         self.sweeps = 0
@@ -58,6 +61,7 @@ class Bracket(ABC):
             return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
 
         lower, upper = ends(self.lower, self.upper)
+        built = None if isinstance(self.coupling, Deferred) else self.coupling
         return Bound(
             measure=measure,
             parameters=parameters,
@@ -68,7 +72,7 @@ class Bracket(ABC):
             stop_reason=reason,
             n_rows=0 if self.coupling is None else self.coupling.n_rows,
             sweeps=self.sweeps,
-            backend=self.run.engine(0).name if self.coupling is None else self.coupling.backend,
+            backend=self.run.engine(0).name if built is None else built.backend,
             coupling=self.coupling,
             stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
             trace=tuple(self.trace),
@@ -78,4 +82,5 @@ class Bracket(ABC):
                 "options": self.run.settings.decisive(),
                 "version": __version__,
             },
+            _parts=None if self.parts is None else self.parts[self.portfolio.source, 0].tolist(),
         )

@@ -13,15 +13,21 @@ from gpu_ra._matrix.descent import Outcome
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.shelf import TooLargeError
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._shelf import TooLargeError
 from gpu_ra._types import Floats
 
 _CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
 _FALLBACK_CELLS = 2**23  # the size settled for when the rows needed are out of reach
-_MAX_GROWTH = 16
-_MAX_ALIGNED_ROWS = 2**17
+_MAX_GROWTH = 16  # in one step, while the width has not been seen to follow the rate
+_LEAST_GROWTH, _LEAST_TRUSTED_GROWTH = 2.0, 1.25  # a smaller step would not pay for a new start
+_MARGIN = 1.1  # over the rows predicted, so as not to miss narrowly
+_STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expected
+_EXPLAINED = 2  # the grid explains a width within this factor of its own error
+_FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
+_MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
+_ALIGNING_COST = 4  # the factor in rows that it is worth, to lose nothing at the atoms' edges
 
 
 class Search(Bracket):
@@ -70,8 +76,11 @@ class Search(Bracket):
         while True:
             self.run.report(f"{self.name}: {n_rows:,} rows")
             yield from self.attempt(n_rows)
-            stalled = before is not None and self._observed_rate(before, n_rows) < 0.2 * self.rate
-            explained = self.upper - self.lower < 2 * self.grid_error()
+            stalled = (
+                before is not None
+                and self._observed_rate(before, n_rows) < _STALLED_RATE * self.rate
+            )
+            explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
             if not (self.closed() or self._tightened) and (stalled or not explained):
                 self._tightened, stalled = True, False
                 yield from self.tighten()
@@ -86,7 +95,7 @@ class Search(Bracket):
             if self.lower <= 0 <= self.upper and width <= self.negligible:
                 return NEAR_ZERO
             # A cheap grid gets a second chance to help, since rearrangement has its luck.
-            futile = self.grid_error() < 0.02 * width or width <= 4 * self.rounding
+            futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
             if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
                 return NO_GAIN
             wanted = max(self._next_rows(before, n_rows), 4 * n_rows * stalled)
@@ -94,6 +103,11 @@ class Search(Bracket):
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:
                 return shortfall
+
+    def aligns(self, n_rows: float) -> bool:
+        """Whether to round these rows up to a grid that has an edge wherever an atom has."""
+        affordable = max(_ALIGNING_COST * n_rows, _CHEAP_CELLS / self.portfolio.n_risks)
+        return 1 < self.row_multiple <= affordable
 
     def count(self, outcome: Outcome) -> None:
         self.sweeps += outcome.descent.sweeps
@@ -110,16 +124,17 @@ class Search(Bracket):
     def _next_rows(self, before: Stage | None, n_rows: int) -> float:
         """Go straight to the rows that the rate predicts, if the width has been following it."""
         width = self.upper - self.lower
-        trusted = 0.5 < self.grid_error() / width < 2
+        trusted = 1 / _EXPLAINED < self.grid_error() / width < _EXPLAINED
         if before is not None:
-            trusted = self._observed_rate(before, n_rows) > 0.9 * self.rate
-        growth = 1.1 * (width / max(self.target(), 1e-15 * width)) ** (1 / self.rate)
-        least = 1.25 if trusted else 2.0
+            trusted = self._observed_rate(before, n_rows) > _TRUSTED_RATE * self.rate
+        growth = _MARGIN * (width / max(self.target(), 1e-15 * width)) ** (1 / self.rate)
+        least = _LEAST_TRUSTED_GROWTH if trusted else _LEAST_GROWTH
         return float(n_rows * max(least, growth if trusted else min(growth, _MAX_GROWTH)))
 
     def _affordable(self, wanted: float) -> tuple[int, str]:
         """The rows to try next and, if they are not those wanted, the reason."""
-        n_rows = self.run.ring.agree(math.ceil(wanted / self.row_multiple) * self.row_multiple)
+        multiple = self.row_multiple if self.aligns(wanted) else 1
+        n_rows = self.run.ring.agree(math.ceil(wanted / multiple) * multiple)
         if all(self.run.ring.gather(self._fits(n_rows))):
             return n_rows, ""
         settled = min(n_rows // 2, max(_FALLBACK_CELLS // self.portfolio.n_risks, 1024))

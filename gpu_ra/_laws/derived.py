@@ -1,5 +1,6 @@
 """Laws made from others: a slice of one, the average of several, and their comonotonic sum."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,13 @@ class _Slice(Law):
         self.smooth = law.smooth
         self.description = {"slice": law.description, "below": below, "above": above}
 
+    def kind(self) -> Hashable:
+        return self._outside, self._mass, self._law.kind()
+
+    def stack(self, laws: Sequence["_Slice"]) -> Law:
+        below, above = self._outside
+        return _Slice(self._law.stack([law._law for law in laws]), below, self._mass, above)
+
     def _placed(self, p: Any, top: bool) -> tuple[Floats, bool]:
         """A probability of the slice as one of the whole law, from the nearer end."""
         p = np.asarray(p, dtype=np.float64)
@@ -74,10 +82,12 @@ class _Slice(Law):
         inside = (self._law.breaks(top) - self._outside[top]) / self._mass
         return inside[(inside > 0) & (inside < 1)]
 
-    def reach(self, top: bool) -> float:
-        return EPSILON if self._outside[top] else min(self._law.reach(top) / self._mass, 1e-4)
+    def reach(self, top: bool) -> Any:
+        return (
+            EPSILON if self._outside[top] else np.minimum(self._law.reach(top) / self._mass, 1e-4)
+        )
 
-    def blur(self, top: bool) -> float:
+    def blur(self, top: bool) -> Any:
         return self._law.blur(top) / self._mass + EPSILON * bool(self._outside[top])
 
 
@@ -86,10 +96,10 @@ class _OfPortfolio(Law):
         self._portfolio = portfolio
         self.description = {type(self).__name__.strip("_").lower(): portfolio.describe()}
 
-    def reach(self, top: bool) -> float:
+    def reach(self, top: bool) -> Any:
         return max(law.reach(top) for law in self._portfolio.laws)
 
-    def blur(self, top: bool) -> float:
+    def blur(self, top: bool) -> Any:
         return max(law.blur(top) for law in self._portfolio.laws)
 
     def _total(self, values: Floats, like: Any) -> Floats:

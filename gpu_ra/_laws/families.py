@@ -1,11 +1,10 @@
 """The common families, with quantiles and partial means in closed form.
 
-A ``Family`` may stack many laws of one kind, a row of parameters each, so that thousands of
-risks cost one NumPy call. The exponential and the uniform are generalised Pareto laws.
+The exponential and the uniform are generalised Pareto laws.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,10 +44,11 @@ class Family(Law):
         self.name, self.parameters, self.description = name, parameters, description
         self._shape, self._loc, self._scale = parameters
 
-    @classmethod
-    def stack(cls, laws: Sequence["Family"]) -> "Family":
-        """Laws of one family as one, whose results have a row for each."""
-        return cls(laws[0].name, np.array([law.parameters for law in laws]).T[:, :, None], {})
+    def kind(self) -> Hashable:
+        return self.name
+
+    def stack(self, laws: Sequence["Family"]) -> "Family":
+        return Family(self.name, np.array([law.parameters for law in laws]).T.copy()[..., None], {})
 
     @staticmethod
     def formula(laws: Sequence["Family"]) -> Formula:
@@ -72,18 +72,26 @@ class Family(Law):
             standard = (np.asarray(x, dtype=np.float64) - self._loc) / self._scale
             return np.asarray(_standard_beyond(self.name, self._shape, standard, top))
 
-    def traits(self) -> Traits:
-        shape = float(self._shape)
+    def modes(self) -> tuple[Any, Any]:
+        shape = self._shape
         if self.name == "pareto":
-            flat = shape == -1
-            return Traits(float(shape < -1), flat, flat, concave=-1 <= shape <= -0.5)
-        peak = {
-            "normal": 0.5,
-            "lognormal": special.ndtr(-shape),
-            "weibull": -math.expm1(min(1 / shape - 1, 0)),
-            "gamma": special.gammainc(shape, max(shape - 1, 0)),
-        }[self.name]
-        return Traits(float(peak), symmetric=self.name == "normal")
+            return 1.0 * (shape < -1), 1.0 * (shape <= -1)
+        peak = _PEAKS[self.name](shape)
+        return peak, peak
+
+    def traits(self) -> Traits:
+        peak, rising = map(float, self.modes())
+        flat, concave = peak < rising, self.name == "pareto" and -1 <= self._shape <= -0.5
+        return Traits(peak, flat, flat or self.name == "normal", concave)
+
+
+#: The probability below the mode.
+_PEAKS: dict[str, Callable[[Any], Any]] = {
+    "normal": lambda shape: 0.5,
+    "lognormal": lambda shape: special.ndtr(-shape),
+    "weibull": lambda shape: -np.expm1(np.minimum(1 / shape - 1, 0)),
+    "gamma": lambda shape: special.gammainc(shape, np.maximum(shape - 1, 0)),
+}
 
 
 def _standard_beyond(name: str, shape: Any, x: Floats, top: bool) -> Any:

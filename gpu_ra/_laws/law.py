@@ -2,10 +2,13 @@
 
 A probability ``p`` is counted from the bottom of a law, or from its top when ``top`` is set.
 A far tail is thus reached without ever forming ``1 - p``.
+
+Laws of one ``kind`` can be *stacked* into a single ``Law`` whose results have a row for each, so
+that thousands of risks cost one NumPy call.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +20,8 @@ from gpu_ra._types import EPSILON, Floats
 
 #: The probability down to which an exact formula is integrated before its tail is extrapolated.
 DEEPEST = 2.0**-332
+_TAIL_ERROR = 1e-12  # of a probability exp(-z), where z reaches 700 and is itself rounded
+_UNDERFLOW = 1e-300
 
 
 def snap_distance(p: Any) -> Any:
@@ -71,15 +76,33 @@ class Law(ABC):
     def traits(self) -> Traits:
         return Traits()
 
+    def kind(self) -> Hashable:
+        """Equal for laws that ``stack`` can join."""
+        return self
+
+    def stack(self, laws: Sequence[Any]) -> "Law":
+        """Two or more laws of this one's kind, as one."""
+        raise NotImplementedError
+
+    def modes(self) -> tuple[Any, Any]:
+        """The density falls above the first probability, and rises below the second; or NaN."""
+        known = self.traits()
+        peak = np.nan if known.peak is None else known.peak
+        return (0.0, 1.0) if known.flat else (peak, peak)
+
+    def features(self, top: bool) -> Floats | None:
+        """Probabilities up to 1/2 between which the quantile function is resolved, if it can be."""
+        return None
+
     def breaks(self, top: bool = False) -> Floats:
         """The probabilities at which the quantile function is known to jump."""
         return np.empty(0)
 
-    def reach(self, top: bool) -> float:
+    def reach(self, top: bool) -> Any:
         """The least probability at which the quantile function can be trusted."""
         return DEEPEST
 
-    def blur(self, top: bool) -> float:
+    def blur(self, top: bool) -> Any:
         """The absolute error with which a probability reaches the quantile function."""
         return 0.0
 
@@ -89,16 +112,22 @@ class Law(ABC):
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         """P(X ≤ x), or P(X ≥ x) from the top; without ``inclusive``, the strict inequality."""
         sign = -1.0 if top else 1.0
-        edge = sign * np.asarray(x, dtype=np.float64)
+        least = np.minimum(self.reach(top), 1e-17)
+        edge = sign * np.asarray(x, dtype=np.float64) + 0 * least
 
         def within(p: Floats) -> Any:
-            reached = sign * self.quantile(p.clip(min=min(self.reach(top), 1e-17)), top, upper=top)
+            reached = sign * self.quantile(np.maximum(p, least), top, upper=top)
             return reached <= edge if inclusive else reached < edge
 
         mass = last_true(within, np.zeros_like(edge), np.ones_like(edge))
         jumps, near = np.append(self.breaks(top), 1.0), 2 * snap_distance(mass)
         jump = jumps[np.searchsorted(jumps, mass - near)]
         return np.where(abs(mass - jump) <= near, jump, mass)
+
+    def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
+        """P(X > x), or P(X < x) from the bottom, rounded down and rounded up."""
+        mass = self.beyond(x, top, inclusive=False)
+        return mass * (1 - _TAIL_ERROR), mass * (1 + _TAIL_ERROR) + _UNDERFLOW
 
     def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
         """The integral of the quantile function, and a bound on its error."""
@@ -190,13 +219,29 @@ class Negated(Law):
         peak = None if known.peak is None else 1 - known.peak
         return Traits(peak, known.flat, known.symmetric, known.concave)
 
+    def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
+        return self._law.exceedance(-x, not top)
+
+    def kind(self) -> Hashable:
+        return Negated, self._law.kind()
+
+    def stack(self, laws: Sequence["Negated"]) -> Law:
+        return Negated(self._law.stack([law._law for law in laws]))
+
+    def modes(self) -> tuple[Any, Any]:
+        falling, rising = self._law.modes()
+        return 1 - rising, 1 - falling
+
+    def features(self, top: bool) -> Floats | None:
+        return self._law.features(not top)
+
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(not top)
 
-    def reach(self, top: bool) -> float:
+    def reach(self, top: bool) -> Any:
         return self._law.reach(not top)
 
-    def blur(self, top: bool) -> float:
+    def blur(self, top: bool) -> Any:
         return self._law.blur(not top)
 
     def negated(self) -> Law:

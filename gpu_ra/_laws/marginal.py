@@ -7,8 +7,8 @@ import numpy as np
 from gpu_ra._checks import check_values, naming
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.from_scipy import from_frozen, from_variable
+from gpu_ra._laws.functions import QuantileFunction
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.numeric import QuantileFunction
 
 _KINDS = "a frozen SciPy distribution, a SciPy random variable, a quantile function or a 1-D sample"
 
@@ -68,6 +68,8 @@ def discrete(values: Any, weights: Any) -> Marginal:
 
 def as_law(marginal: Any) -> Law:
     """The law of any kind of marginal."""
+    if isinstance(marginal, Law):
+        return marginal
     if hasattr(marginal, "__array__") or isinstance(marginal, list | tuple | range):
         return _sample(marginal)
     if hasattr(marginal, "dist") and hasattr(marginal, "kwds"):

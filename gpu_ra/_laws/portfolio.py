@@ -1,18 +1,19 @@
 """Named risks, with each distinct law held once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import naming, to_host
+from gpu_ra._checks import naming
 from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.curvature import curvature
 from gpu_ra._laws.families import Family
 from gpu_ra._laws.law import Estimate, Law
-from gpu_ra._laws.marginal import as_law
-from gpu_ra._types import Floats, Integers, Marginals
+from gpu_ra._laws.listing import Listing, subject
+from gpu_ra._types import Floats, Integers, Marginals, Mask
 
 
 class Portfolio:
@@ -23,25 +24,26 @@ class Portfolio:
         self.given_names = None if names is None else tuple(names)
         self.counts: Floats = np.bincount(source, minlength=len(laws)).astype(np.float64)
         self.n_risks = len(source)
+        self._monotone: dict[float, tuple[Mask, Mask]] = {}
 
     @classmethod
-    def of(cls, marginals: Marginals) -> "Portfolio":
-        """Read whatever a caller may pass as ``marginals``."""
+    def of(cls, marginals: Marginals, top: float | None = None) -> "Portfolio":
+        """Read whatever a caller may pass as ``marginals``.
+
+        Given ``top``, large samples are held sparely, and are exact over that top mass alone.
+        """
         if isinstance(marginals, Portfolio):
             return marginals
-        names, items = _unpack(marginals)
-        if not items:
-            raise ValueError("marginals is empty: give at least one risk")
+        names, risks = Listing.of(marginals).laws(top)
         laws: list[Law] = []
-        seen: dict[Hashable, int] = {}
-        for k, item in enumerate(items):
-            if id(item) not in seen:
-                with naming(_subject(names, k)):
-                    law = as_law(item)
-                seen[id(item)] = seen.setdefault(_identity(law), len(laws))
-                if seen[id(item)] == len(laws):
+        by_object: dict[int, int] = {}
+        by_value: dict[Hashable, int] = {}
+        for law in risks:
+            if id(law) not in by_object:
+                by_object[id(law)] = by_value.setdefault(_identity(law), len(laws))
+                if by_object[id(law)] == len(laws):
                     laws.append(law)
-        return cls(laws, np.array([seen[id(item)] for item in items], dtype=np.int32), names)
+        return cls(laws, np.array([by_object[id(law)] for law in risks], dtype=np.int32), names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -55,13 +57,18 @@ class Portfolio:
     def whole_numbers(self) -> bool:
         """Whether every total is a whole number, and is added without rounding."""
         return self.all_atoms and all(
-            (law.values % 1 == 0).all() and abs(law.values).max() * self.n_risks < 2**53
+            law.is_whole() and max(map(abs, law.ends())) * self.n_risks < 2**53
             for law in self.atoms()
         )
 
     @cached_property
     def smooth(self) -> bool:
         return all(law.smooth for law in self.laws)
+
+    @cached_property
+    def scanned(self) -> bool:
+        """Whether the shape of some density is not known from its parameters."""
+        return any(np.isnan(stack.modes()[0]).any() for _, stack in self._stacks)
 
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""
@@ -72,7 +79,7 @@ class Portfolio:
 
     def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""
-        return _subject(self.given_names, int(np.argmax(self.source == law)))
+        return subject(self.given_names, int(np.argmax(self.source == law)))
 
     def pair(self, purpose: str = "this bound") -> tuple[Law, Law]:
         if self.n_risks != 2:
@@ -91,10 +98,8 @@ class Portfolio:
         """Plain data on the risks in order, with a count for each run of one law."""
         starts = np.flatnonzero(np.diff(self.source, prepend=-1))
         counts = np.diff(starts, append=self.n_risks)
-        return [
-            self.laws[self.source[start]].description | {"count": int(count)}
-            for start, count in zip(starts, counts, strict=True)
-        ]
+        runs = zip(self.source[starts].tolist(), counts.tolist(), strict=True)
+        return [self.laws[law].description | {"count": count} for law, count in runs]
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         """Quantiles at the same probabilities for every law, or at a row for each."""
@@ -112,6 +117,19 @@ class Portfolio:
         mass: Floats = self._gather(lambda law, x: (law.beyond(x, top, inclusive),), x)[0]
         return mass
 
+    def exceedance(self, x: Floats) -> tuple[Floats, Floats]:
+        low, high = self._gather(lambda law, x: law.exceedance(x), x)
+        return low, high
+
+    def monotone(self, mass: float) -> tuple[Mask, Mask]:
+        """Which laws' densities are established to fall over their top mass, and to rise."""
+        if mass not in self._monotone:
+            falls, rises = np.empty((2, len(self.laws)), dtype=bool)
+            for rows, stack in self._stacks:
+                falls[rows], rises[rows] = curvature(stack, mass)
+            self._monotone[mass] = falls, rises
+        return self._monotone[mass]
+
     def total(self, values: Floats) -> Floats:
         """Sum a row for each law over the risks."""
         with np.errstate(all="ignore"):
@@ -125,11 +143,12 @@ class Portfolio:
     def _stacks(self) -> list[tuple[Any, Law]]:
         groups = defaultdict(list)
         for k, law in enumerate(self.laws):
-            groups[law.name if isinstance(law, Family) else k].append((k, law))
-        return [
-            (np.array(rows), Family.stack(laws) if len(laws) > 1 else laws[0])
-            for rows, laws in (zip(*group, strict=True) for group in groups.values())
-        ]
+            groups[law.kind()].append(k)
+        stacks = []
+        for rows in groups.values():
+            first, laws = self.laws[rows[0]], [self.laws[k] for k in rows]
+            stacks.append((np.array(rows), first.stack(laws) if len(laws) > 1 else first))
+        return stacks
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:
         arrays = [np.atleast_2d(np.asarray(x, dtype=np.float64)) for x in arguments]
@@ -138,8 +157,10 @@ class Portfolio:
             try:
                 parts = method(stack, *(x if len(x) == 1 else x[rows] for x in arrays))
             except (ValueError, TypeError):
-                with naming(self.subject(rows[0])):
-                    raise
+                for row in rows:  # find the law at fault
+                    with naming(self.subject(row)):
+                        method(self.laws[row], *(x[[row % len(x)]] for x in arrays))
+                raise
             if len(self._stacks) == 1:
                 return parts
             if results is None:
@@ -152,40 +173,9 @@ def default_names(n_risks: int) -> tuple[str, ...]:
     return tuple(f"X{k + 1}" for k in range(n_risks))
 
 
-def _subject(names: Sequence[str] | None, risk: int) -> str:
-    return f"risk {risk}" if names is None else f"risk {names[risk]!r}"
-
-
 def _identity(law: Law) -> Hashable:
     """Equal only for laws that are certainly the same."""
     if isinstance(law, Family):
         return law.name, law.parameters
     exact = isinstance(law, Atoms) or "args" in law.description
     return repr(law.description) if exact else law
-
-
-def _unpack(marginals: Marginals) -> tuple[list[str] | None, list[Any]]:
-    if isinstance(marginals, Mapping):
-        names, items = [str(name) for name in marginals], list(marginals.values())
-    elif hasattr(marginals, "column_names"):  # Arrow
-        names, items = list(marginals.column_names), [x.to_numpy() for x in marginals.columns]
-    elif hasattr(marginals, "columns"):  # pandas, Polars
-        names = [str(name) for name in marginals.columns]
-        items = [marginals[name].to_numpy() for name in marginals.columns]
-    elif hasattr(marginals, "__array__") or hasattr(marginals, "__dlpack__"):
-        with naming("marginals"):
-            table = to_host(marginals)
-        if table.ndim == 2 or (table.ndim == 1 and table.dtype.kind == "O"):
-            return None, list(table.T)
-        raise ValueError(f"an array of marginals must be rows × risks, not of shape {table.shape}")
-    elif isinstance(marginals, Iterable) and not isinstance(marginals, str | bytes | set):
-        return None, list(marginals)
-    else:
-        raise TypeError(
-            "marginals must be a sequence, a mapping, a DataFrame or a 2-D array, "
-            f"not {type(marginals).__name__}"
-        )
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"two risks are named {twice!r}")
-    return names, items

@@ -4,61 +4,75 @@ The function is interpolated on Chebyshev panels in log p, halved until each is 
 the least probability at which it can be trusted, a generalised Pareto tail stands in for it.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._solvers import keyed
+from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEGREE = 15
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
+_TO_INTEGRAL = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1, axis=1)
 _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
 _FIRST_WIDTH = 2.0
 _TAIL_RATIO = 16.0
 
+#: Values at a row of probabilities for each of some owners, which are numbered from 0.
+Functions = Callable[[Floats, Integers], Floats]
 
-class Antiderivative:
-    """The integrals of ``function`` between any two probabilities in [0, ``stop``].
 
-    ``breaks`` are known jumps. ``blur`` is the absolute error in the function's argument.
-    A ``noisy`` function comes from root finding, and is not chased to the last digit.
+class Antiderivatives:
+    """The integrals of several functions between any two probabilities in [0, ``stop``].
+
+    Each has a ``reach``, and a ``blur``, the absolute error in its argument. ``breaks`` are known
+    jumps. A ``noisy`` function comes from root finding, and is not chased to the last digit.
+    Results have the shape of ``reach``, broadcast against the probabilities.
     """
 
     def __init__(
         self,
-        function: Callable[[Floats], Floats],
-        reach: float,
+        function: Functions,
+        reach: Any,
         stop: float,
         breaks: Any = (),
-        blur: float = 0.0,
+        blur: Any = 0.0,
         noisy: bool = False,
     ) -> None:
-        reach = min(reach, stop * _TAIL_RATIO**-3)
+        shape, everyone = np.shape(reach), np.arange(np.size(reach))
         with np.errstate(all="ignore"):
-            self._reach = reach = _last_finite(function, reach, stop)
-            self._tail = _extrapolate(function, reach)
-            span = math.log(reach), math.log(stop)
-            edges = np.linspace(*span, math.ceil((span[1] - span[0]) / _FIRST_WIDTH) + 1)
-            known = np.asarray(breaks, dtype=np.float64)
-            edges = np.union1d(edges, np.log(known[(known > reach) & (known < stop)]))
-            self._starts, self._widths, self._series, errors = _resolve(
-                function, edges, blur, noisy
+            reach = _last_finite(
+                function, np.minimum(np.ravel(reach), stop * _TAIL_RATIO**-3), stop
+            )
+            far = function(reach[:, None] * _TAIL_RATIO ** np.arange(4), everyone)
+            tails = np.array([_extrapolate(*pair) for pair in zip(far, reach, strict=True)])
+            blur = np.broadcast_to(np.ravel(blur), reach.shape)
+            owners, self._starts, self._widths, self._series, errors = _resolve(
+                function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, noisy
             )
             areas = self._series.sum(axis=1)
             self._errors = errors + 32 * EPSILON * abs(areas)
             # Whole panels are summed from whichever end has less to cancel.
+            self._edges = np.searchsorted(owners, np.arange(reach.size + 1))
             columns = np.stack([areas, abs(areas), self._errors])
-            self._outer = np.pad(np.cumsum(columns, axis=1), ((0, 0), (1, 0)))
-            self._inner = np.pad(np.cumsum(columns[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+            self._outer, self._inner = np.zeros((2, *columns.shape))
+            for first, last in itertools.pairwise(self._edges.tolist()):
+                own = columns[:, first:last]
+                self._outer[:, first + 1 : last] = own[:, :-1].cumsum(axis=1)
+                self._inner[:, first:last] = own[:, ::-1].cumsum(axis=1)[:, ::-1]
+        self._keys, self._owners = keyed(owners, self._starts), everyone.reshape(shape)
+        self._reach, self._tail = reach.reshape(shape), tails.T.reshape(2, *shape)
 
     def between(self, start: Any, stop: Any) -> tuple[Floats, Floats]:
         """The integral, and an estimate of its error."""
-        start, stop = np.broadcast_arrays(np.asarray(start, float), np.asarray(stop, float))
+        start, stop, _ = np.broadcast_arrays(start, stop, self._reach)
         with np.errstate(all="ignore"):
             (first, before), (last, after) = self._locate(start), self._locate(stop)
             outer, inner = self._outer[:, last], self._inner[:, first]
@@ -77,21 +91,49 @@ class Antiderivative:
             )
         return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
 
+    def panels(self, most: int) -> Floats:
+        """For each function, where its panels start; NaN if it needed over ``most`` of them."""
+        first, count = self._edges[:-1, None], np.diff(self._edges)[:, None]
+        places = first + np.minimum(np.arange(min(count.max(), most)), count - 1)
+        return np.where(count > most, np.nan, np.exp(self._starts[places]))
+
     def _locate(self, p: Floats) -> tuple[Any, Any]:
         """The panel that holds p, and the integral from its start to p."""
         t = np.log(np.maximum(p, self._reach))
-        panel = np.maximum(np.searchsorted(self._starts, t, side="right") - 1, 0)
+        panel = np.searchsorted(self._keys, keyed(self._owners, t), side="right") - 1
+        panel = panel.clip(self._edges[self._owners], self._edges[self._owners + 1] - 1)
         x = np.clip(2 * (t - self._starts[panel]) / self._widths[panel] - 1, -1, 1)
-        return panel, chebyshev.chebval(x, np.moveaxis(self._series[panel], -1, 0), tensor=False)
+        return panel, chebyshev.chebval(x, self._series.T[:, panel], tensor=False)
+
+
+class Antiderivative(Antiderivatives):
+    """The same for one function, of a vector of probabilities."""
+
+    def __init__(self, function: Callable[[Floats], Floats], *limits: Any, **options: Any) -> None:
+        super().__init__(lambda p, _: function(p.ravel()).reshape(p.shape), *limits, **options)
+
+
+def _first_panels(reach: Floats, stop: float, breaks: Floats) -> tuple[Integers, Floats, Floats]:
+    """The owner, start and width of panels that cover each function's range, in log p."""
+
+    @cache
+    def edges(reach: float) -> Floats:
+        span = math.log(reach), math.log(stop)
+        even = np.linspace(*span, math.ceil((span[1] - span[0]) / _FIRST_WIDTH) + 1)
+        return np.union1d(even, np.log(breaks[(breaks > reach) & (breaks < stop)]))
+
+    each = [edges(one) for one in reach.tolist()]
+    starts, stops = np.concatenate([e[:-1] for e in each]), np.concatenate([e[1:] for e in each])
+    return np.repeat(np.arange(reach.size), [e.size - 1 for e in each]), starts, stops - starts
 
 
 def _resolve(
-    function: Callable[[Floats], Floats], edges: Floats, blur: float, noisy: bool
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each panel's start, width, integrated series and error, in ascending order."""
-    starts, widths = edges[:-1], np.diff(edges)
-    places = np.append(_NODES, [-1.0, 1.0])
-    finished, splits, total = [], 0, None
+    function: Functions, panels: tuple[Integers, Floats, Floats], blur: Floats, noisy: bool
+) -> list[Any]:
+    """Each panel's owner, start, width, integrated series and error, in ascending order."""
+    owners, starts, widths = panels
+    places, stop = np.append(_NODES, [-1.0, 1.0]), math.exp(starts[-1] + widths[-1])
+    finished, splits, total = [], np.zeros(blur.size), None
     tolerance, max_splits = (1e-11, 400) if noisy else (1e-13, 20_000)
     while starts.size:
         inset = np.minimum(_INSET, widths / 1024)[:, None]
@@ -101,7 +143,7 @@ def _resolve(
             + widths[:, None] * (places + 1) / 2
         )
         p = np.exp(t)
-        values = function(p.ravel()).reshape(p.shape)
+        values = function(p, owners)
         weighted = values * p
         series = weighted[:, :-2] @ _TO_COEFFICIENTS
         # A jump outside the outermost nodes shows only at the panel's ends.
@@ -109,33 +151,34 @@ def _resolve(
         size = abs(weighted).max(axis=1)
         at_ends = np.where(at_ends > 1e-10 * size, at_ends, 0)
         errors = widths * np.maximum(2 * abs(series[:, -3:]).sum(axis=1), at_ends)
-        noise = blur * np.ptp(values, axis=1)
+        noise = blur[owners] * np.ptp(values, axis=1)
         if total is None:
-            total = float(np.nansum((size * widths)[p[:, 0] > 1e-4 * math.exp(edges[-1])]))
-        floor = tolerance * (size * widths + total * np.minimum(p[:, -1], 1e-3))
+            total = np.bincount(owners, np.nan_to_num(size * widths) * (p[:, 0] > 1e-4 * stop))
+        floor = tolerance * (size * widths + total[owners] * np.minimum(p[:, -1], 1e-3))
         again = (errors > np.maximum(floor, 8 * noise)) & (widths > 1e-12)
-        splits += int(again.sum())
-        if splits > max_splits:
-            again[:] = False
-        integrated = chebyshev.chebint(series, lbnd=-1, axis=1) * widths[:, None] / 2
-        finished.append([part[~again] for part in (starts, widths, integrated, errors + noise)])
-        starts, widths = starts[again], widths[again] / 2
+        splits += np.bincount(owners[again], minlength=splits.size)
+        again &= splits[owners] <= max_splits
+        integrated = series @ _TO_INTEGRAL * widths[:, None] / 2
+        parts = owners, starts, widths, integrated, errors + noise
+        finished.append([part[~again] for part in parts])
+        owners, starts, widths = np.tile(owners[again], 2), starts[again], widths[again] / 2
         starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
-    starts, widths, integrated, errors = (np.concatenate(x) for x in zip(*finished, strict=True))
-    order = np.argsort(starts)
-    return starts[order], widths[order], integrated[order], errors[order]
+    joined = [np.concatenate(part) for part in zip(*finished, strict=True)]
+    order = np.lexsort((joined[1], joined[0]))
+    return [part[order] for part in joined]
 
 
-def _last_finite(function: Callable[[Floats], Floats], reach: float, stop: float) -> float:
-    """The least probability, from ``reach`` up, at which the function has not overflowed."""
-    ladder = reach * _TAIL_RATIO ** np.arange(max(int(math.log(stop / reach, _TAIL_RATIO)) - 2, 1))
-    finite = abs(function(ladder)) < 1e300
-    return float(ladder[finite.argmax() if finite.any() else -1])
+def _last_finite(function: Functions, reach: Floats, stop: float) -> Floats:
+    """The least probabilities, from ``reach`` up, at which the functions have not overflowed."""
+    rungs = np.maximum((np.log(stop / reach) / math.log(_TAIL_RATIO)).astype(int) - 2, 1)[:, None]
+    ladder = reach[:, None] * _TAIL_RATIO ** np.minimum(np.arange(rungs.max()), rungs - 1)
+    finite = abs(function(ladder, np.arange(reach.size))) < 1e300
+    finite[:, -1] = True
+    return np.asarray(ladder[np.arange(reach.size), finite.argmax(axis=1)])
 
 
-def _extrapolate(function: Callable[[Floats], Floats], reach: float) -> tuple[float, float]:
-    """The integral over [0, reach] of a + b·p^-index, fitted there, and its doubt."""
-    values = function(reach * _TAIL_RATIO ** np.arange(4))
+def _extrapolate(values: Floats, reach: float) -> tuple[float, float]:
+    """The integral over [0, reach] of a + b·p^-index, fitted to four values, and its doubt."""
     steps = values[:-1] - values[1:]
     if not np.isfinite(values).all():
         return float(values[~np.isfinite(values)][0]), 0.0

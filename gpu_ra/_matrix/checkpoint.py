@@ -10,8 +10,8 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ class Descent:
 class Checkpoint:
     """The file at ``path``, for the problem that ``fingerprint`` identifies."""
 
-    def __init__(self, path: Path, fingerprint: str, ring: Ring) -> None:
+    def __init__(self, path: Path, fingerprint: str, synonyms: Iterable[str], ring: Ring) -> None:
         self._path, self._fingerprint, self._ring = path, fingerprint, ring
         self._live: weakref.WeakKeyDictionary[Store, tuple[str, Descent]] = (
             weakref.WeakKeyDictionary()
@@ -49,7 +49,8 @@ class Checkpoint:
             raise ValueError(f"checkpoint {path}: its folder is missing or cannot be written")
         if ring.agree(path.exists()):
             self._archive = Archive(path, "checkpoint")
-            if self._archive.header.get("problem") != fingerprint:
+            problem = self._archive.header.get("problem")
+            if problem != fingerprint and all(problem != other for other in synonyms):
                 raise ValueError(
                     f"checkpoint {path} belongs to another problem: the marginals, the measure "
                     "or the options differ. It is untouched; choose another path"
@@ -58,10 +59,11 @@ class Checkpoint:
 
     def follow(self, name: str, store: Store) -> Descent:
         """Track a descent from here on. If the file has it, restore the matrix as it was saved."""
-        descent = Descent()
-        if name in self._saved:
-            with self._archive.reading():
-                number, shape = self._saved[name]["number"], (store.n_columns, store.n_rows)
+        descent, shape = Descent(), (store.n_columns, store.n_rows)
+        with self._archive.reading() if self._saved else nullcontext():
+            number = self._saved[name]["number"] if name in self._saved else None
+            # Another release may have given the name to a matrix of another shape.
+            if number is not None and self._archive.lines(f"order{number}", "<i4").shape == shape:
                 descent = Descent(**self._saved[name]["state"])
                 store.set_order(self._archive.orders(f"order{number}", shape))
                 sums = self._archive.vector(f"sums{number}", "<f8").reshape(store.n_rows)

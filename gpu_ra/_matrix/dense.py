@@ -11,9 +11,9 @@ from gpu_ra._checks import check_values, naming, to_host
 from gpu_ra._engine.selection import on_gpu, select_engine
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.shelf import Shelf
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import LARGEST, StoredTables
+from gpu_ra._shelf import Shelf
 from gpu_ra._types import DeviceArray
 
 _CELLS_AT_ONCE = 2**19

@@ -1,7 +1,8 @@
 """``QuantileMatrix``: a coupling of the risks, as a matrix whose rows are equally likely."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from gpu_ra._matrix.archive import Archive, Lines, save_archive, write_archive
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.shelf import Shelf, TooLargeError
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import GRIDS, Grid, GridTables, StoredTables
 from gpu_ra._options import Settings
+from gpu_ra._shelf import Shelf, TooLargeError
 from gpu_ra._types import Floats, Integers, Marginals, PathLike
 
 
@@ -33,6 +34,7 @@ class QuantileMatrix:
 
     def __init__(self, store: Store, names: Sequence[str] | None = None, fold: int = 1) -> None:
         self._store, self._names, self._fold = store, names, fold
+        self._shape = store.n_rows * fold, store.n_columns
 
     @classmethod
     def from_marginals(
@@ -69,15 +71,15 @@ class QuantileMatrix:
 
     @property
     def n_rows(self) -> int:
-        return self._store.n_rows * self._fold
+        return self._shape[0]
 
     @property
     def n_risks(self) -> int:
-        return self._store.n_columns
+        return self._shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n_rows, self.n_risks
+        return self._shape
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,6 +160,19 @@ class QuantileMatrix:
         laws = self._store.source % (len(self._store.tables.extremes) // self._fold)
         cycles = np.argsort(laws, kind="stable").reshape(-1, self._fold)
         return {int(column): (cycle, k) for cycle in cycles for k, column in enumerate(cycle)}
+
+
+class Deferred(QuantileMatrix):
+    """A matrix whose shape is known, and whose cells are built at first use."""
+
+    def __init__(
+        self, build: Callable[[], Store], shape: tuple[int, int], names: Sequence[str] | None
+    ) -> None:
+        self._build, self._shape, self._names, self._fold = build, shape, names, 1
+
+    @cached_property
+    def _store(self) -> Store:  # type: ignore[override]
+        return self._build()
 
 
 def internals(matrix: QuantileMatrix) -> tuple[Store, Sequence[str] | None, int]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gpu_ra._engine.contract import MAX_ROWS, Engine
 from gpu_ra._engine.host import free_host_bytes
-from gpu_ra._matrix.shelf import TooLargeError
+from gpu_ra._shelf import TooLargeError
 
 WORK_BYTES_PER_ROW = 72  # the row sums, and the most scratch that any engine needs
 _USABLE = 0.9

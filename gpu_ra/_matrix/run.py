@@ -42,10 +42,13 @@ class Run:
         engine = engine or self.engine(tables.n_rows * len(source))
         return Store(tables, source, engine, self.settings.memory_limit, self.ring)
 
-    def declare(self, problem: Callable[[], Any], n_matrices: int = 1) -> None:
+    def declare(
+        self, problem: Callable[[], Any], n_matrices: int = 1, *synonyms: Callable[[], Any]
+    ) -> None:
         """Say, in plain data, what is being solved, and how many matrices will share the memory.
 
-        The first declaration stands for any that tasks within it make.
+        The first declaration stands for any that tasks within it make. A checkpoint may also
+        know the problem by one of its ``synonyms``, which cost more to work out.
         """
         if self._declared:
             return
@@ -56,13 +59,18 @@ class Run:
             self.settings = replace(self.settings, memory_limit=max(limit // n_matrices, 1))
         if self.settings.checkpoint is None and self.ring.size == 1:
             return
-        text = json.dumps([problem(), self.settings.decisive()], sort_keys=True)
-        fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        fingerprint = self._fingerprint(problem)
         if len(set(self.ring.gather(fingerprint))) > 1:
             raise ValueError("the ranks were given different problems, options or seeds")
         if self.settings.checkpoint is not None:
-            self._checkpoint = Checkpoint(self.settings.checkpoint, fingerprint, self.ring)
+            self._checkpoint = Checkpoint(
+                self.settings.checkpoint, fingerprint, map(self._fingerprint, synonyms), self.ring
+            )
             self._cleanup.enter_context(self._checkpoint.catching_sigterm())
+
+    def _fingerprint(self, problem: Callable[[], Any]) -> str:
+        text = json.dumps([problem(), self.settings.decisive()], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def follow(self, name: str, store: Store) -> Descent:
         return self._checkpoint.follow(name, store) if self._checkpoint else Descent()

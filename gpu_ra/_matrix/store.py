@@ -9,8 +9,8 @@ import numpy as np
 from gpu_ra._engine.contract import Engine, Key, Slab
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.shelf import Shelf, TooLargeError
 from gpu_ra._matrix.tables import StoredTables, Tables
+from gpu_ra._shelf import Shelf, TooLargeError
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
 
 Operation = Callable[[Slab], None]

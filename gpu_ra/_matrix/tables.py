@@ -14,7 +14,7 @@ from gpu_ra._laws.families import Family
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numeric import check_ascending
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.shelf import Shelf
+from gpu_ra._shelf import Shelf
 from gpu_ra._types import DeviceArray, Floats, Integers
 
 #: Where in its cell each kind of grid takes the quantile. "mean" averages over the cell.

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._checks import check_function, check_interval, check_level, check_number
+from gpu_ra._laws.listing import Listing
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import mirrored
 from gpu_ra._matrix.run import Run
@@ -16,8 +17,8 @@ from gpu_ra._order.checks import require_order
 from gpu_ra._searches.convex import ConvexSearch
 from gpu_ra._searches.convex_measures import ConvexMeasure, Expectation, Shortfall, Variance
 from gpu_ra._searches.pair import tail_search
+from gpu_ra._searches.part import Tail
 from gpu_ra._searches.probability import ProbabilitySearch
-from gpu_ra._searches.tail import Tail
 from gpu_ra._types import Marginals
 
 
@@ -26,37 +27,36 @@ class Case:
 
     def __init__(self, run: Run, marginals: Marginals, worst: bool, ordered: bool = False) -> None:
         self._run, self._worst, self._ordered = run, worst, bool(ordered)
-        self._portfolio = Portfolio.of(marginals)
-        if ordered:
-            require_order(*self._portfolio.pair("ordered=True"), self._portfolio.names)
+        self._given = marginals if isinstance(marginals, Portfolio) else Listing.of(marginals)
 
     def var(self, level: Any, two_grid: bool = False) -> Task[Any]:
         def one(level: float) -> Task[Bound]:
-            search = tail_search(
-                self._run, self._portfolio, Tail.at(self._worst, level, level), self._ordered
+            tail = Tail.at(self._worst, level, level)
+            search = tail_search(self._run, self._portfolio, tail, self._ordered, two_grid)
+            bound = search.result(
+                *self._label("var", level=level), (yield from search.refine()), tail.sign
             )
-            reason = yield from search.refine()
-            bound = search.result(*self._label("var", level=level), reason, search.tail.sign)
-            return (
-                replace(bound, two_grid_range=(yield from search.two_grid_range()))
-                if two_grid
-                else bound
-            )
+            if two_grid:
+                return replace(bound, two_grid_range=(yield from search.two_grid_range()))
+            return bound
 
         if two_grid and self._ordered:
             raise ValueError("the two-grid range is not defined under ordered=True")
-        return self._at_levels("var", level, one)
+        levels = _levels(level)
+        self._read("var", levels, top=self._top(min(levels)), n_matrices=len(levels))
+        return _each(level, one)
 
     def es(self, level: Any) -> Task[Any]:
         def one(level: float) -> Task[Bound]:
             return self._convex(Shortfall(self._portfolio, 1 - level), "es", level=level)
 
-        return self._at_levels("es", level, one)
+        self._read("es", levels := _levels(level), n_matrices=len(levels))
+        return _each(level, one)
 
     def rvar(self, p: float, q: float) -> Task[Bound]:
         p, q = check_interval((p, q), "(p, q)")
-        self._declare("rvar", p, q)
-        label, portfolio = self._label("rvar", p=p, q=q), self._portfolio
+        portfolio = self._read("rvar", p, q, top=self._top(p) if p > 0 and q < 1 else None)
+        label = self._label("rvar", p=p, q=q)
         if q == 1:
             return (yield from self._convex(Shortfall(portfolio, 1 - p), "rvar", p=p, q=q))
         if p > 0:
@@ -74,7 +74,7 @@ class Case:
 
     def tail_probability(self, threshold: float) -> Task[Bound]:
         threshold = check_number(threshold, "threshold")
-        self._declare("tail_probability", threshold)
+        self._read("tail_probability", threshold, top=self._top(0.0))
         search = ProbabilitySearch(
             self._run, self._portfolio, threshold, self._worst, self._ordered
         )
@@ -83,12 +83,13 @@ class Case:
         )
 
     def expectation(self, f: Any) -> Task[Bound]:
-        measure = Expectation(self._portfolio, check_function(f))
-        self._declare("expectation", measure.values.tolist())
+        self._given = Portfolio.of(self._given)
+        measure = Expectation(self._given, check_function(f))
+        self._read("expectation", measure.values.tolist())
         return self._convex(measure, "expectation", f=getattr(f, "__name__", type(f).__name__))
 
     def variance(self) -> Task[Bound]:
-        self._declare("variance")
+        self._read("variance")
         return replace(
             (yield from self._convex(Variance(self._portfolio), "variance")), measure="min_variance"
         )
@@ -97,21 +98,37 @@ class Case:
         search = ConvexSearch(self._run, measure, self._worst, self._ordered)
         return search.result(*self._label(name, **parameters), (yield from search.refine()))
 
-    def _at_levels(self, name: str, level: Any, one: Callable[[float], Task[Bound]]) -> Task[Any]:
-        """A bound, or for a sequence of levels a list of them, found as one batch."""
-        levels = [check_level(x) for x in (level if np.ndim(level) else [level])]
-        if not levels:
-            raise ValueError("level is an empty sequence")
-        self._declare(name, levels, n_matrices=len(levels))
-        bounds = yield from together(map(one, levels))
-        return bounds if np.ndim(level) else bounds[0]
+    def _top(self, level: float) -> float | None:
+        """The top mass of the laws that a VaR depends on."""
+        return None if self._ordered else 1 - level if self._worst else 1.0
 
-    def _declare(self, *problem: Any, n_matrices: int = 1) -> None:
+    def _read(self, *problem: Any, top: float | None = None, n_matrices: int = 1) -> Portfolio:
+        """Read the marginals, as far as ``top`` says, and declare the problem."""
+        self._portfolio = portfolio = Portfolio.of(self._given, top)
+        if self._ordered:
+            require_order(*portfolio.pair("ordered=True"), portfolio.names)
+
+        def described(laws: Portfolio) -> list[Any]:
+            return [*problem, self._worst, self._ordered, laws.describe()]
+
         self._run.declare(
-            lambda: [*problem, self._worst, self._ordered, self._portfolio.describe()], n_matrices
+            lambda: described(portfolio), n_matrices, lambda: described(Portfolio.of(self._given))
         )
+        return portfolio
 
     def _label(self, name: str, **parameters: Any) -> tuple[str, dict[str, Any]]:
         return f"{'worst' if self._worst else 'best'}_{name}", parameters | (
             {"ordered": True} if self._ordered else {}
         )
+
+
+def _levels(level: Any) -> list[float]:
+    if not (levels := [check_level(x) for x in (level if np.ndim(level) else [level])]):
+        raise ValueError("level is an empty sequence")
+    return levels
+
+
+def _each(level: Any, one: Callable[[float], Task[Bound]]) -> Task[Any]:
+    """A bound, or for a sequence of levels a list of them, found as one batch."""
+    bounds = yield from together(map(one, _levels(level)))
+    return bounds if np.ndim(level) else bounds[0]

@@ -80,7 +80,8 @@ def risk_table(
     (2.0, 2.0, 14.0)
     """
     check_choice(measure, "measure", MEASURES)
-    portfolio, wanted = Portfolio.of(marginals), [check_level(x) for x in np.ravel(levels).tolist()]
+    wanted = [check_level(x) for x in np.ravel(levels).tolist()]
+    portfolio = Portfolio.of(marginals, top=1.0 if measure == "var" else None)
     for k, law in enumerate(portfolio.laws):
         size = law.n_observations if isinstance(law, Atoms) else None
         if size and (beyond := [level for level in wanted if size * (1 - level) < 1 - 1e-9]):

@@ -68,5 +68,5 @@ class Split:
     def breaks(self) -> Floats:
         return np.append(self.law.breaks(top=True), self.law.breaks() / max(self._n - 1, 1))
 
-    def reach(self) -> float:
+    def reach(self) -> Any:
         return max(self.law.reach(True), self.law.reach(False))

@@ -5,16 +5,25 @@ at most Î£_j (the mean of quantile j over [b_j, b_j + w] from the top). With w â
 mass = 1 - p, the same sum bounds the worst range VaR.
 """
 
+import math
+
 import numpy as np
 from scipy import special
 
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.allocation import balance, best_split, gaps
+from gpu_ra._proofs.peeling import Peel
 from gpu_ra._solvers import zoom
 from gpu_ra._types import EPSILON, Floats
 
-_LOGITS = (-28.0, 36.0)
-_SINGLED_OUT = 10
+_LOGITS = (-28.0, 36.0)  # of the width's share of the mass: from a single quantile to all of it
+_SINGLED_OUT = 10  # the risks that the dynamic programme treats one by one
+_SPLIT_LAWS = 128  # among more, ten risks' shares no longer matter, and cost seconds to find
+_SLACK = 1e-7  # peeling aims this share under the bound, which it then misses by the square
+_ROOT_PRECISION = 1e-10  # a range's lower end loses as much as the width is missed by
+_MAX_STEPS = 150  # peeling that takes longer is heading for a width of 0
+_STEPS_PER_MEAN = 25  # a mean costs as much as five steps
+_VANISHED = 1e-3  # a share of the mass under which the width counts as 0
 
 
 class ConvolutionBound:
@@ -25,7 +34,7 @@ class ConvolutionBound:
     ) -> None:
         # Windows held ``narrow`` give the standard bound, in which each is a single quantile.
         self._narrow = narrow
-        self._portfolio, self._whole = portfolio, mass
+        self.portfolio, self._whole, self.least_width = portfolio, mass, least_width
         # Probabilities near an atom's edge are snapped to it, which must not overspend the mass.
         snapping = 0 if portfolio.smooth else 4 * EPSILON * (portfolio.n_risks + 2)
         self._mass = mass * (1 - 4 * EPSILON) - min(snapping, 1e-6 * mass)
@@ -34,14 +43,24 @@ class ConvolutionBound:
         self.width = self._mass
         self.depths: Floats = np.zeros((len(portfolio.laws), 1))
         self.balanced = False  #: whether the best allocation has equal gaps
-        self._start: Floats | None = None
+        self.peel = Peel(portfolio, mass)
+        self.settled = False  #: whether the peel has come to rest, ``slack`` under the bound
+        self.held_to_width = False  #: whether it was the least width that stopped the peel
+
+    @property
+    def slack(self) -> float:
+        return max(_SLACK * abs(self.value), 16 * self.peel.rounding * (self.peel.steps > 0))
 
     def search(self) -> float:
         """Try equal gaps, the optimum when densities fall, and one leader, when they rise."""
-        zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
+        if not self._narrow and math.isfinite(self.peel.floor):
+            self._peel()
+        if not self.settled:
+            zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
         equal_gaps = self.value
-        self._with_leader(np.linspace(*_LOGITS, 5))
-        self.balanced = self.value == equal_gaps
+        if not (self.settled and self.portfolio.monotone(self._whole)[0].all()):
+            self._with_leader(np.linspace(*_LOGITS, 5))
+        self.balanced = self.value >= equal_gaps - self.slack
         return self.value
 
     def search_widely(self) -> float:
@@ -51,36 +70,80 @@ class ConvolutionBound:
             self._split(np.array([-20.0]))
             return self.value
         zoom(self._with_leader, *_LOGITS, rounds=5)
-        logit, _ = zoom(self._split, *_LOGITS, rounds=2, points=9)
-        zoom(self._split, logit - 4, logit + 4, rounds=5, points=9)
-        self.balanced &= self.value >= before - 1e-9 * abs(before)
+        if len(self.depths) <= _SPLIT_LAWS:
+            if self.settled:
+                zoom(self._balanced, *_LOGITS, rounds=6)
+            logit, _ = zoom(self._split, *_LOGITS, rounds=2, points=9)
+            zoom(self._split, logit - 4, logit + 4, rounds=5, points=9)
+        self.balanced &= self.value >= before - _SLACK * abs(before)
         return self.value
 
     def is_optimal(self) -> bool:
         """Whether ``search`` alone finds the best allocation, as it does for monotone densities."""
-        traits = [law.traits() for law in self._portfolio.laws]
-        if all(known.falls_above(1 - self._whole) for known in traits):
-            return self.balanced and self.width > 1e-3 * self._whole
-        return all(known.rises_below(1.0) for known in traits) and self.width < 1e-3 * self._whole
+        falls, rises = self.portfolio.monotone(self._whole)
+        vanished = self.width < _VANISHED * self._whole
+        return bool(self.balanced and not vanished if falls.all() else rises.all() and vanished)
 
     def sharpness(self) -> tuple[bool, str]:
         """Whether a theorem says that the best allocation gives the worst VaR itself, and why."""
-        traits = [law.traits() for law in self._portfolio.laws]
-        if self._portfolio.n_risks <= 2:
+        if self.portfolio.n_risks <= 2:
             return True, "it is sharp for two risks"
-        if all(known.falls_above(1 - self._whole) for known in traits):
+        falls, rises = self.portfolio.monotone(self._whole)
+        if falls.all():
             return True, "every density falls away into the tail"
-        if all(known.rises_below(1.0) for known in traits):
+        if rises.all():
             return True, "every density rises into the tail"
         return False, "the tails' densities are not known to be all falling or all rising"
 
     def grid_error(self, n_rows: int) -> float:
         """About how far a grid of left ends falls short: half a cell's rise in every window."""
-        depths = np.maximum(self.depths, self._whole / n_rows / self._portfolio.n_risks)
+        depths = np.maximum(self.depths, self._whole / n_rows / self.portfolio.n_risks)
         width = np.array([max(self.width, self._whole / n_rows)])
         depths = np.minimum(depths, np.maximum(self._whole - width, 0))
-        rise = float(self._portfolio.total(gaps(self._portfolio, depths, width))[0])
+        rise = float(self.portfolio.total(gaps(self.portfolio, depths, width))[0])
         return rise * self._whole / (2 * n_rows * float(width[0]))
+
+    def _peel(self) -> None:
+        """Peel towards the bound so far, and lower it with the depths reached (Dinkelbach)."""
+        peel, budget, drop = self.peel, self._mass - self._least, math.inf
+        self._consider(self.depths + budget / (2 * self.portfolio.n_risks))
+        while math.isfinite(before := self.value) and peel.steps < _MAX_STEPS:
+            rise = max(self.slack / 4, drop / 100)
+            at_rest = peel.settle(before - self.slack, rise, _STEPS_PER_MEAN)
+            if peel.spent >= budget:
+                return self._hold_width(budget) if self._least and budget > 0 else None
+            self._consider(peel.depths)
+            drop = before - self.value
+            if at_rest and max(drop, rise) <= self.slack / 4 * (1 + 1e-6):
+                self.settled = True
+                break
+
+    def _hold_width(self, budget: float) -> None:
+        """Find the target at which peeling leaves just the least width."""
+        from scipy.optimize import brentq
+
+        floor = Peel(self.portfolio, self._whole).floor
+
+        def overspent(log_excess: float) -> float:
+            self.peel = peel = Peel(self.portfolio, self._whole)
+            excess = math.exp(log_excess)
+            self.settled = peel.settle(floor + excess, _ROOT_PRECISION * excess, _MAX_STEPS)
+            if peel.spent < 2 * budget:
+                self._consider(peel.depths * min(1, budget / peel.spent))
+            return math.log(peel.spent / budget)
+
+        low = high = math.log(max(self.peel.target - floor, 1e-300))
+        while high < 600 and overspent(high) > 0:
+            low, high = high, high + max(0.5, 2 * (high - low))
+        if low < high < 600:
+            overspent(brentq(overspent, low, high, xtol=_ROOT_PRECISION, maxiter=40, disp=False))
+        self.held_to_width = True
+
+    def _consider(self, depths: Floats) -> None:
+        depths = depths * (1 - 2 * (len(depths) + 32) * EPSILON)
+        spent = self.portfolio.total(depths) * (1 + (len(depths) + 32) * EPSILON)
+        widths = np.maximum(self._mass - spent, self._least)
+        self._keep(self.portfolio.total(self._means(depths, widths)), widths, depths)
 
     def _divide(self, logits: Floats) -> tuple[Floats, Floats]:
         """Candidate widths, and the budget that each leaves for depths."""
@@ -88,12 +151,12 @@ class ConvolutionBound:
             self._mass - self._least,
             np.minimum(logits, -20 if self._narrow else np.inf),
         )
-        shrink = 1 - (len(self._portfolio.laws) + 32) * EPSILON
+        shrink = 1 - (len(self.portfolio.laws) + 32) * EPSILON
         return self._least + spare * special.expit(logits), shrink * spare * special.expit(-logits)
 
     def _means(self, depths: Floats, widths: Floats) -> Floats:
         """Window means, rounded up far enough that summing them cannot undo it."""
-        means = self._portfolio.mean(depths, depths + widths, top=True).high
+        means = self.portfolio.mean(depths, depths + widths, top=True).high
         with np.errstate(all="ignore"):
             return means + (len(means) + 256) * EPSILON * abs(means)
 
@@ -107,10 +170,9 @@ class ConvolutionBound:
 
     def _balanced(self, logits: Floats) -> Floats:
         widths, budgets = self._divide(logits)
-        depths = balance(self._portfolio, widths, budgets, self._start)
-        totals = self._keep(self._portfolio.total(self._means(depths, widths)), widths, depths)
-        self._start = self.depths if self.depths.any() else None
-        return totals
+        start = self.depths if self.depths.all() and not self.peel.steps else None
+        depths = balance(self.portfolio, widths, budgets, start)
+        return self._keep(self.portfolio.total(self._means(depths, widths)), widths, depths)
 
     def _with_leader(self, logits: Floats) -> Floats:
         """One risk takes the whole budget."""
@@ -120,7 +182,7 @@ class ConvolutionBound:
         with np.errstate(all="ignore"):
             leaders = np.nan_to_num(leading - idle, nan=np.inf).argmin(axis=0)
             led = np.arange(len(none))[:, None] == leaders
-            others = self._portfolio.counts[:, None] - led
+            others = self.portfolio.counts[:, None] - led
             totals = (np.where(others > 0, others * idle, 0) + np.where(led, leading, 0)).sum(
                 axis=0
             )
@@ -128,7 +190,7 @@ class ConvolutionBound:
 
     def _split(self, logits: Floats) -> Floats:
         """The widest risks take any shares. The others take one share, in balanced proportions."""
-        portfolio, (widths, budgets) = self._portfolio, self._divide(logits)
+        portfolio, (widths, budgets) = self.portfolio, self._divide(logits)
         probe = np.array([self._mass / 2])
         spread = gaps(portfolio, np.full_like(self.depths, self._mass / 100), probe)[:, 0]
         widest = np.argsort(-spread, kind="stable")

@@ -26,9 +26,9 @@ from gpu_ra._proofs.convex_floor import convex_floor
 from gpu_ra._searches.convex_measures import ConvexMeasure
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
-_FIRST_ROWS = 2**10
-_POLISH_CELLS = 2**18
-_ILLUSTRATION_CELLS = 2**20
+_FIRST_ROWS = 2**10  # a smaller grid saves nothing
+_POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
+_ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves nothing
 
 
 class ConvexSearch(Search):
@@ -57,7 +57,7 @@ class ConvexSearch(Search):
 
     def first_rows(self) -> int:
         least = max(_FIRST_ROWS, 8 * self.portfolio.n_risks, int(8 / self._measure.top_mass))
-        return least if self.row_multiple == 1 else max(self.row_multiple, least // 16)
+        return max(self.row_multiple, least // 16) if self.aligns(least) else least
 
     def attempt(self, n_rows: int) -> Task[None]:
         self._rows = n_rows

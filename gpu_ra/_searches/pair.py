@@ -17,7 +17,9 @@ from gpu_ra._matrix.tasks import Task
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
 from gpu_ra._programmes.packing import Packing
-from gpu_ra._searches.tail import Tail, TailSearch
+from gpu_ra._searches.part import Tail
+from gpu_ra._searches.tail import TailSearch
+from gpu_ra._searches.theorem import TheoremSearch
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 from gpu_ra._types import EPSILON
 
@@ -91,7 +93,11 @@ class PairSearch(TailSearch):
         return float(law.mean(0.0, share).value) if share else law.ends()[0]
 
 
-def tail_search(run: Run, portfolio: Portfolio, tail: Tail, ordered: bool) -> TailSearch:
+def tail_search(
+    run: Run, portfolio: Portfolio, tail: Tail, ordered: bool, on_grid: bool = False
+) -> TailSearch:
+    """The search that suits. ``on_grid`` insists on one by rearrangement."""
     if portfolio.n_risks == 2:
         return PairSearch(run, portfolio, tail, ordered)
-    return TailSearch(run, portfolio, tail)
+    search = TailSearch if on_grid or run.settings.steers_rearrangement else TheoremSearch
+    return search(run, portfolio, tail)

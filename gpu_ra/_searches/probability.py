@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.bracket import NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.bracket import BY_THEOREM, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run
@@ -18,12 +18,16 @@ from gpu_ra._matrix.tasks import Task
 from gpu_ra._programmes.packing import OutOfWork
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._searches.pair import tail_search
-from gpu_ra._searches.tail import Tail, TailSearch
+from gpu_ra._searches.part import Tail
+from gpu_ra._searches.tail import TailSearch
+from gpu_ra._solvers import falling_root
 from gpu_ra._sums.two_risks import most_beyond
 from gpu_ra._types import EPSILON
 
-_LOGITS = (-600.0, 34.0)
-_MAX_DECISIONS = 60
+_LOGITS = (-600.0, 34.0)  # the masses that floats tell from 0 and from 1
+_PRECISION = 1e-4  # of rtol, for the analytic end, which is often the value itself
+_FIRST_STEP = 0.7  # of rtol: a mass this far under the analytic end would close the bracket
+_MAX_DECISIONS = 60  # enough to bisect for every digit
 _CELLS_PER_DIGIT = 2**12  # a decision may use this many cells, over rtol
 
 
@@ -42,11 +46,13 @@ class ProbabilitySearch(Bracket):
         self._threshold = threshold if worst else -threshold
         self._reached, self._barred = -math.inf, math.inf
         self._open: list[float] = []  # masses that could be neither reached nor barred
+        self._proof = RTOL_MET
         self.negligible = run.settings.tolerance**3
         self._record()
 
     def estimate(self) -> float:
-        sharp = self.portfolio.n_risks <= 2 or ConvolutionBound(self._facing, 1.0).sharpness()[0]
+        mass = min(max(self._tail(self._barred).mass, 1e-300), 1.0)
+        sharp = ConvolutionBound(self._facing, mass).sharpness()[0]
         outer, inner = (self.upper, self.lower) if self._worst else (self.lower, self.upper)
         return outer if sharp and not self._ordered else (outer + inner) / 2
 
@@ -64,15 +70,15 @@ class ProbabilitySearch(Bracket):
             yield from self._decide(math.inf)
         if not self.closed() and self._barred < math.inf:
             self._pack()
-        step = 0.7 * self.run.settings.tolerance
+        step = _FIRST_STEP * self.run.settings.tolerance
         for _ in range(_MAX_DECISIONS):
             if self.closed() or (self.lower == 0 and self.upper <= self.negligible):
-                return RTOL_MET if self.closed() else NEAR_ZERO
+                return self._proof if self.closed() else NEAR_ZERO
             if (logit := self._next(step)) is None:
                 break
             yield from self._decide(logit)
             step *= 4
-        return RTOL_MET if self.closed() else NO_GAIN
+        return self._proof if self.closed() else NO_GAIN
 
     def _tail(self, logit: float) -> Tail:
         return Tail(self._worst, float(special.expit(logit)), float(special.expit(-logit)))
@@ -86,18 +92,25 @@ class ProbabilitySearch(Bracket):
         self.upper = upper and min(upper * (1 + 1e-13) + snap, 1.0)
 
     def _bar_analytically(self) -> None:
-        """Bisect for the least mass whose convolution bound is under the threshold."""
+        """Find the least mass whose convolution bound is under the threshold."""
         if self.portfolio.n_risks == 2:
             mass = most_beyond(*self._facing.pair(), self._threshold)
             self._barred = float(special.logit(min(mass * (1 + 1e-13), 1.0)))
             return self._record()
-        low, high = _LOGITS
-        while high - low > 1e-3 * self.run.settings.tolerance:
-            middle = math.sinh((math.asinh(low) + math.asinh(high)) / 2)
-            if ConvolutionBound(self._facing, self._tail(middle).mass).search() < self._threshold:
-                self._barred = high = middle
-            else:
-                low = middle
+
+        def surplus(spread_logit: float) -> float:
+            logit = math.sinh(spread_logit)
+            value = ConvolutionBound(self._facing, self._tail(logit).mass).search()
+            if value < self._threshold:
+                self._barred = min(self._barred, logit)
+            # At the threshold itself the mass is not barred, so that is no root to stop at.
+            return math.asinh(min((value - self._threshold) / scale, 1e300)) or 1e-300
+
+        total = Comonotonic(self._facing)
+        scale = float(np.ptp(total.quantile([0.25, 0.999]))) or abs(self._threshold) or 1.0
+        start = float(np.clip(special.logit(total.beyond(self._threshold, top=True)), *_LOGITS))
+        precision = _PRECISION * self.run.settings.tolerance / math.hypot(1, start)
+        falling_root(surplus, math.asinh(start), np.arcsinh(_LOGITS).tolist(), precision)
         self._barred = self.run.ring.agree(self._barred)
         return self._record()
 
@@ -140,13 +153,13 @@ class ProbabilitySearch(Bracket):
 
     def _decide(self, logit: float) -> Task[None]:
         search = self._search(self._tail(logit))
-        if search.upper >= self._threshold:
-            yield from search.refine()
+        reason = (yield from search.refine()) if search.upper >= self._threshold else ""
         self.sweeps += search.sweeps
         if search.upper < self._threshold:
             self._barred = min(logit, self._barred)
         elif search.closed():
             self._reached, self.coupling = logit, search.coupling
+            self._proof = BY_THEOREM if reason == BY_THEOREM else RTOL_MET
         else:
             self._open.append(logit)
         self._record()

@@ -6,7 +6,7 @@ the risks as they were given.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.portfolio import Portfolio
@@ -14,47 +14,25 @@ from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
-from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._programmes.packing import OutOfWork, Packing, Plan, plan_orders
+from gpu_ra._programmes.packing import MAX_RISKS, OutOfWork, Packing, Plan, plan_orders
 from gpu_ra._proofs.convolution import ConvolutionBound
-from gpu_ra._solvers import mean_of_least
-from gpu_ra._types import Floats
+from gpu_ra._searches.part import Tail
 
-_LEAST_ROWS = 256
+_LEAST_ROWS = 256  # fewer trap the search, and save nothing
 _ROW_MARGIN = 1.45  # rearrangement ends up to a third further off than its grid explains
 _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
-_UNFOLDED_CELLS = 2**26
-_MAX_BISECTIONS = 60
-
-
-@dataclass(frozen=True)
-class Tail:
-    """The part of the laws that a measure depends on: the top for a worst case, else the bottom."""
-
-    worst: bool
-    mass: float
-    outside: float  #: 1 - mass, with its own precision
-    width: float = 0.0  #: of the range of a range VaR; 0 for VaR
-
-    @classmethod
-    def at(cls, worst: bool, p: float, q: float) -> "Tail":
-        return cls(True, 1 - p, p, q - p) if worst else cls(False, q, 1 - q, q - p)
-
-    @property
-    def sign(self) -> float:
-        return 1.0 if self.worst else -1.0
-
-    def grid(self, inner: bool = True) -> Grid:
-        """The grid that errs towards the body of each law, or else away from it."""
-        kind = "lower" if inner == self.worst else "upper"
-        below, above = (self.outside, 0.0) if self.worst else (0.0, self.outside)
-        return Grid(below, self.mass, above, kind)
-
-    def measure(self, sums: Floats) -> float:
-        """The least of equally likely sums, or the mean of the least that fill the range."""
-        return mean_of_least(sums, self.width / self.mass)
+_POLISH_RESTARTS = 8
+_UNFOLDED_CELLS = 2**26  # once folding has trapped the search, it only keeps a matrix this small
+_MAX_BISECTIONS = 60  # enough for every digit
+_NEGLIGIBLE = 0.01  # of rtol times the risks' own size: the width at which to give up around 0
+_EXPLAINED = 3  # a width within this many grid errors is put down to the grid
+_WIDE_WINDOW = 0.02  # of the tail; the grid's error cannot be foreseen in narrower windows
+#: Sweeps stop at one that gains less than this share of the width. A fixed grid waits for longer,
+#: as no finer one will follow.
+_PATIENCE, _FIXED_PATIENCE = 0.01, 0.002
 
 
 class TailSearch(Search):
@@ -71,14 +49,14 @@ class TailSearch(Search):
         self._attained, self._rows = -math.inf, 0
         self._least_stored = max(_LEAST_ROWS, 2 * portfolio.n_risks)
         sizes = abs(portfolio.quantile([0.25, 0.75]))
-        self.negligible = 0.01 * run.settings.tolerance * float(portfolio.total(sizes).sum())
+        self.negligible = _NEGLIGIBLE * run.settings.tolerance * float(portfolio.total(sizes).sum())
         if portfolio.all_atoms:
             edges = self.facing.breaks(top=True) / tail.mass
             self.row_multiple = aligned_rows(edges[edges < 1])
 
     def first_rows(self) -> int:
         least = self._least_stored
-        if self.row_multiple > 1:
+        if self.aligns(least):
             return max(self.row_multiple, least // 4)
         if not (self._predictable() and self.target() > 0):
             return least
@@ -100,7 +78,7 @@ class TailSearch(Search):
             self.cap(self.outer.search_widely())
         if self.run.settings.n_rows or self.closed():
             return
-        restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8)
+        restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), _POLISH_RESTARTS)
         if restarts and not self.portfolio.smooth and not self.run.settings.max_sweeps:
             goal = replace(self._goal(self._rows), method=self.run.settings.method or "block")
             yield from self._descend(self._rows, goal, restarts, "polish")
@@ -115,7 +93,7 @@ class TailSearch(Search):
         if not math.isfinite(width) or (not self.tail.width and self.outer.sharpness()[0]):
             return self.upper
         error = self.outer.grid_error(self._rows)
-        return self.upper if width < 3 * error else self._attained + min(width / 2, error)
+        return self.upper if width < _EXPLAINED * error else self._attained + min(width / 2, error)
 
     def closed(self) -> bool:
         if self.threshold is None:
@@ -139,7 +117,7 @@ class TailSearch(Search):
 
     def packing(self) -> Packing | None:
         """The linear programme over the tails, if they are few enough atoms."""
-        if not self.portfolio.all_atoms:
+        if not self.portfolio.all_atoms or self.portfolio.n_risks > MAX_RISKS:
             return None
         distinct = [law.tail(self.tail.mass, top=True) for law in self.facing.atoms()]
         tails = [distinct[law] for law in self.portfolio.source]
@@ -200,8 +178,8 @@ class TailSearch(Search):
         return moments.least if self.tail.worst else moments.greatest
 
     def _predictable(self) -> bool:
-        wide = self.outer.width > 0.02 * self.tail.mass and math.isfinite(self.upper)
-        return self.outer.balanced and wide and not self.portfolio.breaks().size
+        wide = self.outer.width > _WIDE_WINDOW * self.tail.mass and math.isfinite(self.upper)
+        return self.outer.balanced and wide and not self.aligns(self._rows or self._least_stored)
 
     def _folded(self, n_rows: int) -> tuple[int, int]:
         """The rows to store, and the fold that makes them stand for ``n_rows`` or more."""
@@ -221,7 +199,7 @@ class TailSearch(Search):
             score=(lambda sums: -tail.measure(tail.sign * sums)) if tail.width else None,
             floor=-self.upper,
             enough=-math.inf if settings.n_rows else 0.999 * self.target() - self.upper,
-            patience=0.002 if settings.n_rows else 0.01,
+            patience=_FIXED_PATIENCE if settings.n_rows else _PATIENCE,
             thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
             method=settings.method or "column",
             sweeps_per_round=3 if cells <= _SMALL_CELLS else 1,
@@ -234,7 +212,9 @@ class TailSearch(Search):
         self.count(outcome)
         self.trace += [(n_rows, score + self.upper) for score in outcome.descent.scores[:-1]]
         self.offer(outcome.store, fold)
-        trapped = fold > 1 and outcome.score + self.upper > 3 * self.outer.grid_error(n_rows)
+        trapped = fold > 1 and outcome.score + self.upper > _EXPLAINED * self.outer.grid_error(
+            n_rows
+        )
         if trapped and self.outer.sharpness()[0]:
             # Few stored rows can trap rearrangement, so fold from here on only to save memory.
             self._least_stored = max(self._least_stored, _UNFOLDED_CELLS // self.portfolio.n_risks)
