@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NVRTC = cuda13
 
-.PHONY: demo test lint bench tables
+.PHONY: demo test test-all lint bench tables
 
 demo: $(VENV)/core
 	$(BIN)/gpu-ra var docs/examples/oprisk.toml --level 0.99 0.995 0.999
 
 test: $(VENV)/test
-	$(BIN)/pytest -n auto --dist worksteal -W error::UserWarning
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+test-all: $(VENV)/test
+	$(BIN)/pytest -n auto --dist worksteal
 
 # mypy and import-linter cannot follow the mapping of three folders to one package, so they get a
 # linked copy.

@@ -14,6 +14,8 @@ from gpu_ra._engine.host import get_num_threads, set_num_threads
 from gpu_ra._engine.selection import BackendError
 from gpu_ra._files.losses import Risks, read_losses
 from gpu_ra._files.portfolio_file import read_portfolio
+from gpu_ra._laws.actuarial import compound, layer, mixture, spliced
+from gpu_ra._laws.curve import exceedance_curve
 from gpu_ra._laws.marginal import Marginal, discrete, negate
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
@@ -91,6 +93,7 @@ __all__ = [
     "check_stochastic_order",
     "check_strong_order",
     "comonotonic_sum",
+    "compound",
     "conditional_moment_bound",
     "convex_lower_bound",
     "convolution_bound",
@@ -99,14 +102,17 @@ __all__ = [
     "directional_match",
     "directional_sum",
     "discrete",
+    "exceedance_curve",
     "frechet_bounds",
     "get_num_threads",
     "identical_var_bounds",
     "independent_sum",
     "isotonic_estimate",
+    "layer",
     "min_expected_product",
     "min_variance",
     "mixing_bound",
+    "mixture",
     "negate",
     "read_losses",
     "read_portfolio",
@@ -114,6 +120,7 @@ __all__ = [
     "risk_table",
     "run_batch",
     "set_num_threads",
+    "spliced",
     "spread_reduction",
     "standard_bounds",
     "tvar_bounds",

@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -136,3 +138,11 @@ class naming:
         for family in (ValueError, TypeError):
             if isinstance(error, family):
                 raise family(f"{self._subject}: {error}") from error
+
+
+def warn_caller(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn from the line that called into the library, however deep this is."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_ra._"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 import gpu_ra as ra
 from gpu_ra import _engine
 from gpu_ra._engine import selection
+from gpu_ra._files import delimited
 from tests.emulator.device import EmulatedDevice
 
 settings.register_profile(
@@ -72,3 +73,24 @@ def rng():
 def _default_threads():
     yield
     ra.set_num_threads(None)
+
+
+@pytest.fixture(params=["whole", "in blocks"])
+def read(tmp_path, request, monkeypatch):
+    """Read some text as a loss file."""
+    if request.param == "in blocks":  # as a large file is read
+        for name, value in (
+            ("_SMALL_BYTES", 0),
+            ("_END_BYTES", 16),
+            ("_BLOCK_BYTES", 64),
+            ("_HEAD_LINES", 2),
+        ):
+            monkeypatch.setattr(delimited, name, value)
+
+    def read(content, **options):
+        path = tmp_path / "losses.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        risks = ra.read_losses(path, **options)
+        return {name: x.tolist() if hasattr(x, "tolist") else x for name, x in risks.items()}
+
+    return read

@@ -12,16 +12,6 @@ PLAIN = "Fire,Vandskade Ø\n1234.5,-3.5\n2.25,0\n1000000,\n"
 GERMAN = "Fire;Vandskade Ø\n1.234,5;-3,5\n2,25;0\n1.000.000;\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "losses.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return plain(ra.read_losses(path, **options))
-
-    return read
-
-
 def plain(risks):
     return {name: sample.tolist() for name, sample in risks.items()}
 
@@ -93,7 +83,12 @@ def test_sheets_and_their_size(tmp_path):
         assert plain(ra.read_losses(path)) == {"a": [1]}
     book.active["XFD1000000"] = 1
     book.save(path)
-    with pytest.raises(ValueError, match="the limit is"):
+    with pytest.warns(ra.DataWarning, match="XFD1000000 of sheet1, far from|A3"):
+        assert plain(ra.read_losses(path)) == {"a": [1]}
+    for row in range(999_800, 10**6):
+        book.active.cell(row, 200, row)
+    book.save(path)
+    with pytest.raises(ValueError, match="cells in a sheet's rectangle.*the limit is"):
         ra.read_losses(path)
 
 
@@ -138,7 +133,7 @@ def test_what_cannot_be_read_safely_names_the_cause(read, content, message, opti
         ("a,b\n1,2\n,3\n4,5\n", {}, "'a' has 1 empty cell"),
         ("a,b\n1,2\nNA,3\n4,5\n", {"skip_missing": True}, "'a' has 1 empty cell"),
         ("a,b,all\n1,2,3\n4,5,9\n", {}, "'all' is the sum of the other columns"),
-        ("Year,a\n2020,1\n2021,7\n", {}, "'Year' looks like a label"),
+        ("Year,a\n2020.5,1\n2021,7\n", {}, "'Year' looks like a label"),
         ("a\n1\n2\n4\n8\n15\n", {}, "line 6 is the sum of those above"),
     ],
 )

@@ -160,7 +160,7 @@ def test_max_sweeps_is_reported(rng):
     [
         ([[1, np.nan], [2, 3]], {}, "matrix column 1: it holds NaN at index 0"),
         ([[1, 2], [-np.inf, 3]], {}, "matrix column 0: it holds an infinite value at index 1"),
-        (pd.DataFrame({"a": [1.0], "b": [np.nan]}), {}, "matrix column 'b': it holds NaN"),
+        (pd.DataFrame({"a": [1.0], "b": [np.nan]}), {}, "matrix: column 'b' has gaps or NaN"),
         ([[1e308, 1e308]], {}, "overflow"),
         ([1, 2, 3], {}, "rows × risks"),
         (np.empty((0, 3)), {}, "not empty"),

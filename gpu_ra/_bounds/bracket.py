@@ -17,6 +17,7 @@ BY_THEOREM = "rtol met by theorem"
 FIXED_ROWS = "fixed n_rows"
 NO_GAIN = "more rows no longer help"
 NEAR_ZERO = "the value is too near 0 for a relative tolerance"
+DISCRETISED = "a discretised law is known no more closely"
 MAX_SWEEPS = "max_sweeps reached"
 
 
@@ -26,6 +27,7 @@ class Bracket(ABC):
     def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
         self.run, self.portfolio, self.name = run, portfolio, name
         self.lower, self.upper = -math.inf, math.inf
+        self.share = 1.0  #: of the caller's tolerances, that this bracket may spend
         self.rounding = 0.0  #: a width that rounding alone explains
         self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
         self.coupling: QuantileMatrix | None = None
@@ -46,9 +48,13 @@ class Bracket(ABC):
         self.stages.append(Stage(n_rows, self.lower, self.upper))
         self.trace.append((n_rows, float(self.upper - self.lower)))
 
+    def allowed(self, value: float) -> float:
+        """The width that the tolerances allow around a value."""
+        return self.share * self.run.settings.tolerance * abs(value)
+
     def closed(self) -> bool:
         width, value = self.upper - self.lower, abs(self.estimate())
-        narrow = math.isfinite(width) and width <= self.run.settings.tolerance * value
+        narrow = math.isfinite(width) and width <= self.allowed(value)
         exact = self.lower <= 0 <= self.upper and width <= 4 * self.rounding
         return narrow or exact or self.lower == self.upper
 

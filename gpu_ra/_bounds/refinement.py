@@ -63,11 +63,11 @@ class Search(Bracket):
         """The width that is wanted."""
         finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
         if len(finite) == 2 and self.lower <= 0 <= self.upper:
-            return max(self.run.settings.tolerance * max(finite, default=0) / 2, self.negligible)
+            return max(self.allowed(max(finite) / 2), self.negligible)
         size = min(finite, default=0)
         if len(finite) < 2 and size < self.negligible:
             return self.negligible
-        return self.run.settings.tolerance * size
+        return self.allowed(size)
 
     def refine(self) -> Task[str]:
         fixed = self.run.settings.n_rows

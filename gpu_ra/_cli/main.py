@@ -10,6 +10,7 @@ from typing import Any
 from gpu_ra._cli import commands, doctor
 from gpu_ra._engine.host import set_num_threads
 from gpu_ra._engine.selection import BACKENDS, BackendError
+from gpu_ra._files.shapes import RESTS
 from gpu_ra._options import METHODS
 from gpu_ra._version import __version__
 
@@ -30,11 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError, BackendError) as error:
-        print(f"gpu-ra: error: {error}", file=sys.stderr)
+        print(f"gpu-ra: error: {_cause(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("gpu-ra: interrupted", file=sys.stderr)
         return 130
+
+
+def _cause(error: Exception) -> str:
+    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -115,11 +120,19 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool) -> None:
     add("--columns", metavar="A,B", help="the risks to use, in this order")
     add("--value", metavar="COLUMN", help="long form: the column of losses")
     add("--by", metavar="COLUMN", help="long form: the column that names each loss's risk")
+    add("--weights", metavar="COLUMN", help="the probability of each row, or 'none'")
+    add("--rest", choices=RESTS, help="if those do not sum to 1: the rest is no loss, or rescale")
+    add("--period", metavar="COLUMN", help="add up the events within each period, or 'none'")
+    add("--periods", type=int, metavar="N", help="how many there are, with those not listed")
+    add("--return-period", metavar="COLUMN", help="the rows are points of exceedance curves")
+    add("--exceedance", metavar="COLUMN", help="the same, by probability")
+    add("--where", metavar="COLUMN=VALUE", action="append", help="use only these rows; may repeat")
     add("--sheet", help="the sheet of a workbook")
     add("--delimiter", help="one character, or 'tab'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--encoding", help="such as cp1250")
     add("--header-row", type=int, metavar="N", help="the line of the names; 0 if there is none")
+    add("--lines", metavar="FIRST:LAST", help="the lines of the values, none of which is a total")
     add("--skip-missing", action="store_true", help="leave out cells such as NA")
     add = parser.add_argument_group("the search").add_argument
     if levels:

@@ -6,6 +6,8 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _MARKS = (
@@ -17,6 +19,7 @@ _MARKS = (
 )
 _DELIMITERS = "\t;|,"  # the comma comes last, as it may be part of a number
 _SNIFFED_LINES = 200
+_COMMENT = re.compile(r"^#[ #!].*", re.MULTILINE)
 
 
 def check_size(size: int, limit: int, what: str) -> None:
@@ -25,32 +28,50 @@ def check_size(size: int, limit: int, what: str) -> None:
 
 
 def read_text(path: Path, limit: int, encoding: str | None, notes: list[str]) -> str:
-    """Decode by the mark if there is one, else as UTF-8, else as Western Windows text."""
     check_size(path.stat().st_size, limit, "bytes")
     with path.open("rb") as file:
         data = file.read(path.stat().st_size or limit + 1)  # a pipe has no size
     check_size(len(data), limit, "bytes")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    with decoding():
+        return clean(data.decode(encoding or find_encoding([data], notes)))
+
+
+def find_encoding(blocks: Iterable[bytes], notes: list[str]) -> str:
+    """That of the mark if there is one, else UTF-8 if all of it is, else Western Windows text."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            text = data.decode("cp1252")
-            notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+        for number, block in enumerate(blocks):
+            head = b"" if number else block[:4096]
+            if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+                return marked
+            if head.count(0) > len(head) // 4:
+                return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+            decoder.decode(block[:4] if block.isascii() else block)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+        return "cp1252"
+    return "utf-8"
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    try:
+        yield
     except (UnicodeError, LookupError) as error:
+        if isinstance(error, KeyError | IndexError):
+            raise
         raise ValueError(f"it cannot be read as text ({error}); give its --encoding") from None
+
+
+def clean(text: str) -> str:
     if "\0" in text:
         raise ValueError("it is not text, nor xlsx, Parquet or .npy; if compressed, unpack it")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def split_rows(
-    text: str, delimiter: str | None, decimal: str | None
+    text: str, delimiter: str | None, decimal: str | None, lines_before: int = 0
 ) -> tuple[list[list[str]], str]:
     """A row for every line, blank ones too, and the delimiter that was used."""
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text, re.IGNORECASE):
@@ -58,6 +79,11 @@ def split_rows(
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(text, decimal)
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, or 'tab', not {delimiter!r}")
+    text = (
+        _COMMENT.sub(lambda line: line[0].replace('"', ""), text)
+        if '"' in text and "#" in text
+        else text
+    )
     text = re.sub(r'"[ ]+(?=[,;|\t\r\n]|$)', '"', text) if '" ' in text else text
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
@@ -66,12 +92,12 @@ def split_rows(
         return list(reader), delimiter
     except csv.Error as error:
         raise ValueError(
-            f"line {reader.line_num} has broken quoting or an oversized field ({error})"
+            f"line {lines_before + reader.line_num} has broken quoting or a huge field ({error})"
         ) from None
 
 
 def _sniff(text: str, decimal: str | None) -> str:
-    unquoted = re.sub(r'"[^"]*"', "", text[: 2**22])
+    unquoted = re.sub(r'"[^"]*"', "", _COMMENT.sub("", text[: 2**22]))
     lines = list(itertools.islice(filter(str.strip, unquoted.splitlines()), _SNIFFED_LINES))
     counts = {mark: Counter(line.count(mark) for line in lines) for mark in _DELIMITERS}
     for mark in _DELIMITERS:
@@ -81,5 +107,11 @@ def _sniff(text: str, decimal: str | None) -> str:
         mark = next(
             (mark for mark in _DELIMITERS if len(counts[mark]) > 1 or not counts[mark][0]), ","
         )
+    if counts[mark][0] == len(lines) and re.match(r'\s*"[^"]*" "', text):
+        return " "  # R's default quotes its names, and parts them by spaces
     quoted_commas = re.search(r'"[-\d. ]+,\d', text[: 2**16])
-    return ";" if mark == decimal == "," and not quoted_commas and "," not in lines[0] else mark
+    return (
+        ";"
+        if mark == decimal == "," and not quoted_commas and "," not in "".join(lines[:1])
+        else mark
+    )

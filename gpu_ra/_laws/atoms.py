@@ -87,6 +87,14 @@ class Atoms(_Steps):
     def stack(self, laws: Sequence["Atoms"]) -> Law:
         return _Stack(laws)
 
+    def horizon(self) -> tuple[float, str]:
+        if not (size := self.n_observations):
+            return super().horizon()
+        return (
+            1 / size,
+            f"its sample has {size:,} values, so its greatest stands for the whole tail",
+        )
+
     def is_whole(self) -> bool:
         """Whether every value is a whole number."""
         return bool((self.values % 1 == 0).all())
@@ -107,9 +115,12 @@ class Atoms(_Steps):
         return self.known
 
     def negated(self) -> "Atoms":
-        mirror = Atoms(-self.values, self._weights)
-        mirror.n_observations = self.n_observations
-        return mirror
+        return self.mapped(np.negative)
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Atoms":
+        image = Atoms(function(self.values), self._weights)
+        image.n_observations = self.n_observations
+        return image
 
     def tail(self, mass: float, top: bool) -> tuple[Floats, Floats]:
         """The atoms within ``mass`` of one end, from that end inwards, and their shares of it."""

@@ -1,12 +1,13 @@
-"""Laws made from others: a slice of one, the average of several, and their comonotonic sum."""
+"""Laws made from others: a slice of one, a mixture of several, and their comonotonic sum."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._laws.atoms import Atoms
-from gpu_ra._laws.law import Law, Traits
+from gpu_ra._laws.law import Law, Traits, snap_distance
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
@@ -27,12 +28,18 @@ def sliced(law: Law, below: float, mass: float, above: float) -> Law:
 
 def average(portfolio: Portfolio) -> Law:
     """The law whose distribution function is the mean of the risks'."""
-    if len(portfolio.laws) == 1:
-        return portfolio.laws[0]
+    return (
+        portfolio.laws[0] if len(portfolio.laws) == 1 else mixed(portfolio.laws, portfolio.counts)
+    )
+
+
+def mixed(laws: Sequence[Law], weights: Floats) -> Law:
+    """The law whose distribution function is a weighted mean of others'."""
+    portfolio = Portfolio(laws, np.arange(len(laws)), None)
     if not portfolio.all_atoms:
-        return _Average(portfolio)
-    pairs = list(zip(portfolio.atoms(), portfolio.counts, strict=True))
-    weights = np.concatenate([law.weights * count for law, count in pairs])
+        return _Mixture(portfolio, weights)
+    pairs = list(zip(portfolio.atoms(), weights, strict=True))
+    weights = np.concatenate([law.weights * weight for law, weight in pairs])
     return Atoms(np.concatenate([law.values for law, _ in pairs]), weights)
 
 
@@ -122,32 +129,74 @@ class Comonotonic(_OfPortfolio):
         return self._portfolio.breaks(top)
 
 
-class _Average(_OfPortfolio):
+class _Mixture(_OfPortfolio):
+    def __init__(self, portfolio: Portfolio, weights: Floats) -> None:
+        super().__init__(portfolio)
+        self._weights = weights[:, None] / weights.sum()
+
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        masses = self._portfolio.beyond(np.ravel(x), top, inclusive)
-        return self._total(masses, x) / self._portfolio.n_risks
+        return self._total(self._portfolio.beyond(np.ravel(x), top, inclusive), x)
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         # Search from this side's end inwards, between the laws' own quantiles.
-        sign, flat = -1.0 if top else 1.0, np.ravel(p)
-        each = sign * self._portfolio.quantile(flat, top, upper)
+        sign, flat, onward = -1.0 if top else 1.0, np.ravel(p), upper != top
+        each, jumps = sign * self._portfolio.quantile(flat, top, upper), self.breaks(top)
+        near = snap_distance(flat)
+        on_jump = np.searchsorted(jumps, flat - near) < np.searchsorted(jumps, flat + near, "right")
+        edge = flat + 2 * near * on_jump * (1 if onward else -1)
 
         def short(x: Floats) -> Any:
             passed = self.beyond(sign * x, top, inclusive=False)
-            return (passed <= flat if upper != top else passed < flat) & (flat > 0)
+            return ((passed <= edge if onward else passed < edge) | (flat >= 1)) & (flat > 0)
 
         return (sign * last_true(short, each.min(axis=0), each.max(axis=0))).reshape(np.shape(p))
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        def cut(p: Floats) -> tuple[Floats, Floats]:
-            """Each law's share of the first p, and the area of an atom that the cut divides."""
-            x = self.quantile(p, top, upper=top)
+        def cut(p: Floats) -> tuple[Floats, Floats, Floats]:
+            """Each law's share of the first p, the area of an atom that is cut, and its error."""
+            x = np.where(p > 0, self.quantile(p, top, upper=top), 0.0)
             shares = self._portfolio.beyond(x, top, inclusive=False) * (p > 0)
-            left = p * self._portfolio.n_risks - self._portfolio.total(shares)
-            return shares, np.where(p > 0, x * left, 0.0)
+            return shares, x * (p - self._total(shares, p)), 16 * EPSILON * abs(x) * p
 
         start, stop = np.broadcast_arrays(start, stop)
-        (first, before), (last, after) = cut(start.ravel()), cut(stop.ravel())
+        (first, before, small), (last, after, large) = cut(start.ravel()), cut(stop.ravel())
         value, error = self._portfolio.integral(first, last, top)
-        value = self._total(value, start) + (after - before).reshape(start.shape)
-        return value / self._portfolio.n_risks, self._total(error, start) / self._portfolio.n_risks
+        value, error = (np.where(last > first, part, 0.0) for part in (value, error))
+        return (
+            self._total(value, start) + (after - before).reshape(start.shape),
+            self._total(error, start) + (small + large).reshape(start.shape),
+        )
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        each = np.array([law.expectation(function) for law in self._portfolio.laws])
+        value, error = self._total(each, each[0])
+        return float(value), float(error)
+
+    def features(self, top: bool) -> Floats | None:
+        return self._half_antiderivative(lambda x: x, top).panels()
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._jumps[top]
+
+    def horizon(self) -> tuple[float, str]:
+        each = [law.horizon() for law in self._portfolio.laws]
+        return max(
+            (depth * w, why) for (depth, why), w in zip(each, self._weights[:, 0], strict=True)
+        )
+
+    @cached_property
+    def _jumps(self) -> list[Floats]:
+        """From each side, the probabilities at the laws' atoms and ends, where a gap may open."""
+        laws = self._portfolio.laws
+        points = np.concatenate(
+            [*(law.ends() for law in laws), *(x.values for x in self._portfolio.atoms())]
+        )
+        masses = (
+            np.append(self.beyond(points, top), self.beyond(points, top, False))
+            for top in (False, True)
+        )
+        return [np.unique(mass[(mass > 0) & (mass < 1 - 4 * EPSILON)]) for mass in masses]
+
+    def _total(self, values: Floats, like: Any) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray((self._weights * values).sum(axis=0)).reshape(np.shape(like))

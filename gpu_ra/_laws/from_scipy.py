@@ -1,9 +1,11 @@
-"""SciPy's distributions as laws: in closed form, enumerated, or else numeric.
+"""SciPy's distributions as laws: in closed form, from their masses or density, or else numeric.
 
 They are recognised by their attributes, since importing ``scipy.stats`` takes half a second.
 """
 
 import math
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,12 @@ import numpy as np
 from gpu_ra._laws import shapes
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.families import FROM_SCIPY, Family
+from gpu_ra._laws.inverted import Inverted, is_slow
+from gpu_ra._laws.lattice import from_masses
 from gpu_ra._laws.law import Law
+from gpu_ra._laws.numeric import quietly
 from gpu_ra._laws.scipy_law import Frozen, SciPyLaw
-from gpu_ra._types import Floats
 
-_MAX_ATOMS = 2**22
-_NEGLIGIBLE = 1e-40  # an infinite support is cut where no more than this probability remains
 _MANY = "its parameters are arrays, so it is many risks, and one is needed here"
 
 
@@ -57,16 +59,44 @@ def _from_family(
     family, discrete = frozen.dist, hasattr(frozen.dist, "pmf")
     if ends is None:
         ends = [float(end) for end in frozen.support()]
-        if np.isnan(ends).any() or not np.isfinite(frozen.median()):
+        placed = all(math.isfinite(parameters.get(key, 0)) for key in ("loc", "scale"))
+        if np.isnan([*ends, *parameters.values()]).any() or not placed:
             raise ValueError(f"{family.name} does not accept the parameters {parameters}")
     if hasattr(family, "xk"):
         return Atoms(family.xk + parameters["loc"], np.asarray(family.pk, dtype=np.float64))
-    atoms = _enumerated(frozen) if discrete else None
-    if atoms and name:
-        atoms.known = shapes.traits(name, parameters, frozen.cdf)
-    law = atoms or SciPyLaw(frozen, ends, discrete, name)
-    law.description = {"scipy": family.name} | ({"args": parameters} if name else _fingerprint(law))
+    law = plain = _discrete(frozen) if discrete else SciPyLaw(frozen, ends, name)
+    traits = partial(shapes.traits, name or "", parameters)
+    if isinstance(law, Atoms):
+        law.known = traits(frozen.cdf)
+    elif not discrete and is_slow(family):
+        with suppress(ArithmeticError):
+            law = Inverted(frozen, ends, traits)
+            law.smooth = plain.smooth
+    law.description = {"scipy": family.name} | (
+        {"args": parameters} if name else _fingerprint(plain)
+    )
+    # One set of parameters means two laws, and SciPy's default goes without saying.
+    if (form := getattr(family, "parameterization", "S1")) != "S1":
+        law.description["parameterization"] = form
     return law
+
+
+def _discrete(variable: Any) -> Law:
+    """The median is asked for only where SciPy need not find it by adding up the masses."""
+    from scipy import stats
+
+    shift, summed = 0.0, False
+    if hasattr(variable, "dist"):
+        given, family = parameters_of(variable), variable.dist
+        # A fractional shift does not survive being added and taken off again.
+        shift, variable = float(given["loc"]), Frozen(family, given | {"loc": 0})
+        summed = type(family)._ppf is stats.rv_discrete._ppf
+    ends = [float(end) for end in variable.support()]
+    with quietly():
+        centre = ends[0] if summed and math.isfinite(ends[0]) else float(variable.median())
+    return from_masses(
+        variable.pmf, centre if math.isfinite(centre) else round(variable.mean()), ends, shift
+    )
 
 
 def from_variable(variable: Any) -> Law:
@@ -82,8 +112,7 @@ def from_variable(variable: Any) -> Law:
             return _standard("norm", float(variable.mean()), float(variable.standard_deviation()))
         if "Uniform" in kinds:
             return _standard("uniform", ends[0], ends[1] - ends[0])
-    discrete = "DiscreteDistribution" in kinds
-    law = (_enumerated(variable) if discrete else None) or SciPyLaw(variable, ends, discrete)
+    law = _discrete(variable) if "DiscreteDistribution" in kinds else SciPyLaw(variable, ends)
     law.description = {"scipy": " ".join(str(variable).split()), **_fingerprint(law)}
     return law
 
@@ -98,25 +127,3 @@ def _fingerprint(law: Law) -> dict[str, Any]:
     if isinstance(law, Atoms):
         return law.description
     return {"quantiles": law.quantile([1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]).tolist()}
-
-
-def _enumerated(variable: Any) -> Atoms | None:
-    """The atoms of a law on the integers or a shift of them, unless there are too many."""
-    centre, (least, most) = float(variable.median()), variable.support()
-    radius = 64
-    while radius <= _MAX_ATOMS // 2:
-        steps = np.arange(
-            round(max(least - centre, -radius)), round(min(most - centre, radius)) + 1
-        )
-        values: Floats = centre + steps
-        # A fractional shift does not survive being added and taken off again.
-        if hasattr(variable, "dist") and centre % 1:
-            plain = Frozen(variable.dist, parameters_of(variable) | {"loc": 0})
-            weights = plain.pmf(plain.median() + steps)
-        else:
-            weights = variable.pmf(values)
-        cut = weights[0] * (values[0] > least + 0.5) + weights[-1] * (values[-1] < most - 0.5)
-        if cut * radius < _NEGLIGIBLE and abs(weights.sum() - 1) < 1e-8:
-            return Atoms(values, np.where(weights > _NEGLIGIBLE / radius, weights, 0.0))
-        radius *= 4
-    return None

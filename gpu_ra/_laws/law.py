@@ -76,6 +76,10 @@ class Law(ABC):
     def traits(self) -> Traits:
         return Traits()
 
+    def horizon(self) -> tuple[float, str]:
+        """The top mass within which the law is an assumption and not data, and why."""
+        return 0.0, ""
+
     def kind(self) -> Hashable:
         """Equal for laws that ``stack`` can join."""
         return self

@@ -9,6 +9,7 @@ from gpu_ra._laws import ranking
 from gpu_ra._laws.arrays import members
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
+from gpu_ra._tables.frames import is_frame, risks_of
 from gpu_ra._types import Marginals
 
 
@@ -68,11 +69,10 @@ def subject(names: Sequence[str] | None, risk: int) -> str:
 def _unpack(marginals: Marginals) -> tuple[list[str] | None, list[Any]]:
     if isinstance(marginals, Mapping):
         return [str(name) for name in marginals], [_vector(x) for x in marginals.values()]
-    if hasattr(marginals, "column_names"):  # Arrow
-        return list(marginals.column_names), [x.to_numpy() for x in marginals.columns]
-    if hasattr(marginals, "columns"):  # pandas, Polars
-        names = [str(name) for name in marginals.columns]
-        return names, [marginals[name].to_numpy() for name in marginals.columns]
+    if is_frame(marginals):
+        with naming("marginals"):
+            samples = risks_of(marginals)
+        return list(samples), list(samples.values())
     if hasattr(marginals, "__array__") or hasattr(marginals, "__dlpack__"):
         on_gpu = hasattr(marginals, "__cuda_array_interface__") and hasattr(marginals, "get")
         with naming("marginals"):

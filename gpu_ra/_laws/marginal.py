@@ -9,6 +9,7 @@ from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.from_scipy import from_frozen, from_variable
 from gpu_ra._laws.functions import QuantileFunction
 from gpu_ra._laws.law import Law
+from gpu_ra._types import Floats
 
 _KINDS = "a frozen SciPy distribution, a SciPy random variable, a quantile function or a 1-D sample"
 
@@ -57,13 +58,17 @@ def discrete(values: Any, weights: Any) -> Marginal:
     """
     with naming("values"):
         values = check_values(values)
+    return Marginal(Atoms(values, check_weights(weights, values.shape, "value")))
+
+
+def check_weights(given: Any, shape: tuple[int, ...], of: str) -> Floats:
     with naming("weights"):
-        weights = check_values(weights)
-        if weights.shape != values.shape or weights.ndim != 1:
-            raise ValueError("there must be one for each value, in one dimension")
+        weights = check_values(given)
+        if weights.shape != shape or weights.ndim != 1:
+            raise ValueError(f"there must be one for each {of}, in one dimension")
         if (weights < 0).any() or not weights.any():
             raise ValueError("none may be negative, and one must be positive")
-    return Marginal(Atoms(values, weights))
+    return weights
 
 
 def as_law(marginal: Any) -> Law:

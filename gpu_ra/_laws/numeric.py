@@ -14,7 +14,6 @@ from gpu_ra._types import Floats, Integers
 
 COARSE_REACH = 2.0**-44  # 1 - p still has 9 bits of p here
 _FILTERS = threading.RLock()
-_MAX_FEATURES = 1000  # a quantile function that needs more panels has jumps, or is noise
 _GUESS_ERRORS = (1e-11, 1e-8, 1e-5)
 
 
@@ -36,7 +35,7 @@ class Numeric(Law):
         return self._integrated(top).between(start, stop)
 
     def features(self, top: bool) -> Floats | None:
-        return self._integrated(top).panels(_MAX_FEATURES)
+        return self._integrated(top).panels()
 
     def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
         # The guess counts for nothing until the quantiles on either side of it bear it out.

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_ra._checks import naming
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.curvature import curvature
+from gpu_ra._laws.enclosed import Enclosed
 from gpu_ra._laws.families import Family
 from gpu_ra._laws.law import Estimate, Law
 from gpu_ra._laws.listing import Listing, subject
@@ -69,6 +70,11 @@ class Portfolio:
     def scanned(self) -> bool:
         """Whether the shape of some density is not known from its parameters."""
         return any(np.isnan(stack.modes()[0]).any() for _, stack in self._stacks)
+
+    @cached_property
+    def enclosed(self) -> bool:
+        """Whether some law is only known to lie between two others."""
+        return any(isinstance(law, Enclosed) for law in self.laws)
 
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""
@@ -177,5 +183,5 @@ def _identity(law: Law) -> Hashable:
     """Equal only for laws that are certainly the same."""
     if isinstance(law, Family):
         return law.name, law.parameters
-    exact = isinstance(law, Atoms) or "args" in law.description
+    exact = law.description.get("args") or (isinstance(law, Atoms) and "sha256" in law.description)
     return repr(law.description) if exact else law

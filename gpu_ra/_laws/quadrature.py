@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,7 +23,19 @@ _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
 _TO_INTEGRAL = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1, axis=1)
 _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
 _FIRST_WIDTH = 2.0
+_MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
 _TAIL_RATIO = 16.0
+
+
+class Effort(NamedTuple):
+    """How far a function is chased."""
+
+    tolerance: float
+    max_splits: int
+
+
+EXACT = Effort(1e-13, 20_000)
+NOISY = Effort(1e-11, 400)  # for one that comes from root finding or integration
 
 #: Values at a row of probabilities for each of some owners, which are numbered from 0.
 Functions = Callable[[Floats, Integers], Floats]
@@ -33,8 +45,7 @@ class Antiderivatives:
     """The integrals of several functions between any two probabilities in [0, ``stop``].
 
     Each has a ``reach``, and a ``blur``, the absolute error in its argument. ``breaks`` are known
-    jumps. A ``noisy`` function comes from root finding, and is not chased to the last digit.
-    Results have the shape of ``reach``, broadcast against the probabilities.
+    jumps. Results have the shape of ``reach``, broadcast against the probabilities.
     """
 
     def __init__(
@@ -44,7 +55,7 @@ class Antiderivatives:
         stop: float,
         breaks: Any = (),
         blur: Any = 0.0,
-        noisy: bool = False,
+        effort: Effort = EXACT,
     ) -> None:
         shape, everyone = np.shape(reach), np.arange(np.size(reach))
         with np.errstate(all="ignore"):
@@ -55,7 +66,7 @@ class Antiderivatives:
             tails = np.array([_extrapolate(*pair) for pair in zip(far, reach, strict=True)])
             blur = np.broadcast_to(np.ravel(blur), reach.shape)
             owners, self._starts, self._widths, self._series, errors = _resolve(
-                function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, noisy
+                function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, effort
             )
             areas = self._series.sum(axis=1)
             self._errors = errors + 32 * EPSILON * abs(areas)
@@ -91,11 +102,15 @@ class Antiderivatives:
             )
         return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
 
-    def panels(self, most: int) -> Floats:
-        """For each function, where its panels start; NaN if it needed over ``most`` of them."""
+    def starts(self) -> Floats:
+        """Where every panel starts."""
+        return np.asarray(np.exp(self._starts))
+
+    def panels(self) -> Floats:
+        """For each function, where its panels start; NaN if it needed too many."""
         first, count = self._edges[:-1, None], np.diff(self._edges)[:, None]
-        places = first + np.minimum(np.arange(min(count.max(), most)), count - 1)
-        return np.where(count > most, np.nan, np.exp(self._starts[places]))
+        places = first + np.minimum(np.arange(min(count.max(), _MANY_PANELS)), count - 1)
+        return np.where(count > _MANY_PANELS, np.nan, np.exp(self._starts[places]))
 
     def _locate(self, p: Floats) -> tuple[Any, Any]:
         """The panel that holds p, and the integral from its start to p."""
@@ -128,13 +143,13 @@ def _first_panels(reach: Floats, stop: float, breaks: Floats) -> tuple[Integers,
 
 
 def _resolve(
-    function: Functions, panels: tuple[Integers, Floats, Floats], blur: Floats, noisy: bool
+    function: Functions, panels: tuple[Integers, Floats, Floats], blur: Floats, effort: Effort
 ) -> list[Any]:
     """Each panel's owner, start, width, integrated series and error, in ascending order."""
     owners, starts, widths = panels
     places, stop = np.append(_NODES, [-1.0, 1.0]), math.exp(starts[-1] + widths[-1])
     finished, splits, total = [], np.zeros(blur.size), None
-    tolerance, max_splits = (1e-11, 400) if noisy else (1e-13, 20_000)
+    tolerance, max_splits = effort
     while starts.size:
         inset = np.minimum(_INSET, widths / 1024)[:, None]
         t = (

@@ -32,22 +32,21 @@ class Frozen:
 
 
 class SciPyLaw(Numeric):
-    """A distribution of either style. ``name`` is given for SciPy's own frozen families."""
+    """A continuous distribution of either style. Only SciPy's own frozen ones have a ``name``."""
 
-    def __init__(
-        self, variable: Any, ends: Any, discrete: bool = False, name: str | None = None
-    ) -> None:
+    def __init__(self, variable: Any, ends: Any, name: str | None = None) -> None:
         super().__init__()
-        self._variable, self._ends, self._discrete, self._name = variable, ends, discrete, name
+        self._variable, self._ends, self._name = variable, ends, name
         old_style = hasattr(variable, "dist")
         self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
         self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
         self._reaches: dict[bool, Any] = {}
-        self._depths: Sequence[float] = _DEPTHS[:1] if discrete else _DEPTHS
-        self.description, self.smooth = {}, bool(name) and not discrete
+        self._depths: Sequence[float] = _DEPTHS
+        self.description, self.smooth = {}, bool(name)
 
     def kind(self) -> Hashable:
-        return (SciPyLaw, self._name) if self.smooth else self
+        form = self._name and getattr(self._variable.dist, "parameterization", None)
+        return (SciPyLaw, self._name, form) if self._name else self
 
     def stack(self, laws: Sequence["SciPyLaw"]) -> Law:
         parameters = {
@@ -79,11 +78,7 @@ class SciPyLaw(Numeric):
         return values
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        x = np.asarray(x, dtype=np.float64)
-        mass = self._call(self._masses[top], x)
-        if self._discrete and inclusive == top:
-            mass = mass + (1 if top else -1) * self._call("pmf", x)
-        return mass
+        return self._call(self._masses[top], np.asarray(x, dtype=np.float64))
 
     def guess_beyond(self, x: Floats, top: bool) -> Floats:
         return self.beyond(x, top, inclusive=False)
@@ -100,9 +95,6 @@ class SciPyLaw(Numeric):
         each = (dict(zip(given, row, strict=True)) for row in np.hstack([*given.values()]).tolist())
         peaks = self.beyond(np.array([[shapes.mode(self._name, one)] for one in each]))
         return peaks, peaks
-
-    def features(self, top: bool) -> Floats | None:
-        return None if self._discrete else super().features(top)
 
     def reach(self, top: bool) -> Any:
         if top not in self._reaches:

@@ -1,7 +1,7 @@
 """A caller's dense matrix, on its way into a store and back out."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import LARGEST, StoredTables
 from gpu_ra._shelf import Shelf
+from gpu_ra._tables.frames import is_frame, risks_of
 from gpu_ra._types import DeviceArray
 
 _CELLS_AT_ONCE = 2**19
@@ -24,9 +25,11 @@ class Dense:
 
     def __init__(self, matrix: Any, run: Run) -> None:
         self._given, self._run = matrix, run
-        if hasattr(matrix, "columns"):
-            matrix = matrix.to_numpy()
+        self._names: Sequence[Any] = range(2**31)
         with naming("matrix"):
+            if is_frame(matrix):
+                samples = risks_of(matrix, whole_rows=True)
+                self._names, matrix = list(samples), np.array(list(samples.values())).T
             shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
             if len(shape) != 2 or 0 in shape:
                 raise ValueError(f"it must be rows × risks and not empty, but has shape {shape}")
@@ -60,7 +63,7 @@ class Dense:
             for end, rows in enumerate((slice(1), slice(-1, None))):  # NaN sorts last
                 extremes[lines, end] = to_host(tables[:, rows])[:, 0]
         for column in np.flatnonzero(~(abs(extremes) < LARGEST / self.n_columns).all(axis=1)):
-            with naming(f"matrix column {getattr(self._given, 'columns', range(2**31))[column]!r}"):
+            with naming(f"matrix column {self._names[int(column)]!r}"):
                 check_values(self._matrix[:, column])
                 raise ValueError("its values are so large that the row sums would overflow")
         source = np.arange(self.n_columns, dtype=np.int32)
@@ -99,9 +102,11 @@ class Dense:
                 self._xp.copyto(dense[k : k + 1], self._xp.asarray(line))
         matrix, sums = dense[:].T, store.sums if self._on_device else engine.download(store.sums)
         if hasattr(self._given, "iloc"):
-            matrix = type(self._given)(matrix, columns=self._given.columns)
-        elif hasattr(self._given, "columns"):
-            matrix = type(self._given)(dict(zip(self._given.columns, matrix.T, strict=True)))
+            kept = [str(name) in self._names for name in self._given.columns]
+            matrix = type(self._given)(matrix, columns=self._given.columns[kept])
+        elif is_frame(self._given):
+            make = getattr(self._given, "from_pydict", type(self._given))  # Arrow, or Polars
+            matrix = make(dict(zip(self._names, matrix.T, strict=True)))
         elif on_gpu(self._given) and not self._on_device:
             upload = select_engine("cuda", data=self._given).upload
             matrix, sums = upload(matrix.T).T, upload(sums)

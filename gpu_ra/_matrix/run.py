@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from gpu_ra._checks import warn_caller
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._matrix.checkpoint import Checkpoint, Descent
@@ -32,6 +33,7 @@ class Run:
         self._cleanup = ExitStack()
         self._bar: Any = None
         self._declared = False
+        self._cautions: set[str] = set()
         if settings.backend != "auto":
             self.engine(0)  # a backend that cannot run is refused even if no matrix is needed
 
@@ -74,6 +76,12 @@ class Run:
 
     def follow(self, name: str, store: Store) -> Descent:
         return self._checkpoint.follow(name, store) if self._checkpoint else Descent()
+
+    def caution(self, message: str) -> None:
+        """Warn of the data, once in a run."""
+        if message not in self._cautions:
+            self._cautions.add(message)
+            warn_caller(message)
 
     def report(self, text: str) -> None:
         log.info("%s", text)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.bracket import Bracket
 from gpu_ra._checks import check_function, check_interval, check_level, check_number
 from gpu_ra._laws.listing import Listing
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import mirrored
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._measures.horizons import cautions
 from gpu_ra._order.checks import require_order
-from gpu_ra._searches.convex import ConvexSearch
 from gpu_ra._searches.convex_measures import ConvexMeasure, Expectation, Shortfall, Variance
+from gpu_ra._searches.enclosed import convex_search
 from gpu_ra._searches.pair import tail_search
 from gpu_ra._searches.part import Tail
 from gpu_ra._searches.probability import ProbabilitySearch
@@ -33,9 +35,7 @@ class Case:
         def one(level: float) -> Task[Bound]:
             tail = Tail.at(self._worst, level, level)
             search = tail_search(self._run, self._portfolio, tail, self._ordered, two_grid)
-            bound = search.result(
-                *self._label("var", level=level), (yield from search.refine()), tail.sign
-            )
+            bound = yield from self._solve(search, "var", tail.sign, level=level)
             if two_grid:
                 return replace(bound, two_grid_range=(yield from search.two_grid_range()))
             return bound
@@ -56,21 +56,20 @@ class Case:
     def rvar(self, p: float, q: float) -> Task[Bound]:
         p, q = check_interval((p, q), "(p, q)")
         portfolio = self._read("rvar", p, q, top=self._top(p) if p > 0 and q < 1 else None)
-        label = self._label("rvar", p=p, q=q)
         if q == 1:
             return (yield from self._convex(Shortfall(portfolio, 1 - p), "rvar", p=p, q=q))
         if p > 0:
             search = tail_search(self._run, portfolio, Tail.at(self._worst, p, q), self._ordered)
-            return search.result(*label, (yield from search.refine()), search.tail.sign)
+            return (yield from self._solve(search, "rvar", search.tail.sign, p=p, q=q))
         # The mean of the bottom q is minus an expected shortfall of -S, in which -Y ≤ -X.
         mirror = Portfolio(portfolio.negated().laws, portfolio.source[::-1], portfolio.names[::-1])
-        shortfall = ConvexSearch(self._run, Shortfall(mirror, q), not self._worst, self._ordered)
+        shortfall = convex_search(self._run, Shortfall(mirror, q), not self._worst, self._ordered)
         reason = yield from shortfall.refine()
         shortfall.portfolio = portfolio
         shortfall.coupling = shortfall.coupling and mirrored(
             shortfall.coupling, portfolio.given_names
         )
-        return shortfall.result(*label, reason, sign=-1)
+        return shortfall.result(*self._label("rvar", p=p, q=q), reason, sign=-1)
 
     def tail_probability(self, threshold: float) -> Task[Bound]:
         threshold = check_number(threshold, "threshold")
@@ -78,9 +77,7 @@ class Case:
         search = ProbabilitySearch(
             self._run, self._portfolio, threshold, self._worst, self._ordered
         )
-        return search.result(
-            *self._label("tail_probability", threshold=threshold), (yield from search.refine())
-        )
+        return (yield from self._solve(search, "tail_probability", 1, threshold=threshold))
 
     def expectation(self, f: Any) -> Task[Bound]:
         self._given = Portfolio.of(self._given)
@@ -95,8 +92,14 @@ class Case:
         )
 
     def _convex(self, measure: ConvexMeasure, name: str, **parameters: Any) -> Task[Bound]:
-        search = ConvexSearch(self._run, measure, self._worst, self._ordered)
-        return search.result(*self._label(name, **parameters), (yield from search.refine()))
+        search = convex_search(self._run, measure, self._worst, self._ordered)
+        return self._solve(search, name, 1, **parameters)
+
+    def _solve(self, search: Bracket, name: str, sign: float, **parameters: Any) -> Task[Bound]:
+        bound = search.result(*self._label(name, **parameters), (yield from search.refine()), sign)
+        for message in cautions(self._portfolio, bound, self._run.settings.tolerance):
+            self._run.caution(message)
+        return bound
 
     def _top(self, level: float) -> float | None:
         """The top mass of the laws that a VaR depends on."""

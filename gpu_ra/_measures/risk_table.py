@@ -1,6 +1,5 @@
 """The best, comonotonic and worst case side by side, at several levels."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -9,14 +8,14 @@ import numpy as np
 
 from gpu_ra import _export
 from gpu_ra._bounds.bound import Bound, warn_if_wide
-from gpu_ra._checks import DataWarning, check_choice, check_level
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._checks import check_choice, check_level
+from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._measures.case import Case
 from gpu_ra._options import Options
-from gpu_ra._sums.comonotonic import ComonotonicSum
+from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
 
 MEASURES = {"var": "VaR", "es": "ES"}
@@ -73,8 +72,6 @@ def risk_table(
 ) -> RiskTable:
     """The range of "var" or "es" at each level, found as one batch.
 
-    It warns of a level that leaves less than one observation of some sample in the tail.
-
     >>> table = risk_table([[1, 2, 3, 4], [0, 0, 10, 20]], [0.5])
     >>> table.best[0].value, table.comonotonic[0], table.worst[0].value
     (2.0, 2.0, 14.0)
@@ -82,14 +79,6 @@ def risk_table(
     check_choice(measure, "measure", MEASURES)
     wanted = [check_level(x) for x in np.ravel(levels).tolist()]
     portfolio = Portfolio.of(marginals, top=1.0 if measure == "var" else None)
-    for k, law in enumerate(portfolio.laws):
-        size = law.n_observations if isinstance(law, Atoms) else None
-        if size and (beyond := [level for level in wanted if size * (1 - level) < 1 - 1e-9]):
-            message = (
-                f"level {beyond[0]:g} is beyond what {portfolio.subject(k)} can support: "
-                f"its sample has {size:,} values, so its greatest stands for the whole tail"
-            )
-            warnings.warn(message, DataWarning, stacklevel=2)
 
     def task(run: Run) -> Task[list[list[Bound]]]:
         run.declare(
@@ -102,6 +91,6 @@ def risk_table(
 
     best, worst = solve(task, options)
     warn_if_wide(best + worst)
-    total = ComonotonicSum(portfolio)
+    total = Distribution(Comonotonic(portfolio), portfolio.names)
     comonotonic = (total.value_at_risk if measure == "var" else total.expected_shortfall)(wanted)
     return RiskTable(measure, wanted, best, comonotonic.tolist(), worst)

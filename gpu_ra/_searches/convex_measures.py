@@ -1,5 +1,6 @@
 """Measures that grow with convex order: variance, expected shortfall, convex expectations."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -38,6 +39,16 @@ class ConvexMeasure(ABC):
     @abstractmethod
     def integrand(self, sums: Floats) -> tuple[Function, float]:
         """A convex f and a c with measure ≤ c + E f(S), and equality at these sums."""
+
+    def on(self, portfolio: Portfolio) -> "ConvexMeasure":
+        """The same measure of other risks."""
+        other = copy.copy(self)
+        other.portfolio = portfolio
+        return other
+
+    def increases(self) -> bool:
+        """Whether the measure rises with the sum, or else falls."""
+        return True
 
     def typical_size(self) -> float:
         """The measure of a typical spread of sums, beside which a value may count as 0."""
@@ -162,6 +173,13 @@ class Expectation(ConvexMeasure):
 
     def integrand(self, sums: Floats) -> tuple[Function, float]:
         return self._f, 0.0
+
+    def increases(self) -> bool:
+        ends = np.clip(Comonotonic(self.portfolio).ends(), -1e100, 1e100)
+        values = self._f(np.union1d(self.probes, ends))
+        if not (rising := values[1] >= values[0]) and values[-1] > values[-2]:
+            raise ValueError("with a discretised law, such as a compound one, f must be monotone")
+        return bool(rising)
 
     def infinite(self) -> bool:
         # Where f rises, f(S) is at least f(one risk + the others' least values).

@@ -86,6 +86,8 @@ class PairSearch(TailSearch):
     @cached_property
     def _exact(self) -> float | None:
         """The value from the law of the coupled tails: Proposition 3, for continuous laws."""
+        if self.portfolio.enclosed:
+            return None
         law = (exact_directional_law if self._ordered else countermonotonic_law)(*self._tails)
         if law is None:
             return None

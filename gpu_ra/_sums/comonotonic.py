@@ -1,9 +1,12 @@
 """The sum of risks that rise together, which is the greatest in convex order."""
 
+from typing import Any
+
 import numpy as np
 
-from gpu_ra._checks import check_number
+from gpu_ra._checks import check_number, warn_caller
 from gpu_ra._laws.derived import Comonotonic
+from gpu_ra._laws.horizon import beyond_horizon
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution
@@ -16,6 +19,12 @@ class ComonotonicSum(Distribution):
     def __init__(self, portfolio: Portfolio) -> None:
         super().__init__(Comonotonic(portfolio), portfolio.names)
         self._portfolio = portfolio
+
+    def value_at_risk(self, level: Any, *, alpha: float = 0.0) -> Any:
+        value = super().value_at_risk(level, alpha=alpha)
+        for message in beyond_horizon(self._portfolio, float(np.max(level)), samples=False):
+            warn_caller(message)
+        return value
 
     def decompose_stop_loss(self, x: float) -> Decomposition:
         """Marginal premiums, at retentions that sum to x: Hanbali, Linders and Dhaene (2.12)."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Estimate, Law
-from gpu_ra._laws.quadrature import Antiderivative
+from gpu_ra._laws.quadrature import EXACT, NOISY, Antiderivative
 from gpu_ra._solvers import crossing, half_nodes, peaks
 from gpu_ra._types import EPSILON, Floats
 
@@ -46,7 +46,7 @@ class Strand:
             self.mass,
             self.breaks,
             self.blur,
-            self.noisy,
+            NOISY if self.noisy else EXACT,
         )
 
 

@@ -1,0 +1,144 @@
+"""The body of a large delimited file, gathered a block at a time.
+
+Arrow parses a block of bare numbers at once. A block with other cells comes as text, of which only
+the distinct odd cells reach Python; and one with ragged lines is split as a small file would be.
+"""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._files import text
+from gpu_ra._files.grid import Header, check_width, is_comment, is_remark
+from gpu_ra._tables import cells
+from gpu_ra._tables.columns import Column, Numbers, Words
+from gpu_ra._tables.table import Table
+from gpu_ra._types import Floats, Mask
+
+
+class Body:
+    """The ``numeric`` columns are held as numbers. There is room for ``n_rows`` at first."""
+
+    def __init__(
+        self, header: Header, numeric: list[int], delimiter: str, decimal: str, n_rows: int
+    ) -> None:
+        import pyarrow.compute
+        import pyarrow.csv
+
+        self._arrow, self._pool = pyarrow, pyarrow.system_memory_pool()
+        self._header, self._delimiter, self._decimal = header, delimiter, decimal
+        self._values = {k: np.empty(n_rows) for k in numeric}
+        self._others: dict[int, dict[int, Any]] = {k: {} for k in numeric}
+        self._words: dict[int, list[Any]] = {
+            k: [] for k in range(len(header.names)) if k not in self._values
+        }
+        self._filled: list[Mask] = []
+        self._size, self._dashes = 0, set[int]()
+
+    def add_block(self, block: bytes) -> None:
+        spaced = b'"' in block and (b'" ' in block or f'{self._delimiter} "'.encode() in block)
+        if not (spaced or b"\0" in block or (b"#" in block and re.search(rb"(?m)^#", block))):
+            for bare in (True, False):
+                with suppress(self._arrow.ArrowInvalid):
+                    return self._add(self._parse(block, bare).columns)
+        before = self._header.line + self._size
+        self.add_rows(text.split_rows(text.clean(block.decode()), self._delimiter, None, before)[0])
+
+    def add_rows(self, rows: list[list[str]]) -> None:
+        width = len(self._header.names)
+        rows = [[] if is_comment(row) else row for row in rows]
+        for line, row in enumerate(rows, self._header.line + self._size + 1):
+            check_width(row, line, self._header)
+        columns = zip(*((row + [""] * width)[:width] for row in rows), strict=True)
+        self._add([self._arrow.chunked_array([column], "string") for column in columns])
+
+    def table(self, notes: list[str]) -> Table:
+        columns: list[Column] = [
+            Numbers(self._values[k][: self._size], self._others[k], nan=None)
+            if k in self._values
+            else Words(self._arrow.chunked_array(self._words[k], "string"))
+            for k in range(len(self._header.names))
+        ]
+        first, names, filled = (
+            self._header.line + 1,
+            self._header.names,
+            np.concatenate(self._filled),
+        )
+        notes += [f"a dash in {names[k]!r} is read as 0" for k in sorted(self._dashes)]
+        while is_remark(
+            [x.cells([last := self._size - 1 - int(filled[::-1].argmax())])[0] for x in columns]
+        ):
+            filled[last] = False
+            notes.append(f"skipped the remark on line {first + last}")
+        table = Table(names, columns, range(first, first + self._size), self._delimiter, notes)
+        table.indices, table.decimal = self._header.indices, self._decimal
+        table.keep(filled)
+        return table
+
+    def _parse(self, block: bytes, bare: bool) -> Any:
+        csv, names = self._arrow.csv, [str(k) for k in range(len(self._header.names))]
+        types = {
+            name: "float64" if bare and int(name) in self._values else "string" for name in names
+        }
+        return csv.read_csv(
+            self._arrow.py_buffer(block),
+            csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+            csv.ParseOptions(
+                delimiter=self._delimiter,
+                newlines_in_values=b'"' in block,
+                ignore_empty_lines=False,
+            ),
+            csv.ConvertOptions(column_types=types, null_values=[""], decimal_point=self._decimal),
+            self._pool,
+        )
+
+    def _add(self, columns: list[Any]) -> None:
+        size, compute = len(columns[0]), self._arrow.compute
+        filled, rows = np.zeros(size, dtype=bool), slice(self._size, self._size + size)
+        for k, column in enumerate(columns):
+            if k in self._words:
+                self._words[k] += column.chunks
+                filled |= compute.utf8_length(compute.utf8_trim_whitespace(column)).to_numpy() > 0
+                continue
+            if rows.stop > self._values[k].size:  # lines may end in a carriage return alone
+                self._values[k] = np.resize(self._values[k], 2 * rows.stop)
+            values, others = (
+                self._from_text(k, column) if column.type == "string" else _from_floats(column)
+            )
+            self._values[k][rows] = values
+            self._others[k] |= {self._size + row: cell for row, cell in others.items()}
+            filled |= ~np.isnan(values)
+            filled[list(others)] = True
+        self._filled.append(filled)
+        self._size += size
+
+    def _from_text(self, place: int, column: Any) -> tuple[Floats, dict[int, Any]]:
+        compute, point, group = self._arrow.compute, self._decimal, ".,".replace(self._decimal, "")
+        column = compute.utf8_trim_whitespace(column)
+        pattern = rf"^-?(\d+|[1-9]\d?\d?([{group}]\d\d\d)+)([{point}]\d*)?([eE][-+]?\d\d?)?$"
+        plain = compute.match_substring_regex(column, pattern)
+        digits = compute.replace_substring(compute.replace_substring(column, group, ""), ",", ".")
+        values = np.array(compute.if_else(plain, digits, None).cast("float64").to_numpy())
+        if not (rows := np.flatnonzero(np.isnan(values))).size:
+            return values, {}
+        codes, distinct = Words(column.take(rows)).labels()
+        values[rows] = np.array([cells.parse(cell, point) for cell in distinct], dtype=np.float64)[
+            codes
+        ]
+        self._dashes |= {place for cell in distinct if cells.is_dash(cell)}
+        odd = np.isnan(values[rows]) & np.array(distinct, dtype=object).astype(bool)[codes]
+        return values, {
+            row: distinct[code]
+            for row, code in zip(rows[odd].tolist(), codes[odd].tolist(), strict=True)
+        }
+
+
+def _from_floats(column: Any) -> tuple[Floats, dict[int, Any]]:
+    """Arrow reads the word NaN as a number, and an empty cell as null."""
+    values = column.to_numpy()
+    if np.isnan(values).sum() == column.null_count:
+        return values, {}
+    rows = np.flatnonzero(np.isnan(values) & column.is_valid().to_numpy())
+    return values, dict.fromkeys(rows.tolist(), "NaN")

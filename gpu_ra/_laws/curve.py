@@ -1,0 +1,105 @@
+"""Exceedance curves: a law that is known at a few return periods."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import check_values, naming
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.marginal import Marginal
+from gpu_ra._types import EPSILON, Floats
+
+
+def exceedance_curve(
+    return_periods: Any = None, losses: Any = None, *, probabilities: Any = None
+) -> Marginal:
+    """The marginal that exceeds each loss once in its return period, or with its probability.
+
+    Between points the loss is linear in the logarithm of the return period. Before the first it
+    falls in the same way to 0 at a period of 1. Past the last it stays level, and a result that
+    rests on that part warns.
+
+    >>> exceedance_curve([10, 1000], [100, 300]).quantile([0.9, 0.99, 0.9999]).round().tolist()
+    [100.0, 200.0, 300.0]
+    """
+    if (return_periods is None) == (probabilities is None) or losses is None:
+        raise TypeError("give the losses, with either their return_periods or their probabilities")
+    with naming("losses"):
+        losses = check_values(losses)
+    with naming("return_periods" if probabilities is None else "probabilities"):
+        points = check_values(return_periods if probabilities is None else probabilities)
+        if points.shape != losses.shape or points.ndim != 1:
+            raise ValueError("there must be one for each loss, in one dimension")
+        if probabilities is None and points.min() < 1:
+            raise ValueError(
+                "none may be under 1; for exceedance probabilities, give probabilities="
+            )
+        if probabilities is not None and not 0 < points.min() <= points.max() <= 1:
+            raise ValueError("each must be above 0 and at most 1")
+        depths = 1 / points if probabilities is None else points
+        if np.unique(depths).size < depths.size:
+            raise ValueError("one stands twice")
+    depths, losses = depths[order := np.argsort(depths)], losses[order]
+    for k in np.flatnonzero(np.diff(losses) > 0)[:1]:
+        raise ValueError(
+            f"the loss falls from {losses[k + 1]:g} to {losses[k]:g} as the return period rises to "
+            f"{1 / depths[k]:g}, so this is no exceedance curve"
+        )
+    if depths[-1] < 1:
+        depths, losses = np.append(depths, 1.0), np.append(losses, min(losses[-1], 0.0))
+    return Marginal(_Curve(depths, losses))
+
+
+class _Curve(Law):
+    """``losses`` descend as the probabilities of exceeding them, ``depths``, ascend to 1."""
+
+    def __init__(self, depths: Floats, losses: Floats) -> None:
+        self._depths, self._logs, self._losses = depths, np.log(depths), losses
+        self._slopes = np.append(0.0, -np.diff(losses) / np.diff(self._logs))  # down to each point
+        areas = np.diff(depths * losses, prepend=0) + self._slopes * np.diff(depths, prepend=0)
+        self._areas = np.cumsum(areas)
+        self.description = {
+            "exceedance_curve": {"probabilities": depths.tolist(), "losses": losses.tolist()}
+        }
+
+    def horizon(self) -> tuple[float, str]:
+        last = float(self._depths[0])
+        return (
+            last,
+            f"its curve ends at a return period of {1 / last:,.6g}, and is level from there",
+        )
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        depth = np.asarray(p, dtype=np.float64) if top else 1 - np.asarray(p, dtype=np.float64)
+        point = self._depths[self._place(depth - 4 * EPSILON)]  # 0.99 means the 100-year loss
+        depth = np.where(abs(depth - point) <= 4 * EPSILON, point, np.maximum(depth, 1e-300))
+        return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        near, far = (start, stop) if top else (1 - stop, 1 - start)
+        sizes = abs(self._losses) + self._slopes * (1 - self._logs)
+        error = 64 * EPSILON * (np.cumsum(sizes * self._depths)[self._place(far)])
+        return self._up_to(far) - self._up_to(near), np.where(stop > start, error, 0.0)
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        x = np.asarray(x, dtype=np.float64)
+        count = np.searchsorted(-self._losses, -x, side="right" if inclusive == top else "left")
+        k = np.minimum(count, self._losses.size - 1)
+        with np.errstate(all="ignore"):
+            depth = self._depths[k] * np.exp((self._losses[k] - x) / self._slopes[k])
+        depth = np.where(count == 0, 0.0, np.where(count > k, 1.0, depth))
+        return depth if top else 1 - depth
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._depths[:-1] if top else 1 - self._depths[-2::-1]
+
+    def _place(self, depth: Floats) -> Any:
+        return np.searchsorted(self._depths[:-1], depth)
+
+    def _up_to(self, depth: Floats) -> Floats:
+        """On each stretch, the loss integrates to depth × (loss + slope)."""
+        k = self._place(depth)
+        point = self._depths[k] * (self._losses[k] + self._slopes[k])
+        return np.asarray(
+            self._areas[k] - point + depth * (self.quantile(depth, True) + self._slopes[k])
+        )

@@ -1,0 +1,69 @@
+"""pandas, Polars and Arrow tables, read by the same rules as files."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import warn_caller
+from gpu_ra._tables.columns import Cells, Column, Numbers, from_arrow, from_numpy
+from gpu_ra._tables.samples import Selection
+from gpu_ra._tables.table import Table, listed
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "columns")
+
+
+def from_frame(frame: Any) -> Table:
+    if hasattr(frame, "iloc"):
+        names = [str(name) for name in frame.columns]
+        columns = [_from_pandas(series) for _, series in frame.items()]
+        if frame.index.dtype.kind not in "OU":
+            return Table(names, columns, range(1, len(frame) + 1))
+        columns.append(Cells(frame.index.tolist()))  # which may say that a row is a total
+        return Table([*names, ""], columns, range(1, len(frame) + 1), indices={len(names)})
+    import pyarrow
+
+    arrow = frame.to_arrow() if hasattr(frame, "to_arrow") else pyarrow.table(frame)
+    columns = [x.cast("int8") if x.type == pyarrow.bool_() else x for x in arrow.columns]
+    return arrow_table(arrow.schema, map(from_arrow, columns), arrow.num_rows)
+
+
+def arrow_table(schema: Any, columns: Iterable[Column], n_rows: int) -> Table:
+    """pandas says in the schema which columns were its index."""
+    index = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    unnamed = {k for k, name in enumerate(schema.names) if name.startswith("__index_level_")}
+    names = ["" if k in unnamed else name for k, name in enumerate(schema.names)]
+    indices = unnamed | {k for k, name in enumerate(schema.names) if name in index}
+    return Table(names, list(columns), range(1, n_rows + 1), indices=indices)
+
+
+def risks_of(frame: Any, whole_rows: bool = False) -> dict[str, Any]:
+    """A table's samples. A caller gets no notes here, so whatever is left out is warned of."""
+    table = from_frame(frame)
+    try:
+        selection = Selection(table, None)
+        selection.refuse_other_shapes()
+        samples = {name: group.values for name, group in selection.wide().items()}
+    except ValueError as error:
+        advice = " (read_losses takes a table, and these flags as keywords)" * ("--" in str(error))
+        raise ValueError(f"{error}{advice}") from None
+    empty = [
+        table.label(k) for k in selection.left_out("empty") if isinstance(table.columns[k], Numbers)
+    ]
+    for name in empty + [x for x in samples if whole_rows and samples[x].size < len(table.rows)]:
+        raise ValueError(f"column {name!r} has gaps or NaN where values are needed")
+    left_out = [f"left out: {listed(selection.unused)}"] * bool(selection.unused)
+    for doubt in (*left_out, *table.notes, *table.doubts):
+        warn_caller(f"the table: {doubt}")
+    return samples
+
+
+def _from_pandas(series: Any) -> Column:
+    if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
+        return Numbers(series.to_numpy(np.float64, na_value=np.nan))
+    if series.dtype.kind in "biuf":
+        return from_numpy(series.to_numpy(np.uint8 if series.dtype.kind == "b" else None))
+    return Cells(series.astype(object).where(series.notna(), np.nan).tolist())
