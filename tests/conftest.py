@@ -83,7 +83,7 @@ def read(tmp_path, request, monkeypatch):
             ("_SMALL_BYTES", 0),
             ("_END_BYTES", 16),
             ("_BLOCK_BYTES", 64),
-            ("_HEAD_LINES", 2),
+            ("_HEAD_LINES", 3),
         ):
             monkeypatch.setattr(delimited, name, value)
 

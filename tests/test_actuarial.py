@@ -249,7 +249,9 @@ def test_every_scipy_law_answers(name, shapes):
     assert peak < 2**30
     assert bound.converged
     # Under the worst case lies the comonotonic sum, and over it any split of the tail.
-    assert law.cdf(bound.upper - stats.lognorm(1).ppf(0.99)) >= 0.99 - 1e-9
+    whole = np.floor if hasattr(law, "pmf") else float
+    assert law.cdf(whole(bound.upper - stats.lognorm(1).ppf(0.99))) >= 0.99 - 1e-9
     assert (
-        law.cdf(bound.lower - stats.lognorm(1).ppf(0.995) - 1e-6 * abs(bound.lower)) <= 0.995 + 1e-9
+        law.cdf(whole(bound.lower - stats.lognorm(1).ppf(0.995) - 1e-6 * abs(bound.lower)))
+        <= 0.995 + 1e-9
     )

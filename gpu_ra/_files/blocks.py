@@ -4,18 +4,25 @@ Arrow parses a block of bare numbers at once. A block with other cells comes as 
 the distinct odd cells reach Python; and one with ragged lines is split as a small file would be.
 """
 
+import itertools
 import re
+from collections import deque
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from gpu_ra._engine.host import get_num_threads
 from gpu_ra._files import text
 from gpu_ra._files.grid import Header, check_width, is_comment, is_remark
 from gpu_ra._tables import cells
 from gpu_ra._tables.columns import Column, Numbers, Words
 from gpu_ra._tables.table import Table
 from gpu_ra._types import Floats, Mask
+
+_MAX_THREADS = 4  # more would wait for the one that gathers
 
 
 class Body:
@@ -27,7 +34,10 @@ class Body:
         import pyarrow.compute
         import pyarrow.csv
 
-        self._arrow, self._pool = pyarrow, pyarrow.system_memory_pool()
+        self._arrow, self._pool = (
+            pyarrow,
+            pyarrow.system_memory_pool(),
+        )  # it reserves no more than it uses
         self._header, self._delimiter, self._decimal = header, delimiter, decimal
         self._values = {k: np.empty(n_rows) for k in numeric}
         self._others: dict[int, dict[int, Any]] = {k: {} for k in numeric}
@@ -37,14 +47,20 @@ class Body:
         self._filled: list[Mask] = []
         self._size, self._dashes = 0, set[int]()
 
-    def add_block(self, block: bytes) -> None:
-        spaced = b'"' in block and (b'" ' in block or f'{self._delimiter} "'.encode() in block)
-        if not (spaced or b"\0" in block or (b"#" in block and re.search(rb"(?m)^#", block))):
-            for bare in (True, False):
-                with suppress(self._arrow.ArrowInvalid):
-                    return self._add(self._parse(block, bare).columns)
-        before = self._header.line + self._size
-        self.add_rows(text.split_rows(text.clean(block.decode()), self._delimiter, None, before)[0])
+    def add_blocks(self, blocks: Iterable[bytes]) -> None:
+        """Threads parse a few blocks ahead, as Arrow needs no lock."""
+        n_threads = min(get_num_threads(), _MAX_THREADS)
+        with ThreadPoolExecutor(n_threads, thread_name_prefix="gpu_ra") as pool:
+            ahead = ((block, pool.submit(self._by_arrow, block)) for block in blocks)
+            waiting = deque(itertools.islice(ahead, n_threads + 1))
+            while waiting:
+                block, parsed = waiting.popleft()
+                if (columns := parsed.result()) is not None:
+                    self._add(columns)
+                else:
+                    content, before = text.clean(block.decode()), self._header.line + self._size
+                    self.add_rows(text.split_rows(content, self._delimiter, None, before)[0])
+                waiting.extend(itertools.islice(ahead, 1))
 
     def add_rows(self, rows: list[list[str]]) -> None:
         width = len(self._header.names)
@@ -77,6 +93,15 @@ class Body:
         table.keep(filled)
         return table
 
+    def _by_arrow(self, block: bytes) -> Any:
+        """The block's columns, unless it has something that Arrow would read differently."""
+        spaced = b'"' in block and (b'" ' in block or f'{self._delimiter} "'.encode() in block)
+        if not (spaced or b"\0" in block or (b"#" in block and re.search(rb"(?m)^\s*#", block))):
+            for bare in (True, False):
+                with suppress(self._arrow.ArrowInvalid):
+                    return self._parse(block, bare).columns
+        return None
+
     def _parse(self, block: bytes, bare: bool) -> Any:
         csv, names = self._arrow.csv, [str(k) for k in range(len(self._header.names))]
         types = {
@@ -102,8 +127,10 @@ class Body:
                 self._words[k] += column.chunks
                 filled |= compute.utf8_length(compute.utf8_trim_whitespace(column)).to_numpy() > 0
                 continue
-            if rows.stop > self._values[k].size:  # lines may end in a carriage return alone
-                self._values[k] = np.resize(self._values[k], 2 * rows.stop)
+            if rows.stop > self._values[k].size:
+                self._values[k] = np.append(
+                    self._values[k][: rows.start], np.empty(size + rows.stop // 4)
+                )
             values, others = (
                 self._from_text(k, column) if column.type == "string" else _from_floats(column)
             )
@@ -138,7 +165,7 @@ class Body:
 def _from_floats(column: Any) -> tuple[Floats, dict[int, Any]]:
     """Arrow reads the word NaN as a number, and an empty cell as null."""
     values = column.to_numpy()
-    if np.isnan(values).sum() == column.null_count:
+    if np.count_nonzero(np.isnan(values)) == column.null_count:
         return values, {}
     rows = np.flatnonzero(np.isnan(values) & column.is_valid().to_numpy())
     return values, dict.fromkeys(rows.tolist(), "NaN")

@@ -15,9 +15,10 @@ from gpu_ra._tables.table import Table
 
 MAX_TEXT_BYTES = 2**30
 _SMALL_BYTES = 2**19  # Python reads this in the time that Arrow takes to load
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**20  # which stays in a core's cache
 _END_BYTES = 2**14  # the blocks at the ends, where titles and totals stand, are this small
 _HEAD_LINES = 250
+_SPARE_ROWS = 1.1  # times those that the first lines suggest
 
 
 def read_delimited(path: Path, layout: Layout) -> Table:
@@ -28,9 +29,14 @@ def read_delimited(path: Path, layout: Layout) -> Table:
         return from_rows(rows, layout.header_row, delimiter, notes)
     text.check_size(size, MAX_TEXT_BYTES, "bytes")
     with text.decoding():
-        return _read_large(
-            path, layout.encoding or text.find_encoding(_bytes(path), notes), layout, notes
-        )
+        with path.open("rb") as file:
+            encoding = layout.encoding or text.marked_encoding(file.read(_END_BYTES))
+        try:
+            return _read_large(path, encoding or "utf-8", layout, notes)
+        except UnicodeDecodeError:
+            if encoding:
+                raise
+        return _read_large(path, text.WESTERN, layout, [text.WESTERN_NOTE])
 
 
 def _read_large(path: Path, encoding: str, layout: Layout, notes: list[str]) -> Table:
@@ -58,18 +64,11 @@ def _read_large(path: Path, encoding: str, layout: Layout, notes: list[str]) -> 
         if cells.settled_mark(row[k] for row in sample for k in numeric):
             break
     decimal = decimal or cells.decimal_mark(known, delimiter, notes)
-    most_rows = sum(block.count(b"\n") for block in _bytes(path)) + 1
-    body = Body(header, numeric, delimiter, decimal, max(most_rows, len(rows)))
+    expected_rows = len(rows) * path.stat().st_size / len(head)
+    body = Body(header, numeric, delimiter, decimal, int(_SPARE_ROWS * expected_rows))
     body.add_rows(rows[header.line :])
-    for block in blocks:
-        body.add_block(block)
+    body.add_blocks(blocks)
     return body.table(notes)
-
-
-def _bytes(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        while block := file.read(_BLOCK_BYTES):
-            yield block
 
 
 def _blocks(path: Path, encoding: str) -> Iterator[bytes]:

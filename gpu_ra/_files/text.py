@@ -6,10 +6,12 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+WESTERN = "cp1252"
+WESTERN_NOTE = "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,25 +35,23 @@ def read_text(path: Path, limit: int, encoding: str | None, notes: list[str]) ->
         data = file.read(path.stat().st_size or limit + 1)  # a pipe has no size
     check_size(len(data), limit, "bytes")
     with decoding():
-        return clean(data.decode(encoding or find_encoding([data], notes)))
+        encoding = encoding or marked_encoding(data[:4096])
+        try:
+            return clean(data.decode(encoding or "utf-8"))
+        except UnicodeDecodeError:
+            if encoding:
+                raise
+        notes.append(WESTERN_NOTE)
+        return clean(data.decode(WESTERN))
 
 
-def find_encoding(blocks: Iterable[bytes], notes: list[str]) -> str:
-    """That of the mark if there is one, else UTF-8 if all of it is, else Western Windows text."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for number, block in enumerate(blocks):
-            head = b"" if number else block[:4096]
-            if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
-                return marked
-            if head.count(0) > len(head) // 4:
-                return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-            decoder.decode(block[:4] if block.isascii() else block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
-        return "cp1252"
-    return "utf-8"
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's start shows. Without one it is UTF-8, or else ``WESTERN``."""
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
 
 
 @contextmanager

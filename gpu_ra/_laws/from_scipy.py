@@ -4,7 +4,6 @@ They are recognised by their attributes, since importing ``scipy.stats`` takes h
 """
 
 import math
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from gpu_ra._laws import shapes
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.families import FROM_SCIPY, Family
-from gpu_ra._laws.inverted import Inverted, is_slow
+from gpu_ra._laws.inverted import Inverted, is_costly, is_slow
 from gpu_ra._laws.lattice import from_masses
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numeric import quietly
@@ -69,9 +68,17 @@ def _from_family(
     if isinstance(law, Atoms):
         law.known = traits(frozen.cdf)
     elif not discrete and is_slow(family):
-        with suppress(ArithmeticError):
+        if family.name == "vonmises":  # SciPy repeats its density around the circle for ever
+            ends = [parameters["loc"] + side * parameters["scale"] for side in (-math.pi, math.pi)]
+        try:
             law = Inverted(frozen, ends, traits)
             law.smooth = plain.smooth
+        except ArithmeticError:
+            if is_costly(family):  # and SciPy's own inverse would take hours
+                raise ValueError(
+                    f"SciPy's density of {family.name} is too inexact at {parameters} to be "
+                    "inverted; give a sample or a quantile function"
+                ) from None
     law.description = {"scipy": family.name} | (
         {"args": parameters} if name else _fingerprint(plain)
     )

@@ -17,13 +17,17 @@ from gpu_ra._laws.quadrature import NOISY, Antiderivative, Effort
 from gpu_ra._types import EPSILON, Floats, Integers
 
 #: Families with an inverse of their own that is no quicker than SciPy's general one.
-_SLOW_INVERSES = {"norminvgauss", "kstwo", "ksone"}
-#: Families whose density is itself an integral, of milliseconds a point.
-_COSTLY = {"levy_stable", "studentized_range"}
-_EFFORTS = {False: (NOISY._replace(tolerance=1e-13), 1e-12), True: (Effort(1e-8, 16), 2e-3)}
+_SLOW_INVERSES = {"norminvgauss", "kstwo", "ksone", "ncf"}
+#: Families whose density is itself an integral or a long sum, of milliseconds a point.
+_COSTLY = {"levy_stable", "studentized_range", "kstwo", "ksone"}
+_EFFORTS = {False: (NOISY._replace(tolerance=1e-13), 1e-12), True: (Effort(1e-8, 16), 1e-6)}
 _NODES_PER_PANEL = 128
 _TRUSTED_ERROR = 1e-2  # the tail is extrapolated from where a probability is no surer than this
 _TOTAL_ERROR = 1e-4
+
+
+def is_costly(family: Any) -> bool:
+    return bool(family.name in _COSTLY)
 
 
 def is_slow(family: Any) -> bool:
@@ -42,7 +46,7 @@ class _Half:
             float(quartiles[2 * top]) - self._centre if math.isinf(end) else self._centre - end
         )
         self._pdf = frozen.pdf
-        effort, reach = _EFFORTS[frozen.dist.name in _COSTLY]
+        effort, reach = _EFFORTS[is_costly(frozen.dist)]
         blur = 0.0 if math.isinf(end) else EPSILON * abs(end / self._size)
         self._area = Antiderivative(self._density, max(reach, 1e4 * blur), 0.5, (), blur, effort)
         edges = np.log(np.append(self._area.starts(), 0.5))
@@ -55,6 +59,8 @@ class _Half:
         masses, errors = self._area.between(0.0, np.exp(self._log_u))
         self.mass = float(masses[-1])
         first = np.flatnonzero(~(errors < _TRUSTED_ERROR * masses)).max(initial=0) + 1
+        if first > masses.size - _NODES_PER_PANEL:
+            raise ArithmeticError
         rising = np.append(
             True, masses[first + 1 :] > np.maximum.accumulate(masses[first:-1]) * (1 + 1e-13)
         )

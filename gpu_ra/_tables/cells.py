@@ -9,8 +9,10 @@ from typing import Any
 
 MISSING = frozenset({"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "#nv"})
 ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#wert!", "#zahl!"})
-_DASHES = frozenset({"-", "--", "–", "—", "−"})  # accounting formats show 0 as one of these
+DASH = "^[^0-9a-z]*[-–—−][^0-9a-z]*$"  # how accounting formats show 0
+_DASHES = frozenset({"-", "--", "–", "—", "−"})
 
+_BARE = re.compile(r"-?\d+\.?\d*", re.ASCII)
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|DKK|SEK|NOK|JPY|kr\.?)(?![a-z])")
 _PATTERNS = {
@@ -29,6 +31,8 @@ def parse(cell: Any, decimal: str) -> float | None:
         return (
             float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
         )
+    if decimal == "." and _BARE.fullmatch(cell):
+        return float(cell)
     if is_dash(cell):
         return 0.0
     text = _CURRENCY.sub("", cell).strip().replace("−", "-")

@@ -128,7 +128,7 @@ def _words(name: str) -> str:
 
 
 def _whole(values: Floats) -> bool:
-    return not any((np.nan_to_num(part) % 1).any() for part in (values[:PROBED_CELLS], values))
+    return not any((np.floor(part) < part).any() for part in (values[:PROBED_CELLS], values))
 
 
 def _counts(values: Floats) -> int:

@@ -209,7 +209,7 @@ class Selection:
         percentages = self.explicit and roles.not_numbers(table, place) == "percentages"
         if percentages:
             table.notes.append(f"the percentages in {table.label(place)!r} are read as fractions")
-        if any(map(rules.is_dash, table.columns[place].texts())):
+        if table.columns[place].matching(rules.DASH):
             table.notes.append(f"a dash in {table.label(place)!r} is read as 0")
         return table.numbers(place, padded, percentages)
 

@@ -94,19 +94,23 @@ def skip_unlabelled(table: Table, places: Sequence[int]) -> None:
     size = len(table.rows)
     if not places or (depth := min(_UNLABELLED_ROWS, (size - 4) // 2 + (size > 4))) < 1:
         return
-    amounts = np.array([table.raw(k) for k in places[:_CHECKED_COLUMNS]], dtype=np.float64)
-    ends = np.r_[:depth, size - depth : size]
-    moments = _moments(amounts)
-    powers, rounding = _moments(amounts[:, ends, None]), _rounding(amounts[:, ends])
+    columns, ends = (
+        [table.raw(k) for k in places[:_CHECKED_COLUMNS]],
+        np.r_[:depth, size - depth : size],
+    )
+    outer = np.array([column[ends] for column in columns], dtype=np.float64)
+    moments, rounding = np.array([_column_moments(x) for x in columns]).T, _rounding(outer)
+    powers = _moments(outer[..., None])
     suspects = []
     for count in range(1, depth + 1):
         for n_top in range(count + 1):
             picked = np.r_[:n_top, 2 * depth - count + n_top : 2 * depth]
             rows = ends[picked]
             rest = moments - powers[..., picked].sum(-1)
-            if (chance := _chance(amounts[:, rows], rounding[:, picked], rest)) >= _COINCIDENCE:
+            if (chance := _chance(outer[:, picked], rounding[:, picked], rest)) >= _COINCIDENCE:
                 suspects += [rows[0]] * (count == 1 and chance < _SUSPICION)
                 continue
+            amounts = np.array(columns, dtype=np.float64)
             known = _statistics(np.delete(amounts, rows, axis=1))
             if odd := [row for row in rows if not _matches(amounts[:, row], known, 1e-6).any()]:
                 raise ValueError(
@@ -116,7 +120,7 @@ def skip_unlabelled(table: Table, places: Sequence[int]) -> None:
             return _skip(table, rows.tolist(), table.doubts)
     for row in suspects:
         raise ValueError(f"line {table.line(row)} may be a summary of the others; {_REMEDY}")
-    if (amounts[:, -1] != 0).all() and np.allclose(2 * amounts[:, -1], moments[1], rtol=1e-6):
+    if (outer[:, -1] != 0).all() and np.allclose(2 * outer[:, -1], moments[1], rtol=1e-6):
         table.doubts.append(
             f"line {table.line(-1)} is the sum of those above; if it is a total, {_REMEDY}"
         )
@@ -185,6 +189,14 @@ def _moments(amounts: Floats) -> Floats:
         return np.array(
             [(~np.isnan(amounts)).sum(-1), np.nansum(amounts, -1), np.nansum(amounts**2, -1)]
         )
+
+
+def _column_moments(column: Floats) -> Floats:
+    """The same for one column, with no copy if it has no gaps."""
+    with np.errstate(all="ignore"):
+        square = np.einsum("i,i", column, column, dtype=np.float64)
+        whole = np.array([column.size, column.sum(dtype=np.float64), square])
+    return _moments(column.astype(np.float64)) if np.isnan(square) else whole
 
 
 def _summaries(moments: Floats) -> Floats:
