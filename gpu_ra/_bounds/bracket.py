@@ -19,6 +19,8 @@ NO_GAIN = "more rows no longer help"
 NEAR_ZERO = "the value is too near 0 for a relative tolerance"
 DISCRETISED = "a discretised law is known no more closely"
 MAX_SWEEPS = "max_sweeps reached"
+#: A value under this share of the risks' own size is near 0, and is judged against that share.
+NEGLIGIBLE = 1e-3
 
 
 class Bracket(ABC):
@@ -29,7 +31,7 @@ class Bracket(ABC):
         self.lower, self.upper = -math.inf, math.inf
         self.share = 1.0  #: of the caller's tolerances, that this bracket may spend
         self.rounding = 0.0  #: a width that rounding alone explains
-        self.negligible = 0.0  #: a width at which a bracket around 0 is given up on
+        self.negligible = 0.0  #: a width at which a value near 0 is given up on
         self.coupling: QuantileMatrix | None = None
         self.parts: Floats | None = None  #: each law's part of the value, if a theorem gives it
         self.stages: list[Stage] = []

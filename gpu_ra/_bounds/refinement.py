@@ -87,7 +87,7 @@ class Search(Bracket):
             width = self.upper - self.lower
             self.mark(n_rows)
             stalls = stalls + 1 if stalled else 0
-            cheap = self.demand(n_rows).n_rows * self.portfolio.n_risks < _CHEAP_CELLS
+            cheap = self._cheap(n_rows)
             if fixed or self.closed():
                 return shortfall if fixed else RTOL_MET
             if self._capped or shortfall:
@@ -98,7 +98,18 @@ class Search(Bracket):
             futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
             if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
                 return NO_GAIN
-            wanted = max(self._next_rows(before, n_rows), 4 * n_rows * stalled)
+            wanted = max(self._next_rows(before, n_rows, self.target()), 4 * n_rows * stalled)
+            if self.run.settings.rtol is None and width > self.negligible > self.target():
+                wanted = min(
+                    wanted,
+                    max(self._next_rows(before, n_rows, self.negligible), 4 * n_rows * stalled),
+                )
+            elif (
+                self.run.settings.rtol is None
+                and width <= self.negligible
+                and not self._cheap(wanted)
+            ):
+                return NEAR_ZERO
             before = self.stages[-1]
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:
@@ -117,17 +128,20 @@ class Search(Bracket):
     def keep(self, store: Store, fold: int = 1) -> None:
         self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
 
+    def _cheap(self, n_rows: float) -> bool:
+        return self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks < _CHEAP_CELLS
+
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
         shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)
         return math.log(shrunk) / math.log(n_rows / before.n_rows)
 
-    def _next_rows(self, before: Stage | None, n_rows: int) -> float:
+    def _next_rows(self, before: Stage | None, n_rows: int, target: float) -> float:
         """Go straight to the rows that the rate predicts, if the width has been following it."""
         width = self.upper - self.lower
         trusted = 1 / _EXPLAINED < self.grid_error() / width < _EXPLAINED
         if before is not None:
             trusted = self._observed_rate(before, n_rows) > _TRUSTED_RATE * self.rate
-        growth = _MARGIN * (width / max(self.target(), 1e-15 * width)) ** (1 / self.rate)
+        growth = _MARGIN * (width / max(target, 1e-15 * width)) ** (1 / self.rate)
         least = _LEAST_TRUSTED_GROWTH if trusted else _LEAST_GROWTH
         return float(n_rows * max(least, growth if trusted else min(growth, _MAX_GROWTH)))
 

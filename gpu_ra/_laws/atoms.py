@@ -95,6 +95,10 @@ class Atoms(_Steps):
             f"its sample has {size:,} values, so its greatest stands for the whole tail",
         )
 
+    def is_few(self, most: int) -> bool:
+        """Whether there are known to be no more atoms than this."""
+        return bool(self._n_atoms <= most)
+
     def is_whole(self) -> bool:
         """Whether every value is a whole number."""
         return bool((self.values % 1 == 0).all())

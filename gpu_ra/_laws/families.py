@@ -72,6 +72,13 @@ class Family(Law):
             standard = (np.asarray(x, dtype=np.float64) - self._loc) / self._scale
             return np.asarray(_standard_beyond(self.name, self._shape, standard, top))
 
+    def variance(self) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            square, mean = _MOMENTS[self.name](np.float64(self._shape))
+            value = square - mean**2 if square < np.inf else np.inf
+        error = _FORMULA_ERROR * square * (1 + abs(np.log(square))) if square < np.inf else 0.0
+        return float(self._scale**2 * value), float(self._scale**2 * error)
+
     def modes(self) -> tuple[Any, Any]:
         shape = self._shape
         if self.name == "pareto":
@@ -85,6 +92,14 @@ class Family(Law):
         return Traits(peak, flat, flat or self.name == "normal", concave)
 
 
+#: The second and first moments, about any point.
+_MOMENTS: dict[str, Callable[[Any], tuple[Any, Any]]] = {
+    "pareto": lambda shape: (1 / (1 - shape) ** 2 / np.maximum(1 - 2 * shape, 0), 0),
+    "normal": lambda shape: (shape**2, 0),
+    "lognormal": lambda shape: (np.exp(shape**2) * np.expm1(shape**2), 0),
+    "weibull": lambda shape: (special.gamma(1 + 2 / shape), special.gamma(1 + 1 / shape)),
+    "gamma": lambda shape: (shape, 0),
+}
 #: The probability below the mode.
 _PEAKS: dict[str, Callable[[Any], Any]] = {
     "normal": lambda shape: 0.5,

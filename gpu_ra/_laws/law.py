@@ -10,6 +10,7 @@ that thousands of risks cost one NumPy call.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,6 +163,20 @@ class Law(ABC):
             high = np.fmax(np.fmin(value + slack, most), least)
         return Estimate(np.clip(value, least, most), low, high)
 
+    def cell_means(self, edges: Floats, top: bool) -> Floats:
+        """The means between ascending probabilities, of a law whose own mean is finite."""
+        with np.errstate(all="ignore"):
+            near = self.quantile(edges if self.smooth else edges[:-1], top, not top)
+            far = near[1:] if self.smooth else self.quantile(edges[1:], top, top)
+            least, most = np.minimum(near[: far.size], far), np.maximum(near[: far.size], far)
+            rising = np.flatnonzero(least < most)
+            if 2 * rising.size < least.size:
+                areas = self.integral(edges[rising], edges[rising + 1], top)[0]
+            else:
+                areas = np.diff(self.integral(edges[0] + 0.0, edges, top)[0])[rising]
+            least[rising] = np.clip(areas / np.diff(edges)[rising], least[rising], most[rising])
+        return np.asarray(least)
+
     def excess(self, x: Any, top: bool = True) -> Floats:
         """E (X - x)₊, or E (x - X)₊ from the bottom."""
         mass = self.beyond(x, top, inclusive=False)
@@ -188,6 +203,10 @@ class Law(ABC):
 
     def variance(self) -> tuple[float, float]:
         """The variance, and an estimate of its error."""
+        return self._variance
+
+    @cached_property
+    def _variance(self) -> tuple[float, float]:
         centre = float(self.mean().value)
         return self.expectation(lambda x: (x - centre) ** 2) if np.isfinite(centre) else (np.inf, 0)
 

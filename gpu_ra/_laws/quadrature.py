@@ -102,6 +102,17 @@ class Antiderivatives:
             )
         return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
 
+    def interpolate(self, p: Floats) -> tuple[Floats, Floats]:
+        """A single function's values within its reach, and an estimate of their error."""
+        t, values = np.log(p), np.empty(p.size)
+        panels = np.maximum(np.searchsorted(self._starts, t, side="right") - 1, 0)
+        order = np.argsort(panels, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1):
+            start, width = self._starts[panel := panels[own[0]]], self._widths[panel]
+            series = chebyshev.chebder(self._series[panel]) * 2 / width
+            values[own] = chebyshev.chebval(2 * (t[own] - start) / width - 1, series)
+        return values / p, 4 * (self._errors / self._widths)[panels] / p
+
     def starts(self) -> Floats:
         """Where every panel starts."""
         return np.asarray(np.exp(self._starts))

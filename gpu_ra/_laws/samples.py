@@ -151,6 +151,9 @@ class Sample(Atoms):
     def negated(self) -> "Sample":
         return Sample(self._ranks, self._row, -self._sign)
 
+    def is_few(self, most: int) -> bool:
+        return bool(self._ranks.kept[self._row] <= most)
+
     def is_whole(self) -> bool:
         values = self._ranks.of(self._row)
         return bool((np.rint(values) == values).all())

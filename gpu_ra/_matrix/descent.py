@@ -10,6 +10,7 @@ import numpy as np
 from gpu_ra._engine.contract import Key, Moments
 from gpu_ra._matrix import blocks
 from gpu_ra._matrix.checkpoint import Descent
+from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Tables
@@ -46,6 +47,8 @@ class Goal:
     thorough: bool = False
     method: str = "column"
     sweeps_per_round: int = 1
+    #: Whether the first start packs the matrix, if it is sparse, in place of a shuffle.
+    packs: bool = False
 
     def judge(self, store: Store) -> tuple[float, float]:
         """The score, and the variance."""
@@ -108,7 +111,12 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
     def restart(k: int) -> Task[Outcome]:
         store = unused.pop() if unused else run.store(tables, source, engine)
         seed = run.settings.seed + k * 0x632BE59BD9B4E019
-        return descend(run, f"{name}, start {k}", store, goal, lambda store: store.shuffle(seed))
+
+        def start(store: Store) -> None:
+            if not (goal.packs and k == 0 and pack(store)):
+                store.shuffle(seed)
+
+        return descend(run, f"{name}, start {k}", store, goal, start)
 
     best: list[Outcome] = []
     for start in range(0, restarts, at_once):

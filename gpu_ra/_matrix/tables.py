@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from gpu_ra._types import DeviceArray, Floats, Integers
 #: Where in its cell each kind of grid takes the quantile. "mean" averages over the cell.
 GRIDS = {"lower": 0.0, "upper": 1.0, "midpoint": 0.5, "mean": 0.5}
 _ROWS_AT_ONCE = 2**18
+_BLOCK = 32
 LARGEST = 1e300  # row sums and their differences must not overflow
 
 
@@ -42,6 +43,8 @@ class Grid:
     mass: float
     above: float
     kind: str
+    #: On a "mean" grid, whether a cell with a lone step in it is rounded up instead.
+    steps_up: bool = False
 
     @classmethod
     def between(cls, low: float, high: float, kind: str) -> "Grid":
@@ -66,6 +69,32 @@ class Grid:
             if p.size
         ]
         return np.concatenate(parts, axis=-1)
+
+    def table(self, law: Law, cells: Floats, n_cells: int) -> Floats:
+        """The same for one law and evenly spaced cells, which allows some shortcuts."""
+        if isinstance(law, Atoms) and law.is_few(cells.size // _BLOCK):
+            return self._steps(law, cells, n_cells)
+        if self.kind != "mean":
+            return self.values(law, cells, n_cells)
+        split = self.probabilities(cells + 0.5, n_cells)[0].size
+        edges = np.append(cells, cells[-1] + 1)  # which neighbours share
+        bottom = self.below + self.mass * (edges[: split + 1] / n_cells)
+        top = self.above + self.mass * ((n_cells - edges[split:][::-1]) / n_cells)
+        return np.append(law.cell_means(bottom, False), law.cell_means(top, True)[::-1])
+
+    def _steps(self, law: Atoms, cells: Floats, n_cells: int) -> Floats:
+        """A block of cells that starts and ends on one atom need not be looked into."""
+        corners = self.values(law, np.append(cells[::_BLOCK], cells[-1]), n_cells)
+        values = np.repeat(corners[:-1], _BLOCK)[: cells.size]
+        places = np.flatnonzero(np.diff(corners))[:, None] * _BLOCK + np.arange(_BLOCK)
+        if (places := places[places < cells.size]).size:
+            values[places] = self.values(law, cells[places], n_cells)
+        if self.steps_up and self.kind == "mean":
+            highs = replace(self, kind="upper").table(law, cells, n_cells)
+            lone = np.flatnonzero(values[1:-1] != highs[1:-1]) + 1
+            lone = lone[values[lone - 1] == highs[lone - 1]]
+            values[lone] = highs[lone]
+        return values
 
 
 class GridTables:
@@ -137,7 +166,9 @@ class GridTables:
         with naming(self._subject(law)):
             for start in range(0, cells.size, _ROWS_AT_ONCE):
                 part = slice(start, start + _ROWS_AT_ONCE)
-                values[part] = self._grid.values(self._laws[law], cells[part], self._n_cells)
+                values[part] = self._grid.table(self._laws[law], cells[part], self._n_cells)
+            if isinstance(self._laws[law], Atoms):
+                return values
             if not np.isfinite(values[1:-1]).all():
                 raise ValueError("its quantile function is not finite inside (0, 1)")
             check_ascending(values)

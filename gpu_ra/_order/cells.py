@@ -24,7 +24,7 @@ class CellEnds(NamedTuple):
     def of(cls, law: Law, below: float, mass: float, above: float, n_rows: int) -> "CellEnds":
         cells = np.arange(n_rows, dtype=np.float64)
         ends = (
-            Grid(below, mass, above, kind).values(law, cells, n_rows) for kind in ("lower", "upper")
+            Grid(below, mass, above, kind).table(law, cells, n_rows) for kind in ("lower", "upper")
         )
         return cls(*map(np.maximum.accumulate, ends))
 

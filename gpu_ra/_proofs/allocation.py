@@ -5,7 +5,6 @@ Every allocation gives a valid bound, so these searches need only be good, never
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from gpu_ra._types import Floats, Integers
 _NEWTON_STEPS = 12
 _NUDGE = 1e-3
 _MAX_LOG_STEP = 12.0
+_FIRST_GAPS = 64
+_LOW_STEPS = 4
 _UNITS = 48
 _ZOOMS = 5
 
@@ -22,16 +23,9 @@ _ZOOMS = 5
 BlockCosts = Callable[[Floats], Floats]
 
 
-def gaps(portfolio: Portfolio, depths: Floats, widths: Floats, spans: Any = None) -> Floats:
-    """How far each law's quantile falls across its window.
-
-    A window that reaches nearly to the bottom is better given by ``spans``, which is 1 - width.
-    """
+def gaps(portfolio: Portfolio, depths: Floats, widths: Floats) -> Floats:
+    """How far each law's quantile falls across its window."""
     with np.errstate(all="ignore"):
-        if spans is not None:
-            return portfolio.quantile(depths, top=True) - portfolio.quantile(
-                (spans - depths).clip(min=0)
-            )
         ends = portfolio.quantile(np.hstack([depths, np.minimum(depths + widths, 1.0)]), top=True)
         return ends[:, : widths.size] - ends[:, widths.size :]
 
@@ -41,7 +35,6 @@ def balance(
     widths: Floats,
     budgets: Floats,
     start: Floats | None = None,
-    spans: Floats | None = None,
 ) -> Floats:
     """Depths (laws × candidates) that spend each budget and make the gaps equal.
 
@@ -55,14 +48,7 @@ def balance(
         for _ in range(_NEWTON_STEPS if len(counts) > 1 else 0):
             depths = shares * budgets
             nudged = np.hstack([depths, depths * np.exp(-_NUDGE)])
-            logs = np.log(
-                gaps(
-                    portfolio,
-                    nudged,
-                    np.tile(widths, 2),
-                    None if spans is None else np.tile(spans, 2),
-                ).clip(1e-300, 1e300)
-            )
+            logs = np.log(gaps(portfolio, nudged, np.tile(widths, 2)).clip(1e-300, 1e300))
             log_gaps = np.nan_to_num(logs[:, :size])
             give = 1 / np.fmax((logs[:, size:] - log_gaps) / _NUDGE, 0.02)
             spent = counts * shares * give
@@ -78,6 +64,51 @@ def balance(
             if not change.max() > 1e-4:
                 break
     return shares * budgets
+
+
+def over_lows(portfolio: Portfolio, budgets: Floats) -> Floats:
+    """Depths that spend each ascending budget t on the tops that stand highest over their lows.
+
+    A risk with depth b has its low at t - b from its bottom. Each gap between top and low gives one
+    allocation with no search, so gaps are laid where the budgets need them, and interpolated.
+    """
+    deepest = max(budgets[0], 1e-40)
+    ranges = portfolio.quantile(deepest, top=True, upper=True) - portfolio.quantile(
+        deepest, upper=True
+    )
+    widest = float(ranges.clip(max=1e300).max())
+    usual = np.ptp(portfolio.quantile([1e-3, 0.999]), axis=1).max() or widest or 1.0
+    trial = np.geomspace(max(widest, usual), 1e-4 * usual, _FIRST_GAPS)
+    lows = np.repeat(portfolio.quantile(0.25), trial.size, axis=1)
+    depths, lows = _at_gaps(portfolio, trial, lows)
+    for count in (max(budgets.size // 4, _FIRST_GAPS), budgets.size):
+        spent = np.maximum.accumulate(portfolio.total(depths))
+        wanted = budgets[np.linspace(0, budgets.size - 1, count).round().astype(int)]
+        places = np.interp(np.log(wanted), np.log(spent + 1e-300), np.arange(trial.size))
+        places = np.union1d(places, np.linspace(0, trial.size - 1, _FIRST_GAPS // 2))
+        trial = np.exp(_between(np.log(trial), places))
+        depths, lows = _at_gaps(portfolio, trial, _between(lows, places))
+    depths = np.pad(depths, ((0, 0), (1, 0)))
+    spent = np.maximum.accumulate(portfolio.total(depths))
+    depths = _between(depths, np.interp(budgets, spent, np.arange(spent.size))) + 1e-300
+    return np.asarray(depths * (budgets / portfolio.total(depths)))
+
+
+def _at_gaps(portfolio: Portfolio, gaps: Floats, lows: Floats) -> tuple[Floats, Floats]:
+    """Higher lows leave less over them, which lowers the lows again; so the steps are damped."""
+    for step in range(_LOW_STEPS + 1):
+        depths = np.nan_to_num(portfolio.beyond(lows + gaps, top=True, inclusive=False)).clip(0, 1)
+        if step < _LOW_STEPS:
+            below = (np.minimum(portfolio.total(depths), 1) - depths).clip(1e-40, 1 - 1e-9)
+            lows = (lows + portfolio.quantile(below)) / 2
+    return depths, lows
+
+
+def _between(values: Floats, places: Floats) -> Floats:
+    """Linear interpolation along the last axis."""
+    before = np.minimum(places.astype(int), values.shape[-1] - 2)
+    share = places - before
+    return np.asarray(values[..., before] * (1 - share) + values[..., before + 1] * share)
 
 
 def best_split(costs: BlockCosts, n_blocks: int, n_candidates: int) -> Floats:

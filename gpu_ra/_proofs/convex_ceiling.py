@@ -6,11 +6,10 @@ become a true coupling when each risk ranges over its cell, and that coupling is
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.quadrature import Antiderivative
@@ -20,7 +19,7 @@ from gpu_ra._types import EPSILON, Floats, Integers
 
 Function = Callable[[Floats], Floats]
 
-_OUTER_CELLS = 32
+_OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straight line
 
 
 def mean_error(store: Store, portfolio: Portfolio) -> float:
@@ -45,49 +44,90 @@ class _OuterCells(NamedTuple):
     rows: list[Integers]  #: for each risk that has this law
 
 
-def expectation_ceiling(store: Store, portfolio: Portfolio, f: Function) -> float:
-    """An upper bound on E f(S), for convex f.
+class Rows:
+    """The rows of a matrix of cell means, as the risks range over their cells.
 
-    A row whose cells are bounded is at worst split between its least and greatest total, which
-    is Edmundson and Madansky's inequality. The outer cells of an unbounded tail are integrated.
+    A row whose cells are bounded is at worst split between its least and greatest total, which is
+    Edmundson and Madansky's inequality. The outer cells of an unbounded tail are integrated: by
+    Jensen, one with a share s of its row's spread counts s, and moves 1/s as far.
     """
-    if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
-        return sum(Comonotonic(portfolio).expectation(f))
-    down, up, spread, tails = _survey(store, portfolio)
-    sums, error = store.engine.download(store.sums), mean_error(store, portfolio)
-    ends = np.stack([sums - down, sums + up])
-    with np.errstate(all="ignore"):
-        values = f(ends)
-        hurts = np.where(values[1] > values[0], error, -error)
-        chance = np.where(down + up > 0, (down + hurts) / (down + up), 0).clip(0, 1)
-        chances = np.stack([1 - chance, chance])
-        terms = np.where(chances > 0, chances * values, 0).sum(axis=0)[spread == 0] / store.n_rows
-        total = float(terms.sum() + 1024 * EPSILON * abs(terms).sum())
 
-        def outer(law: Law, top: bool, cells: _OuterCells) -> float:
-            """By Jensen, a cell with share s of its row's spread counts s, moving 1/s as far."""
+    def __init__(self, store: Store, portfolio: Portfolio, steps_up: bool = False) -> None:
+        self._laws, self._n_rows = portfolio.laws, store.n_rows
+        self._down, self._up, self._spread, self._tails = _survey(store, portfolio, steps_up)
+        self._error, sums = mean_error(store, portfolio), store.engine.download(store.sums)
+        self._ends = np.stack([sums - self._down, sums + self._up])
 
-            def integrand(p: Floats) -> Floats:
-                cell = np.minimum(p * store.n_rows, cells.means.size - 1).astype(int)
-                offset, result = law.quantile(p, top) - cells.means[cell], np.zeros(p.size)
-                for rows in (rows[cell] for rows in cells.rows):
-                    share = cells.spreads[cell] / spread[rows]
-                    result += share * (chances[:, rows] * f(ends[:, rows] + offset / share)).sum(
-                        axis=0
-                    )
-                return result
+    def expectation(self, f: Function) -> float:
+        """An upper bound on E f(S), for convex f."""
+        with np.errstate(all="ignore"):
+            total, chances = self._bounded(f)
 
-            edges = np.arange(1, cells.means.size + 1) / store.n_rows
-            breaks = np.append(edges, law.breaks(top))
-            area = Antiderivative(integrand, law.reach(top), edges[-1], breaks, law.blur(top))
-            return float(np.sum(area.between(0, edges[-1])))
+            def outer(law: Law, top: bool, cells: _OuterCells) -> float:
+                def integrand(p: Floats) -> Floats:
+                    cell = np.minimum(p * self._n_rows, cells.means.size - 1).astype(int)
+                    offset, result = law.quantile(p, top) - cells.means[cell], np.zeros(p.size)
+                    for rows in (rows[cell] for rows in cells.rows):
+                        share = cells.spreads[cell] / self._spread[rows]
+                        values = f(self._ends[:, rows] + offset / share)
+                        result += share * (chances[:, rows] * values).sum(axis=0)
+                    return result
 
-        total += sum(outer(portfolio.laws[law], top, cells) for (law, top), cells in tails.items())
-    return np.inf if np.isnan(total) else total
+                edges = np.arange(1, cells.means.size + 1) / self._n_rows
+                breaks = np.append(edges, law.breaks(top))
+                area = Antiderivative(integrand, law.reach(top), edges[-1], breaks, law.blur(top))
+                return float(np.sum(area.between(0, edges[-1])))
+
+            total += sum(
+                outer(self._laws[k], top, cells) for (k, top), cells in self._tails.items()
+            )
+        return np.inf if np.isnan(total) else total
+
+    def shortfall(self, mass: float) -> float:
+        """An upper bound on ES, which is the least over t of t + E (S - t)₊ / mass."""
+        order = np.argsort(-self._ends.ravel(), kind="stable")
+        above = np.cumsum(self._chances(self._error).ravel()[order]) / self._n_rows
+        # The outer cells are not in that order, so two retentions beyond its own are tried too.
+        places = np.searchsorted(above, mass * np.array([1, 0.5, 0.1])).clip(max=order.size - 1)
+        return min(
+            t + self._premium(t) / mass for t in np.unique(self._ends.ravel()[order[places]])
+        )
+
+    def _premium(self, t: float) -> float:
+        total, chances = self._bounded(lambda x: np.maximum(x - t, 0))
+        for (k, top), cells in self._tails.items():
+            law, rows = self._laws[k], np.array(cells.rows)
+            share, edges = (
+                cells.spreads / self._spread[rows],
+                np.arange(cells.means.size + 1) / self._n_rows,
+            )
+            retention = cells.means + share * (t - self._ends[:, rows] - self._error)
+            cut = np.clip(law.beyond(retention, top), edges[:-1], edges[1:])
+            start, stop = (edges[:-1], cut) if top else (cut, edges[1:])
+            area, error = law.integral(start, stop, top)
+            premiums = (
+                area + error - retention * (stop - start) + 8 * EPSILON * abs(retention) * stop
+            )
+            total += float((chances[:, rows] * premiums.clip(min=0)).sum())
+        return np.inf if np.isnan(total) else total
+
+    def _bounded(self, f: Function) -> tuple[float, Floats]:
+        """What the rows with no outer cell give, and every row's chance of each of its ends."""
+        values = f(self._ends)
+        chances = self._chances(np.where(values[1] > values[0], self._error, -self._error))
+        terms = np.where(chances > 0, chances * values, 0).sum(axis=0)[self._spread == 0]
+        return float(terms.sum() + 1024 * EPSILON * abs(terms).sum()) / self._n_rows, chances
+
+    def _chances(self, error: Any) -> Floats:
+        spread = self._down + self._up
+        chance = np.where(
+            spread > 0, (self._down + error) / np.where(spread > 0, spread, 1), 0
+        ).clip(0, 1)
+        return np.stack([1 - chance, chance])
 
 
 def _survey(
-    store: Store, portfolio: Portfolio
+    store: Store, portfolio: Portfolio, steps_up: bool
 ) -> tuple[Floats, Floats, Floats, dict[tuple[int, bool], _OuterCells]]:
     """How far each row's bounded cells can fall and rise, and the spread of its outer ones."""
     n_outer = min(max(store.n_rows // (8 * store.n_columns), 1), _OUTER_CELLS)
@@ -103,6 +143,8 @@ def _survey(
     for law, order in zip(portfolio.source.tolist(), orders, strict=True):
         means, (least, most) = cells(law)
         falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
+        if steps_up:  # a cell that was rounded up only ever lowers its row
+            falls[rises == 0] = 0
         for top, end in ((False, least[0]), (True, most[-1])):
             if np.isinf(end):
                 part = slice(None, -n_outer - 1, -1) if top else slice(n_outer)

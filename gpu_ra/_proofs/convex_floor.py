@@ -13,13 +13,14 @@ from scipy import special
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._proofs.allocation import balance, best_split
+from gpu_ra._proofs.allocation import best_split, over_lows
 from gpu_ra._types import EPSILON, Floats
 
 _DEEPEST_LOGIT = 90.0
-_MAX_EVALUATIONS = 2**20
-_FEW_RISKS = 10
+_MAX_EVALUATIONS = 2**18  # among many risks the floor is smooth, and needs fewer points
+_FEW_RISKS = 10  # that the dynamic programme can split a depth among
 _COARSEST = 1e-7
+_CAP_POINTS = 256
 
 
 def convex_floor(
@@ -31,7 +32,7 @@ def convex_floor(
     """
     from scipy.optimize import isotonic_regression
 
-    n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 64)
+    n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 256)
     mean = portfolio.mean()
     centre = float(portfolio.total(mean.value)[0])
     doubt = float(
@@ -49,12 +50,10 @@ def convex_floor(
     t, rest = special.expit(logits), special.expit(-logits)
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
     sides = (
-        np.where(
-            rest > _COARSEST, _top_integrals(portfolio, t, rest, widely) - t * (centre + doubt), 0
-        ),
+        np.where(rest > _COARSEST, _top_integrals(portfolio, t, widely) - t * (centre + doubt), 0),
         np.where(
             t > _COARSEST,
-            _top_integrals(portfolio.negated(), rest, t, widely) + rest * (centre - doubt),
+            _top_integrals(portfolio.negated(), rest, widely) + rest * (centre - doubt),
             0,
         ),
     )
@@ -75,7 +74,7 @@ def convex_floor(
     return law, doubt + 64 * EPSILON * abs(centre)
 
 
-def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats, widely: bool) -> Floats:
+def _top_integrals(portfolio: Portfolio, t: Floats, widely: bool) -> Floats:
     """Lower bounds on the integral of the sum's top t: with equal gaps, and with one leader."""
 
     def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
@@ -86,14 +85,17 @@ def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats, widely: bool) 
         slack = (len(portfolio.laws) + 32) * EPSILON * (abs(top[0]) + abs(bottom[0]))
         return top[0] + bottom[0] - top[1] - bottom[1] - slack
 
+    order = slice(None, None, 1 if t[0] <= t[-1] else -1)
     budgets = t * (1 - (len(portfolio.laws) + 32) * EPSILON)
     none = np.zeros((len(portfolio.laws), t.size))
     idle = integrals(portfolio, none, t)
     led = portfolio.total(idle) + (integrals(portfolio, none + t, t) - idle).max(axis=0)
-    balanced = portfolio.total(integrals(portfolio, balance(portfolio, rest, budgets, spans=t), t))
+    balanced = portfolio.total(
+        integrals(portfolio, over_lows(portfolio, budgets[order])[:, order], t)
+    )
     best: Floats = np.fmax(led, balanced)
     if widely and portfolio.n_risks <= _FEW_RISKS:
-        some = np.flatnonzero(np.minimum(t, rest) > _COARSEST)
+        some = np.flatnonzero(np.minimum(t, 1 - t) > _COARSEST)
 
         def costs(shares: Floats) -> Floats:
             each = zip(portfolio.source, shares * budgets[some, None], strict=True)
@@ -102,3 +104,14 @@ def _top_integrals(portfolio: Portfolio, t: Floats, rest: Floats, widely: bool) 
         shares = best_split(costs, portfolio.n_risks, some.size)
         best[some] = np.fmax(best[some], -costs(shares[:, :, None]).sum(axis=0)[:, 0])
     return best
+
+
+def tail_cap(tails: Portfolio, share: float, widely: bool) -> float:
+    """An upper bound on the mean of the lowest ``share`` of any sum, or with 0 on its least value.
+
+    Unlike the convolution bound, it lets several risks take turns at being low.
+    """
+    if not np.isfinite(tails.mean().value).all():
+        return np.inf
+    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, widely)
+    return shift - float(floor.mean(0.0, share or _COARSEST, top=True).low)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpu_ra._bounds.bracket import NEGLIGIBLE
 from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
@@ -18,6 +19,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
 from gpu_ra._programmes.packing import plan_orders
@@ -26,6 +28,8 @@ from gpu_ra._proofs.convex_floor import convex_floor
 from gpu_ra._searches.convex_measures import ConvexMeasure
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
+_FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
+_FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
 _POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
 _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves nothing
@@ -49,9 +53,9 @@ class ConvexSearch(Search):
             return "it is infinite under every dependence"
         for k in np.flatnonzero(~np.isfinite(self.portfolio.mean().value[:, 0])):
             raise ValueError(f"{self.portfolio.subject(k)}: this best case needs a finite mean")
-        self._raise_floor(1024)
+        self._raise_floor(_FLOOR_POINTS)
         size = self._measure.typical_size()
-        self.negligible = 0.01 * self.run.settings.tolerance**self.rate * size
+        self.negligible = NEGLIGIBLE * self.run.settings.tolerance * size
         self.rounding = 1e-13 * size * self.portfolio.all_atoms
         return (yield from super().refine())
 
@@ -73,11 +77,12 @@ class ConvexSearch(Search):
     def tighten(self) -> Task[None]:
         if self._ordered:
             return
-        if not self.portfolio.all_atoms:
-            self._raise_floor(int(128 / math.sqrt(max(self.run.settings.tolerance, 1e-7))))
+        # The floor's error falls with the square of its points.
+        finer = math.sqrt(DEFAULT_RTOL / max(self.run.settings.tolerance, _FINEST_FLOOR))
+        self._raise_floor(int(2 * _FLOOR_POINTS * finer))
         if self.closed() or self.portfolio.smooth:
             return
-        floor = self._raise_floor(256, widely=True)
+        floor = self._raise_floor(_WIDE_FLOOR_POINTS, widely=True)
         if self.run.settings.n_rows or self.closed():
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
@@ -138,7 +143,9 @@ class ConvexSearch(Search):
         return floor
 
     def _store(self, n_rows: int, kind: str) -> Store:
-        tables = GridTables(self.portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows)
+        tables = GridTables(
+            self.portfolio, Grid(0.0, 1.0, 0.0, kind, self._measure.steps_up), n_rows
+        )
         return self.run.store(tables, tables.source)
 
     def _paired(self, store: Store, bound: bool = True) -> Store:
@@ -161,7 +168,8 @@ class ConvexSearch(Search):
         method, score = self.run.settings.method or "column", self._measure.score
         # The score of cell means can be under the floor, so that cannot tell when to stop.
         least_gain = self.run.ring.agree(0.01 * max(self.target(), self.negligible))
-        return Goal("variance", score, least_gain=least_gain, method=method)
+        packs = self.portfolio.all_atoms and not self.run.settings.n_rows
+        return Goal("variance", score, least_gain=least_gain, method=method, packs=packs)
 
     def _descend(self, goal: Goal, restarts: int, label: str) -> Task[None]:
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")

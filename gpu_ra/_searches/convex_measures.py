@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.store import Store
 from gpu_ra._programmes.transport import Programme
-from gpu_ra._proofs.convex_ceiling import Function, expectation_ceiling, variance_ceiling
+from gpu_ra._proofs.convex_ceiling import Function, Rows, variance_ceiling
 from gpu_ra._solvers import half_nodes, last_true, mean_of_least
 from gpu_ra._types import Floats
 
-_MAX_RETENTIONS = 24
+_MAX_RETENTIONS = 24  # each costs a linear programme
 
 
 class ConvexMeasure(ABC):
@@ -25,6 +26,7 @@ class ConvexMeasure(ABC):
 
     rate = 1.0  #: the power of the rows with which the bracket narrows
     least = -math.inf
+    steps_up = False  #: whether it rises with the sum, so that a grid may round lone steps up
     top_mass = 0.5  #: a depth at which the measure is sensitive
     #: The measure of equally likely sums; ``None`` for their variance, which engines compute.
     score: Callable[[Floats], float] | None = None
@@ -36,9 +38,9 @@ class ConvexMeasure(ABC):
     def of(self, law: Law) -> tuple[float, float]:
         """The measure of a law, and a bound on its error."""
 
-    @abstractmethod
-    def integrand(self, sums: Floats) -> tuple[Function, float]:
-        """A convex f and a c with measure ≤ c + E f(S), and equality at these sums."""
+    def function(self, totals: Floats) -> Floats:
+        """The convex function whose expectation the measure is, if it is one."""
+        raise NotImplementedError
 
     def on(self, portfolio: Portfolio) -> "ConvexMeasure":
         """The same measure of other risks."""
@@ -56,12 +58,16 @@ class ConvexMeasure(ABC):
 
     def ceiling(self, store: Store, ordered: bool) -> float:
         """An upper bound on the measure of the coupling that a matrix of cell means stands for."""
-        f, constant = self.integrand(store.engine.download(store.sums))
-        return constant + expectation_ceiling(store, self.portfolio, f)
+        if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
+            return sum(self.of(Comonotonic(self.portfolio)))
+        return self._of_rows(Rows(store, self.portfolio, self.steps_up))
+
+    def _of_rows(self, rows: Rows) -> float:
+        return rows.expectation(self.function)
 
     def floor_between(self, least: Floats, most: Floats) -> float:
         """A lower bound, when each equally likely row is known only to lie between two sums."""
-        f = self.integrand(np.zeros(1))[0]
+        f = self.function
         finite = np.concatenate([least, most, Comonotonic(self.portfolio).quantile([0.25, 0.75])])
         finite = finite[np.isfinite(finite)]
         step = 1e-9 * float(np.ptp(finite))
@@ -76,7 +82,7 @@ class ConvexMeasure(ABC):
 
     def solve(self, programme: Programme, floor: Atoms) -> float:
         """A lower bound from linear programming. The programme keeps its best plan."""
-        return programme.least(self.integrand(np.zeros(1))[0](programme.totals))
+        return programme.least(self.function(programme.totals))
 
     def infinite(self) -> bool:
         """Whether the measure is infinite under every dependence."""
@@ -101,9 +107,17 @@ class Variance(ConvexMeasure):
     def of(self, law: Law) -> tuple[float, float]:
         return law.variance()
 
-    def integrand(self, sums: Floats) -> tuple[Function, float]:
-        centre = float(self.portfolio.total(self.portfolio.mean().value)[0])
-        return lambda total: (total - centre) ** 2, 0.0
+    def function(self, totals: Floats) -> Floats:
+        return (totals - self._centre) ** 2
+
+    @cached_property
+    def _centre(self) -> float:
+        return float(self.portfolio.total(self.portfolio.mean().value)[0])
+
+    def typical_size(self) -> float:
+        deviations = np.sqrt([[law.variance()[0]] for law in self.portfolio.laws])
+        greatest = float(self.portfolio.total(deviations)[0]) ** 2
+        return greatest if greatest < math.inf else super().typical_size()
 
     def ceiling(self, store: Store, ordered: bool) -> float:
         if ordered:  # cells of ordered risks cannot be left independent
@@ -114,12 +128,15 @@ class Variance(ConvexMeasure):
     def infinite(self) -> bool:
         def heavy(law: Law, top: bool) -> bool:
             clip = np.maximum if top else np.minimum
-            return math.isinf(law.expectation(lambda x: clip(x, 0) ** 2)[0])
+            wild = math.isinf(law.variance()[0])
+            return wild and math.isinf(law.expectation(lambda x: clip(x, 0) ** 2)[0])
 
         return self._one_sided(heavy, (False, True))
 
 
 class Shortfall(ConvexMeasure):
+    steps_up = True
+
     def __init__(self, portfolio: Portfolio, top_mass: float) -> None:
         super().__init__(portfolio)
         self.top_mass = top_mass
@@ -129,9 +146,8 @@ class Shortfall(ConvexMeasure):
         value, low, high = map(float, law.mean(0.0, self.top_mass, top=True))
         return value, high - low if math.isfinite(value) else 0.0
 
-    def integrand(self, sums: Floats) -> tuple[Function, float]:
-        retention = float(np.quantile(sums, 1 - self.top_mass, method="inverted_cdf"))
-        return lambda total: np.maximum(total - retention, 0) / self.top_mass, retention
+    def _of_rows(self, rows: Rows) -> float:
+        return rows.shortfall(self.top_mass)
 
     def floor_between(self, least: Floats, most: Floats) -> float:
         return -mean_of_least(-least, self.top_mass)
@@ -171,8 +187,8 @@ class Expectation(ConvexMeasure):
     def of(self, law: Law) -> tuple[float, float]:
         return law.expectation(self._f)
 
-    def integrand(self, sums: Floats) -> tuple[Function, float]:
-        return self._f, 0.0
+    def function(self, totals: Floats) -> Floats:
+        return self._f(totals)
 
     def increases(self) -> bool:
         ends = np.clip(Comonotonic(self.portfolio).ends(), -1e100, 1e100)

@@ -5,10 +5,12 @@ the risks as they were given.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 from gpu_ra._bounds.refinement import Search, aligned_rows
+from gpu_ra._laws.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.placement import Demand
@@ -17,6 +19,7 @@ from gpu_ra._matrix.store import VALUE_ULPS, Store
 from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._programmes.packing import MAX_RISKS, OutOfWork, Packing, Plan, plan_orders
+from gpu_ra._proofs.convex_floor import tail_cap
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._searches.part import Tail
 
@@ -74,8 +77,9 @@ class TailSearch(Search):
         yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
 
     def tighten(self) -> Task[None]:
-        if not self.outer.is_optimal():
-            self.cap(self.outer.search_widely())
+        for bound in self.further_bounds():
+            if not self.closed():
+                self.cap(bound())
         if self.run.settings.n_rows or self.closed():
             return
         restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), _POLISH_RESTARTS)
@@ -85,6 +89,18 @@ class TailSearch(Search):
         if not self.tail.width and self.threshold is None and (packing := self.packing()):
             with suppress(OutOfWork):
                 self._bisect(packing)
+
+    def further_bounds(self) -> list[Callable[[], float]]:
+        """The analytic ends that cost more than the first, for where that is not sharp."""
+        if self.outer.is_optimal() and not self.tail.width:
+            return []
+        tail = self.tail
+
+        def by_convex_order() -> float:
+            tails = self.facing.mapped(lambda law: sliced(law, tail.outside, tail.mass, 0.0))
+            return tail_cap(tails, tail.width / tail.mass, widely=False)
+
+        return [by_convex_order, self.outer.search_widely]
 
     def estimate(self) -> float:
         width = self.upper - self._attained
@@ -203,6 +219,7 @@ class TailSearch(Search):
             thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
             method=settings.method or "column",
             sweeps_per_round=3 if cells <= _SMALL_CELLS else 1,
+            packs=self.portfolio.all_atoms and not settings.n_rows,
         )
 
     def _descend(self, n_rows: int, goal: Goal, restarts: int, label: str = "") -> Task[None]:
