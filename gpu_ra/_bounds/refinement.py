@@ -39,7 +39,7 @@ class Search(Bracket):
         super().__init__(run, portfolio, name)
         self.row_multiple = 1
         self.max_cells = math.inf
-        self._capped = self._tightened = False
+        self._capped = self._tightened = self._resorted = False
 
     @abstractmethod
     def first_rows(self) -> int: ...
@@ -51,6 +51,9 @@ class Search(Bracket):
     def tighten(self) -> Task[None]:
         """Try the dearer remedies, once it is plain that the grid is not all that is wrong."""
         yield from ()
+
+    def last_resort(self) -> None:
+        """Try for a better analytic end with the help of a coupling that rows no longer improve."""
 
     def grid_error(self) -> float:
         """How much of the width the last grid is thought to cause; NaN if that is unknown."""
@@ -84,6 +87,9 @@ class Search(Bracket):
             if not (self.closed() or self._tightened) and (stalled or not explained):
                 self._tightened, stalled = True, False
                 yield from self.tighten()
+            if stalled and not (self._resorted or self.closed()):
+                self._resorted = True
+                self.last_resort()
             width = self.upper - self.lower
             self.mark(n_rows)
             stalls = stalls + 1 if stalled else 0

@@ -12,12 +12,17 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
 
+_FEW_ATOMS = 2**12
 
-def sliced(law: Law, below: float, mass: float, above: float) -> Law:
-    """The law given that its rank falls in ``mass``, between ``below`` and ``above``."""
+
+def sliced(law: Law, below: float, mass: float, above: float, listed: bool = True) -> Law:
+    """The law given that its rank falls in ``mass``, between ``below`` and ``above``.
+
+    Atoms stay atoms, unless they are many and need not be ``listed``.
+    """
     if below == above == 0:
         return law
-    if not isinstance(law, Atoms):
+    if not (isinstance(law, Atoms) and (listed or law.is_few(_FEW_ATOMS))):
         return _Slice(law, below, mass, above)
     top = above < below
     near = min(above, below)
@@ -51,6 +56,9 @@ class _Slice(Law):
 
     def kind(self) -> Hashable:
         return self._outside, self._mass, self._law.kind()
+
+    def is_slow(self) -> bool:
+        return self._law.is_slow()
 
     def stack(self, laws: Sequence["_Slice"]) -> Law:
         below, above = self._outside
@@ -171,6 +179,9 @@ class _Mixture(_OfPortfolio):
         each = np.array([law.expectation(function) for law in self._portfolio.laws])
         value, error = self._total(each, each[0])
         return float(value), float(error)
+
+    def is_slow(self) -> bool:
+        return True
 
     def features(self, top: bool) -> Floats | None:
         return self._half_antiderivative(lambda x: x, top).panels()

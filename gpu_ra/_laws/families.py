@@ -47,6 +47,9 @@ class Family(Law):
     def kind(self) -> Hashable:
         return self.name
 
+    def is_slow(self) -> bool:
+        return self.name == "gamma"
+
     def stack(self, laws: Sequence["Family"]) -> "Family":
         return Family(self.name, np.array([law.parameters for law in laws]).T.copy()[..., None], {})
 

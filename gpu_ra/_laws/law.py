@@ -77,6 +77,10 @@ class Law(ABC):
     def traits(self) -> Traits:
         return Traits()
 
+    def is_slow(self) -> bool:
+        """Whether a quantile takes a search, so that many are better interpolated."""
+        return False
+
     def horizon(self) -> tuple[float, str]:
         """The top mass within which the law is an assumption and not data, and why."""
         return 0.0, ""
@@ -173,9 +177,12 @@ class Law(ABC):
             if 2 * rising.size < least.size:
                 areas = self.integral(edges[rising], edges[rising + 1], top)[0]
             else:
-                areas = np.diff(self.integral(edges[0] + 0.0, edges, top)[0])[rising]
+                areas = self.cell_areas(edges, top)[rising]
             least[rising] = np.clip(areas / np.diff(edges)[rising], least[rising], most[rising])
         return np.asarray(least)
+
+    def cell_areas(self, edges: Floats, top: bool) -> Floats:
+        return np.diff(self.integral(edges[0], edges, top)[0])
 
     def excess(self, x: Any, top: bool = True) -> Floats:
         """E (X - x)₊, or E (x - X)₊ from the bottom."""
@@ -247,6 +254,9 @@ class Negated(Law):
 
     def kind(self) -> Hashable:
         return Negated, self._law.kind()
+
+    def is_slow(self) -> bool:
+        return self._law.is_slow()
 
     def stack(self, laws: Sequence["Negated"]) -> Law:
         return Negated(self._law.stack([law._law for law in laws]))

@@ -15,8 +15,6 @@ from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEPTHS = (2.0**-20, 2.0**-32, COARSE_REACH, 2.0**-64, 2.0**-128, DEEPEST)
 _STACK_DEPTHS = _DEPTHS[:4]  # going further would take five times the evaluations
-_MANY_POINTS = 2**11  # SciPy takes microseconds a point, and the quadrature has paid for as many
-_INTERPOLATION_ERROR = 2e-12
 
 
 class Frozen:
@@ -42,7 +40,6 @@ class SciPyLaw(Numeric):
         old_style = hasattr(variable, "dist")
         self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
         self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
-        self._interpolates = True
         self._reaches: dict[bool, Any] = {}
         self._depths: Sequence[float] = _DEPTHS
         self.description, self.smooth = {}, bool(name)
@@ -50,6 +47,9 @@ class SciPyLaw(Numeric):
     def kind(self) -> Hashable:
         form = self._name and getattr(self._variable.dist, "parameterization", None)
         return (SciPyLaw, self._name, form) if self._name else self
+
+    def is_slow(self) -> bool:
+        return True
 
     def stack(self, laws: Sequence["SciPyLaw"]) -> Law:
         parameters = {
@@ -62,10 +62,9 @@ class SciPyLaw(Numeric):
         return stack
 
     def some(self, rows: Integers) -> Law:
-        part = copy.copy(self)
         if not np.ndim(self._ends[0]):
-            part._interpolates = False  # as this is what the interpolant is made from
-            return part
+            return self
+        part = copy.copy(self)
         parameters = {key: values[rows] for key, values in self._variable.kwds.items()}
         part._variable = Frozen(self._variable.dist, parameters)
         part._ends = [end[rows] for end in self._ends]
@@ -118,16 +117,7 @@ class SciPyLaw(Numeric):
         """Beyond the reach, give the nearest value that errs on the permitted side."""
         reach = self.reach(top)
         law: Any = self.some(np.nonzero(part)[-2]) if np.ndim(reach) else self
-        within = np.maximum(p, reach)[part]
-        values, doubtful = np.empty(within.size), np.ones(within.size, dtype=bool)
-        if self._interpolates and within.size > _MANY_POINTS and not np.ndim(reach):
-            values, errors = self._integrated(top).interpolate(within)
-            doubtful = ~(errors <= _INTERPOLATION_ERROR * abs(values)) | (
-                within <= max(reach, _DEPTHS[1])
-            )
-            values += -errors if upper else errors
-        if doubtful.any():
-            values[doubtful] = law._call(self._inverses[top], within[doubtful, None])[:, 0]
+        values = law._call(self._inverses[top], np.maximum(p, reach)[part][:, None])[:, 0]
         if np.isnan(values).any():
             where = p[part][np.isnan(values)][0]
             raise ValueError(f"SciPy gives NaN for its quantile at {where:g}")

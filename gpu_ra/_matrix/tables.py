@@ -11,6 +11,7 @@ from gpu_ra._checks import naming
 from gpu_ra._engine.contract import Engine
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.families import Family
+from gpu_ra._laws.interpolated import MANY_POINTS, Interpolated
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numeric import check_ascending
 from gpu_ra._laws.portfolio import Portfolio
@@ -71,16 +72,22 @@ class Grid:
         return np.concatenate(parts, axis=-1)
 
     def table(self, law: Law, cells: Floats, n_cells: int) -> Floats:
-        """The same for one law and evenly spaced cells, which allows some shortcuts."""
+        """The same for one law and many cells, which allows some shortcuts."""
         if isinstance(law, Atoms) and law.is_few(cells.size // _BLOCK):
             return self._steps(law, cells, n_cells)
+        law = Interpolated(law) if law.is_slow() and cells.size >= MANY_POINTS else law
         if self.kind != "mean":
             return self.values(law, cells, n_cells)
-        split = self.probabilities(cells + 0.5, n_cells)[0].size
-        edges = np.append(cells, cells[-1] + 1)  # which neighbours share
-        bottom = self.below + self.mass * (edges[: split + 1] / n_cells)
-        top = self.above + self.mass * ((n_cells - edges[split:][::-1]) / n_cells)
-        return np.append(law.cell_means(bottom, False), law.cell_means(top, True)[::-1])
+        halves, split = [], self.probabilities(cells + 0.5, n_cells)[0].size
+        for top, own in ((False, cells[:split]), (True, n_cells - 1 - cells[split:][::-1])):
+            # Neighbours share an edge. A gap between cells counts as one, and is then dropped.
+            gaps = np.flatnonzero(np.diff(own, append=np.inf) > 1)
+            edges = (self.below, self.above)[top] + self.mass * (
+                np.insert(own, gaps + 1, own[gaps] + 1) / n_cells
+            )
+            means = law.cell_means(edges, top) if own.size else own
+            halves.append(np.delete(means, gaps[:-1] + np.arange(1, gaps.size)))
+        return np.append(halves[0], halves[1][::-1])
 
     def _steps(self, law: Atoms, cells: Floats, n_cells: int) -> Floats:
         """A block of cells that starts and ends on one atom need not be looked into."""

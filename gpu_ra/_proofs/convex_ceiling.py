@@ -4,8 +4,7 @@ Cell means lie below the laws in convex order, so their row sums alone prove not
 become a true coupling when each risk ranges over its cell, and that coupling is what is bounded.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ import numpy as np
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._matrix.store import Store
-from gpu_ra._order.cells import CellEnds
+from gpu_ra._matrix.tables import Grid
+from gpu_ra._matrix.zoom import Level
 from gpu_ra._types import EPSILON, Floats, Integers
 
 Function = Callable[[Floats], Floats]
@@ -22,18 +21,24 @@ Function = Callable[[Floats], Floats]
 _OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straight line
 
 
-def mean_error(store: Store, portfolio: Portfolio) -> float:
-    """A row's rounding: a cell's mean is a difference of integrals n_rows times its size."""
+def mean_error(n_cells: int, portfolio: Portfolio) -> float:
+    """A row's rounding: a cell's mean is a difference of integrals n_cells times its size."""
     sizes = abs(portfolio.mean([0.0, 0.5], [0.5, 1.0]).value).sum(axis=1, keepdims=True)
-    return (16 * store.n_rows + store.n_columns + 256) * EPSILON * float(portfolio.total(sizes)[0])
+    return (16 * n_cells + portfolio.n_risks + 256) * EPSILON * float(portfolio.total(sizes)[0])
 
 
-def variance_ceiling(store: Store, portfolio: Portfolio, variances: Floats) -> float:
+def variance_ceiling(levels: Sequence[Level], portfolio: Portfolio) -> float:
     """The rows' variance, plus that within the cells, where the risks are left independent."""
-    on_grid = store.table_variances()
-    within = float(portfolio.counts @ (variances * (1 + 1e-13) - on_grid).clip(min=0))
-    deviation = np.sqrt(store.engine.moments(store.sums).variance) + mean_error(store, portfolio)
-    return float(deviation**2 + within)
+    centres, on_grid = portfolio.mean().value[portfolio.source, 0], np.zeros(portfolio.n_risks)
+    square = 0.0
+    for level in levels:
+        sums = level.store.engine.download(level.store.sums)[level.kept]
+        error = mean_error(level.n_cells, portfolio)
+        square += float(np.square(abs(sums - centres.sum()) + error).sum()) / level.n_cells
+        for k, (_, means, order) in enumerate(level.columns()):
+            on_grid[k] += np.square(means[level.kept[order]] - centres[k]).sum() / level.n_cells
+    variances = np.array([sum(law.variance()) for law in portfolio.laws])[portfolio.source]
+    return square + float((variances * (1 + 1e-13) - on_grid).clip(min=0).sum())
 
 
 class _OuterCells(NamedTuple):
@@ -52,10 +57,19 @@ class Rows:
     Jensen, one with a share s of its row's spread counts s, and moves 1/s as far.
     """
 
-    def __init__(self, store: Store, portfolio: Portfolio, steps_up: bool = False) -> None:
-        self._laws, self._n_rows = portfolio.laws, store.n_rows
-        self._down, self._up, self._spread, self._tails = _survey(store, portfolio, steps_up)
-        self._error, sums = mean_error(store, portfolio), store.engine.download(store.sums)
+    def __init__(self, levels: Sequence[Level], portfolio: Portfolio, piecewise: bool) -> None:
+        """For a rising, ``piecewise`` linear measure, a tail has only one outer cell."""
+        self._laws, self._n_rows = portfolio.laws, levels[-1].n_cells
+        self._error, parts = mean_error(self._n_rows, portfolio), []
+        for level in levels[::-1]:  # the last holds the outer cells, and its rows come first
+            level.survey = level.survey or _survey(level, portfolio, piecewise)
+            survey = level.survey[:3]
+            sums = level.store.engine.download(level.store.sums)
+            parts.append(
+                np.array([*survey, sums, np.full(sums.size, 1 / level.n_cells)])[:, level.kept]
+            )
+        self._tails: dict[tuple[int, bool], _OuterCells] = levels[-1].survey[3]
+        self._down, self._up, self._spread, sums, self._weights = np.hstack(parts)
         self._ends = np.stack([sums - self._down, sums + self._up])
 
     def expectation(self, f: Function) -> float:
@@ -86,7 +100,7 @@ class Rows:
     def shortfall(self, mass: float) -> float:
         """An upper bound on ES, which is the least over t of t + E (S - t)₊ / mass."""
         order = np.argsort(-self._ends.ravel(), kind="stable")
-        above = np.cumsum(self._chances(self._error).ravel()[order]) / self._n_rows
+        above = np.cumsum((self._chances(self._error) * self._weights).ravel()[order])
         # The outer cells are not in that order, so two retentions beyond its own are tried too.
         places = np.searchsorted(above, mass * np.array([1, 0.5, 0.1])).clip(max=order.size - 1)
         return min(
@@ -115,8 +129,10 @@ class Rows:
         """What the rows with no outer cell give, and every row's chance of each of its ends."""
         values = f(self._ends)
         chances = self._chances(np.where(values[1] > values[0], self._error, -self._error))
-        terms = np.where(chances > 0, chances * values, 0).sum(axis=0)[self._spread == 0]
-        return float(terms.sum() + 1024 * EPSILON * abs(terms).sum()) / self._n_rows, chances
+        terms = (np.where(chances > 0, chances * values, 0).sum(axis=0) * self._weights)[
+            self._spread == 0
+        ]
+        return float(terms.sum() + 1024 * EPSILON * abs(terms).sum()), chances
 
     def _chances(self, error: Any) -> Floats:
         spread = self._down + self._up
@@ -127,23 +143,21 @@ class Rows:
 
 
 def _survey(
-    store: Store, portfolio: Portfolio, steps_up: bool
+    level: Level, portfolio: Portfolio, piecewise: bool
 ) -> tuple[Floats, Floats, Floats, dict[tuple[int, bool], _OuterCells]]:
     """How far each row's bounded cells can fall and rise, and the spread of its outer ones."""
-    n_outer = min(max(store.n_rows // (8 * store.n_columns), 1), _OUTER_CELLS)
-
-    @lru_cache(maxsize=1)
-    def cells(law: int) -> tuple[Floats, CellEnds]:
-        means = next(store.values(np.array([law])))[0]
-        return means, CellEnds.of(portfolio.laws[law], 0.0, 1.0, 0.0, store.n_rows)
-
-    down, up, spread = np.zeros((3, store.n_rows))
+    n_rows = level.store.n_rows
+    n_outer = 1 if piecewise else min(max(n_rows // (8 * portfolio.n_risks), 1), _OUTER_CELLS)
+    down, up, spread = np.zeros((3, n_rows))
     tails: dict[tuple[int, bool], _OuterCells] = {}
-    orders = (order for chunk in store.orders() for order in chunk)
-    for law, order in zip(portfolio.source.tolist(), orders, strict=True):
-        means, (least, most) = cells(law)
+    known = None
+    for law, (cells, means, order) in zip(portfolio.source.tolist(), level.columns(), strict=True):
+        if level.cells is not None or law != known:
+            grids = (Grid(0.0, 1.0, 0.0, kind) for kind in ("lower", "upper"))
+            least, most = (grid.table(portfolio.laws[law], cells, level.n_cells) for grid in grids)
+            known = law
         falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
-        if steps_up:  # a cell that was rounded up only ever lowers its row
+        if piecewise:  # a cell that was rounded up only ever lowers its row
             falls[rises == 0] = 0
         for top, end in ((False, least[0]), (True, most[-1])):
             if np.isinf(end):
@@ -153,6 +167,7 @@ def _survey(
                 tail.rows.append(order[part].copy())
                 spread[order[part]] += tail.spreads
                 falls[part] = rises[part] = 0
-        down[order] += falls
-        up[order] += rises
+        wide = np.flatnonzero(falls + rises)
+        down[order[wide]] += falls[wide]
+        up[order[wide]] += rises[wide]
     return down, up, spread, tails

@@ -18,7 +18,7 @@ from gpu_ra._types import EPSILON, Floats
 
 _DEEPEST_LOGIT = 90.0
 _MAX_EVALUATIONS = 2**18  # among many risks the floor is smooth, and needs fewer points
-_FEW_RISKS = 10  # that the dynamic programme can split a depth among
+FEW_RISKS = 10  # that the dynamic programme can split a depth among
 _COARSEST = 1e-7
 _CAP_POINTS = 256
 
@@ -94,7 +94,7 @@ def _top_integrals(portfolio: Portfolio, t: Floats, widely: bool) -> Floats:
         integrals(portfolio, over_lows(portfolio, budgets[order])[:, order], t)
     )
     best: Floats = np.fmax(led, balanced)
-    if widely and portfolio.n_risks <= _FEW_RISKS:
+    if widely and portfolio.n_risks <= FEW_RISKS:
         some = np.flatnonzero(np.minimum(t, 1 - t) > _COARSEST)
 
         def costs(shares: Floats) -> Floats:
@@ -106,12 +106,12 @@ def _top_integrals(portfolio: Portfolio, t: Floats, widely: bool) -> Floats:
     return best
 
 
-def tail_cap(tails: Portfolio, share: float, widely: bool) -> float:
+def tail_cap(tails: Portfolio, share: float) -> float:
     """An upper bound on the mean of the lowest ``share`` of any sum, or with 0 on its least value.
 
     Unlike the convolution bound, it lets several risks take turns at being low.
     """
     if not np.isfinite(tails.mean().value).all():
         return np.inf
-    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, widely)
+    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, widely=False)
     return shift - float(floor.mean(0.0, share or _COARSEST, top=True).low)

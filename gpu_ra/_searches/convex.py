@@ -19,18 +19,22 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
 from gpu_ra._programmes.packing import plan_orders
 from gpu_ra._programmes.transport import Programme
-from gpu_ra._proofs.convex_floor import convex_floor
+from gpu_ra._proofs.convex_floor import FEW_RISKS, convex_floor
 from gpu_ra._searches.convex_measures import ConvexMeasure
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
+_ZOOM_GAIN, _MAX_ZOOMS = 0.8, 7  # a zoom that leaves more of the width than this is the last
+_ZOOM_PATIENCE = 0.02
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
+_ROWS_PER_RISK = 16  # so that the risks' end cells can have rows to themselves
 _POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
 _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves nothing
 
@@ -41,7 +45,7 @@ class ConvexSearch(Search):
     def __init__(self, run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> None:
         super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
         self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
-        self._estimate, self._rows = math.nan, 0
+        self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
 
@@ -60,7 +64,9 @@ class ConvexSearch(Search):
         return (yield from super().refine())
 
     def first_rows(self) -> int:
-        least = max(_FIRST_ROWS, 8 * self.portfolio.n_risks, int(8 / self._measure.top_mass))
+        least = max(
+            _FIRST_ROWS, _ROWS_PER_RISK * self.portfolio.n_risks, int(8 / self._measure.top_mass)
+        )
         return max(self.row_multiple, least // 16) if self.aligns(least) else least
 
     def attempt(self, n_rows: int) -> Task[None]:
@@ -79,8 +85,11 @@ class ConvexSearch(Search):
             return
         # The floor's error falls with the square of its points.
         finer = math.sqrt(DEFAULT_RTOL / max(self.run.settings.tolerance, _FINEST_FLOOR))
-        self._raise_floor(int(2 * _FLOOR_POINTS * finer))
+        if finer > 1:
+            self._raise_floor(int(2 * _FLOOR_POINTS * finer))
         if self.closed() or self.portfolio.smooth:
+            return
+        if self.portfolio.n_risks > FEW_RISKS and not Programme.suits(self.portfolio):
             return
         floor = self._raise_floor(_WIDE_FLOOR_POINTS, widely=True)
         if self.run.settings.n_rows or self.closed():
@@ -175,11 +184,34 @@ class ConvexSearch(Search):
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")
         outcome = yield from best_descent(self.run, name, store, goal, restarts)
         self.count(outcome)
-        self._offer(outcome.store)
+        self._offer(outcome.store, levels := [Level.whole(outcome.store)])
+        if not (label or self.run.settings.n_rows):
+            yield from self._zoom(levels, goal)
 
-    def _offer(self, store: Store) -> None:
-        ceiling = self.run.ring.agree(self._measure.ceiling(store, self._ordered) + self.rounding)
-        if ceiling < self.upper or self.coupling is None:
-            self.upper = ceiling
-            self._estimate = self._goal().judge(store)[0] if self._measure.score else ceiling
+    def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
+        """Look ever closer at the roughest rows, for as long as that pays."""
+        store, before = levels[0].store, self._ceiling
+        unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
+        while self._measure.zooms and unbounded and can_zoom(store) and not self._narrow_enough():
+            levels.append(zoom(self.run, self.portfolio, levels[-1]))
+            name = f"{self.name}, {store.n_rows} rows, zoom {len(levels)}"
+            even = replace(goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE)
+            self.count((yield from best_descent(self.run, name, levels[-1].store, even, 1)))
+            self._offer(store, levels)
+            paid = self._ceiling - self.lower < _ZOOM_GAIN * (before - self.lower)
+            if not paid or len(levels) > _MAX_ZOOMS:
+                break
+            before = self._ceiling
+
+    def _narrow_enough(self) -> bool:
+        return self.closed() or (
+            self.run.settings.rtol is None and self.upper - self.lower <= self.negligible
+        )
+
+    def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
+        ceiling = self._measure.ceiling(levels or [Level.whole(store)], self._ordered)
+        self._ceiling = self.run.ring.agree(ceiling + self.rounding)
+        if self._ceiling < self.upper or self.coupling is None:
+            self.upper = self._ceiling
+            self._estimate = self._goal().judge(store)[0] if self._measure.score else self.upper
             self.keep(store)

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.zoom import Level
 from gpu_ra._programmes.transport import Programme
 from gpu_ra._proofs.convex_ceiling import Function, Rows, variance_ceiling
 from gpu_ra._solvers import half_nodes, last_true, mean_of_least
@@ -26,6 +26,7 @@ class ConvexMeasure(ABC):
 
     rate = 1.0  #: the power of the rows with which the bracket narrows
     least = -math.inf
+    zooms = True  #: whether its ceiling can take rows of unequal probability
     steps_up = False  #: whether it rises with the sum, so that a grid may round lone steps up
     top_mass = 0.5  #: a depth at which the measure is sensitive
     #: The measure of equally likely sums; ``None`` for their variance, which engines compute.
@@ -56,11 +57,11 @@ class ConvexMeasure(ABC):
         """The measure of a typical spread of sums, beside which a value may count as 0."""
         return abs(self.of(Atoms(Comonotonic(self.portfolio).quantile([0.05, 0.5, 0.95])))[0])
 
-    def ceiling(self, store: Store, ordered: bool) -> float:
-        """An upper bound on the measure of the coupling that a matrix of cell means stands for."""
-        if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
+    def ceiling(self, levels: Sequence[Level], ordered: bool) -> float:
+        """An upper bound on the measure of the coupling that matrices of cell means stand for."""
+        if levels[0].n_cells == 1:  # its one cell may have two unbounded ends; any coupling will do
             return sum(self.of(Comonotonic(self.portfolio)))
-        return self._of_rows(Rows(store, self.portfolio, self.steps_up))
+        return self._of_rows(Rows(levels, self.portfolio, self.steps_up))
 
     def _of_rows(self, rows: Rows) -> float:
         return rows.expectation(self.function)
@@ -115,15 +116,16 @@ class Variance(ConvexMeasure):
         return float(self.portfolio.total(self.portfolio.mean().value)[0])
 
     def typical_size(self) -> float:
-        deviations = np.sqrt([[law.variance()[0]] for law in self.portfolio.laws])
-        greatest = float(self.portfolio.total(deviations)[0]) ** 2
-        return greatest if greatest < math.inf else super().typical_size()
+        """The comonotonic sum's, as far as some cells' means show it."""
+        edges, total = np.append(0, np.geomspace(1e-6, 0.5, 64)), Comonotonic(self.portfolio)
+        means = np.append(*(total.mean(edges[:-1], edges[1:], top).value for top in (False, True)))
+        finite = np.isfinite(means)
+        return self.of(Atoms(means[finite], np.tile(np.diff(edges), 2)[finite]))[0]
 
-    def ceiling(self, store: Store, ordered: bool) -> float:
+    def ceiling(self, levels: Sequence[Level], ordered: bool) -> float:
         if ordered:  # cells of ordered risks cannot be left independent
-            return super().ceiling(store, ordered)
-        variances = np.array([sum(law.variance()) for law in self.portfolio.laws])
-        return variance_ceiling(store, self.portfolio, variances)
+            return super().ceiling(levels, ordered)
+        return variance_ceiling(levels, self.portfolio)
 
     def infinite(self) -> bool:
         def heavy(law: Law, top: bool) -> bool:
@@ -173,6 +175,8 @@ class Shortfall(ConvexMeasure):
 
 
 class Expectation(ConvexMeasure):
+    zooms = False
+
     def __init__(self, portfolio: Portfolio, f: Function) -> None:
         super().__init__(portfolio)
         self._f, self.score = f, lambda sums: float(f(sums).mean())

@@ -65,6 +65,9 @@ class PairSearch(TailSearch):
             self.cap(self.outer.search_widely())
         yield from ()
 
+    def last_resort(self) -> None:
+        return None
+
     def estimate(self) -> float:
         if self.threshold is None and self._exact is not None:
             return self._exact

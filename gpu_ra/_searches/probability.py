@@ -10,7 +10,8 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.bracket import BY_THEOREM, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.bracket import BY_THEOREM, NEAR_ZERO, NEGLIGIBLE, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.refinement import aligned_rows
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run
@@ -27,6 +28,7 @@ from gpu_ra._types import EPSILON
 _LOGITS = (-600.0, 34.0)  # the masses that floats tell from 0 and from 1
 _PRECISION = 1e-4  # of rtol, for the analytic end, which is often the value itself
 _FIRST_STEP = 0.7  # of rtol: a mass this far under the analytic end would close the bracket
+_WORTH_DECIDING = 0.2  # of the bracket: a smaller gap beside an undecided mass is left
 _MAX_DECISIONS = 60  # enough to bisect for every digit
 _CELLS_PER_DIGIT = 2**12  # a decision may use this many cells, over rtol
 
@@ -46,7 +48,8 @@ class ProbabilitySearch(Bracket):
         self._threshold = threshold if worst else -threshold
         self._reached, self._barred = -math.inf, math.inf
         self._open: list[float] = []  # masses that could be neither reached nor barred
-        self._proof = RTOL_MET
+        self._proof, self._small = RTOL_MET, NEGLIGIBLE * run.settings.tolerance
+        self._cells = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
         self.negligible = run.settings.tolerance**3
         self._record()
 
@@ -76,7 +79,13 @@ class ProbabilitySearch(Bracket):
                 return self._proof if self.closed() else NEAR_ZERO
             if (logit := self._next(step)) is None:
                 break
-            yield from self._decide(logit)
+            if (
+                self._open
+                and self.run.settings.rtol is None
+                and self.upper - self.lower <= self._small
+            ):
+                return NEAR_ZERO
+            yield from self._decide(self._on_an_edge(logit))
             step *= 4
         return self._proof if self.closed() else NO_GAIN
 
@@ -140,8 +149,21 @@ class ProbabilitySearch(Bracket):
             return None if start <= low else max(start - max(step, (start - 12) / 2), low)
         gaps = [(low, undecided[0]), (undecided[-1], high)] if undecided else [(low, high)]
         low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
-        enough = max(0.1 * self.run.settings.tolerance, 0.02 * (gaps[-1][0] - gaps[0][1]))
+        enough = max(
+            0.1 * self.run.settings.tolerance,
+            _WORTH_DECIDING * (gaps[-1][1] - gaps[0][0]) * bool(undecided),
+        )
         return (low + high) / 2 if high - low > enough else None
+
+    def _on_an_edge(self, logit: float) -> float:
+        """The nearest undecided mass at which a grid can follow the atoms exactly, if any."""
+        edges = special.logit(
+            (np.floor(special.expit(logit) * self._cells) + np.array([0, 1])) / self._cells
+        )
+        edges = [
+            x for x in edges.tolist() if self._reached < x < self._barred and x not in self._open
+        ]
+        return float(min(edges, key=lambda edge: abs(edge - logit), default=logit))
 
     def _search(self, tail: Tail) -> TailSearch:
         search = tail_search(self.run, self.portfolio, tail, self._ordered)

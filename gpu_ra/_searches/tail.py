@@ -5,12 +5,14 @@ the risks as they were given.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.derived import sliced
+from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.placement import Demand
@@ -18,6 +20,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
 from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._programmes import prices
 from gpu_ra._programmes.packing import MAX_RISKS, OutOfWork, Packing, Plan, plan_orders
 from gpu_ra._proofs.convex_floor import tail_cap
 from gpu_ra._proofs.convolution import ConvolutionBound
@@ -77,30 +80,46 @@ class TailSearch(Search):
         yield from self._descend(n_rows, goal, self.run.settings.restarts or 1)
 
     def tighten(self) -> Task[None]:
-        for bound in self.further_bounds():
-            if not self.closed():
-                self.cap(bound())
+        if self.tail.width or not self.outer.is_optimal():
+            self.cap(tail_cap(self.facing.mapped(self._tail_of), self.tail.width / self.tail.mass))
+        if self.run.settings.n_rows or not self.portfolio.smooth:
+            self._search_widely()  # for smooth laws it seldom helps, and is left to the last
         if self.run.settings.n_rows or self.closed():
             return
         restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), _POLISH_RESTARTS)
-        if restarts and not self.portfolio.smooth and not self.run.settings.max_sweeps:
+        # Polish is wasted on a grid that is coarser than the atoms.
+        resolved = self.aligns(self._rows) or all(
+            x.is_few(self._rows) for x in self.portfolio.atoms()
+        )
+        if restarts and resolved and not (self.portfolio.smooth or self.run.settings.max_sweeps):
             goal = replace(self._goal(self._rows), method=self.run.settings.method or "block")
             yield from self._descend(self._rows, goal, restarts, "polish")
         if not self.tail.width and self.threshold is None and (packing := self.packing()):
             with suppress(OutOfWork):
                 self._bisect(packing)
 
-    def further_bounds(self) -> list[Callable[[], float]]:
-        """The analytic ends that cost more than the first, for where that is not sharp."""
-        if self.outer.is_optimal() and not self.tail.width:
-            return []
-        tail = self.tail
-
-        def by_convex_order() -> float:
-            tails = self.facing.mapped(lambda law: sliced(law, tail.outside, tail.mass, 0.0))
-            return tail_cap(tails, tail.width / tail.mass, widely=False)
-
-        return [by_convex_order, self.outer.search_widely]
+    def last_resort(self) -> None:
+        tail, portfolio = self.tail, self.portfolio
+        if portfolio.smooth:
+            self._search_widely()
+        if (
+            not tail.width
+            or portfolio.n_risks > prices.MAX_RISKS
+            or portfolio.enclosed
+            or not self.coupling
+        ):
+            return
+        laws = [self._tail_of(law).negated() for law in self.facing.laws]
+        rows = -tail.sign * self.coupling.take(
+            np.arange(min(self.coupling.n_rows, _POLISH_CELLS // 8))
+        )
+        if all(np.isfinite(law.mean().value) for law in laws):
+            ends = -self.lower, -self.lower - self.target()
+            self.cap(
+                -prices.least_shortfall(
+                    [laws[k] for k in portfolio.source], tail.width / tail.mass, rows, *ends
+                )
+            )
 
     def estimate(self) -> float:
         width = self.upper - self._attained
@@ -185,6 +204,13 @@ class TailSearch(Search):
             outcome = yield from best_descent(self.run, f"{self.tail}, {inner=}", store, goal, 1)
             ends.append(self._value(outcome.store))
         return min(ends), max(ends)
+
+    def _tail_of(self, law: Law) -> Law:
+        return sliced(law, self.tail.outside, self.tail.mass, 0.0, listed=False)
+
+    def _search_widely(self) -> None:
+        if not (self.closed() or self.outer.is_optimal()):
+            self.cap(self.outer.search_widely())
 
     def _value(self, store: Store) -> float:
         if self.tail.width:

@@ -1,0 +1,70 @@
+"""A finer look at some rows of a matrix of cell means.
+
+A few rows hold the cells that are widest, and nearly all the error. Cutting each of their cells
+into equal parts gives a matrix of its own. However that is arranged, it and the other rows are a
+coupling, whose rows are no longer equally likely.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Grid, StoredTables
+from gpu_ra._types import Floats, Integers, Mask
+
+_SHARE, _PARTS = 8, 8  # one row in 8 is cut into 8, so every matrix has the same size
+
+
+@dataclass(eq=False)
+class Level:
+    """A matrix, of whose rows those ``kept`` count. ``cells`` has a line for each column."""
+
+    store: Store
+    n_cells: int
+    cells: Floats | None  #: ``None`` for the whole grid
+    kept: Mask
+    survey: Any = None  #: what a ceiling has found out about its rows
+
+    @classmethod
+    def whole(cls, store: Store) -> "Level":
+        return cls(store, store.n_rows, None, np.ones(store.n_rows, dtype=bool))
+
+    def columns(self) -> Iterator[tuple[Floats, Floats, Integers]]:
+        """Each column's cells, their means, and the rows that hold them."""
+        store = self.store
+        cells = [np.arange(store.n_rows, dtype=np.float64)] * store.n_columns
+        means = (table for chunk in store.values(store.source) for table in chunk)
+        orders = (order for chunk in store.orders() for order in chunk)
+        return zip(cells if self.cells is None else self.cells, means, orders, strict=True)
+
+
+def can_zoom(store: Store) -> bool:
+    """Whether the rows that are cut can take in the two end cells of every risk."""
+    return store.n_rows >= 2 * _SHARE * store.n_columns
+
+
+def zoom(run: Run, portfolio: Portfolio, level: Level) -> Level:
+    """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
+    roughness = np.zeros(level.store.n_rows)
+    for cells, means, order in level.columns():
+        steps = np.pad(np.diff(means) * (np.diff(cells) == 1), 1)
+        widths = np.maximum(steps[:-1], steps[1:]) ** 2
+        widths[(cells == 0) | (cells == level.n_cells - 1)] = np.inf
+        roughness[order] += widths
+    chosen = np.zeros(roughness.size, dtype=bool)
+    chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
+    coarse = np.array([cells[chosen[order]] for cells, _, order in level.columns()])
+    fine = (coarse[..., None] * _PARTS + np.arange(_PARTS)).reshape(len(coarse), -1)
+    grid, n_cells = Grid(0.0, 1.0, 0.0, "mean"), level.n_cells * _PARTS
+    laws = (portfolio.laws[law] for law in portfolio.source)
+    values = np.array([grid.table(law, own, n_cells) for law, own in zip(laws, fine, strict=True)])
+    np.maximum.accumulate(values, axis=1, out=values)
+    source = np.arange(len(values), dtype=np.int32)
+    store = run.store(StoredTables(values, values[:, [0, -1]]), source, level.store.engine)
+    level.kept = ~chosen
+    return Level(store, n_cells, fine, np.ones(store.n_rows, dtype=bool))
