@@ -27,7 +27,12 @@ _RANK_VARIABLES = (
     "LOCAL_RANK",
     "SLURM_LOCALID",
 )
-_SOLITARY = {"checkpoint", "comm", "progress"}  # a job with one of these runs on its own
+_SOLITARY = {
+    "checkpoint",
+    "comm",
+    "progress",
+    "time_limit",
+}  # a job with one of these runs on its own
 _JOBS_AT_ONCE = 64
 
 

@@ -20,6 +20,7 @@ class RunOptions(TypedDict, total=False):
     """How a rearrangement is run. docs/api.md describes each option."""
 
     max_sweeps: int | None
+    time_limit: float | None
     restarts: int | None
     backend: str
     rng: Any
@@ -33,6 +34,7 @@ class Options(RunOptions, total=False):
     """Those, and how narrow a bracket is wanted."""
 
     rtol: float | None
+    atol: float | None
     n_rows: int | None
     method: str | None
 
@@ -42,6 +44,8 @@ class Settings:
     """Options that have been checked. ``None`` leaves the choice to the search."""
 
     rtol: float | None = None
+    atol: float = 0.0
+    time_limit: float | None = None
     n_rows: int | None = None
     method: str | None = None
     max_sweeps: int | None = None
@@ -75,7 +79,7 @@ class Settings:
 
     def decisive(self) -> dict[str, Any]:
         """The options that a result depends on, as they would be passed again."""
-        names = ("rtol", "n_rows", "method", "max_sweeps", "restarts")
+        names = ("rtol", "atol", "n_rows", "method", "max_sweeps", "restarts")
         return {n: getattr(self, n) for n in names if getattr(self, n)} | {"rng": self.seed}
 
 
@@ -95,14 +99,16 @@ def check_bytes(value: Any, name: str) -> int:
     return check_bytes(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]], name)
 
 
-def _check_rtol(value: Any, name: str) -> float:
+def _check_positive(value: Any, name: str) -> float:
     if check_number(value, name) <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
     return float(value)
 
 
 _CHECKS: dict[str, Any] = {
-    "rtol": _check_rtol,
+    "rtol": _check_positive,
+    "atol": lambda value, name: 0.0 if value == 0 else _check_positive(value, name),
+    "time_limit": _check_positive,
     "n_rows": check_count,
     "method": lambda value, name: check_choice(value, name, METHODS),
     "max_sweeps": check_count,

@@ -12,6 +12,7 @@ from gpu_ra._cli.main import main
 from gpu_ra._engine import selection
 from tests.emulator.device import EmulatedDevice
 from tests.emulator.sanitized import replacing
+from tests.truth import Couplings
 
 OPRISK = str(Path(__file__).parents[1] / "docs" / "examples" / "oprisk.toml")
 
@@ -144,3 +145,40 @@ def test_plots_show_the_results_own_numbers():
     bound = ra.worst_var({"$a_$": stats.lomax(2), "b": stats.lomax(2)}, 0.9)
     x, y = plot.copula(bound, risks=("b", "$a_$")).axes[0].collections[0].get_offsets().T
     assert (x + y).tolist() == pytest.approx([1] * len(x))
+
+
+def test_range_var_tail_probabilities_and_variance(run):
+    risks = [[1, 2, 3, 4], [2, 3, 4, 9]]
+    truth = Couplings(risks)
+    for command, values in {
+        "rvar --level 0.25 --up-to 0.75": [
+            truth.best_rvar(0.25, 0.75),
+            truth.worst_rvar(0.25, 0.75),
+        ],
+        "tail --threshold 6": [truth.least(truth.totals > 6), truth.most(truth.totals >= 6)],
+        "variance": [truth.min_variance(), truth.most((truth.totals - 7) ** 2)],
+    }.items():
+        name, _, flags = command.partition(" ")
+        entries = json.loads(run(name, "pair.csv --json --csv out.csv", flags).out)
+        assert [entry["value"] for entry in entries] == pytest.approx(values, rel=2e-3)
+        assert len(Path("out.csv").read_text().splitlines()) == 3
+        assert entries[1]["measure"] in run(name, "pair.csv --plot out.png", flags).out
+
+
+def test_shares_of_the_worst_es_are_the_risks_own(run):
+    (entry,) = json.loads(run("es pair.csv --level 0.5 --shares --json").out)
+    assert entry["shares"] == pytest.approx({"x": 0.35, "y": 0.65})
+
+
+def test_ordered_takes_a_checkpoint(run):
+    command = "ordered pair.csv --level 0.25 0.5 --checkpoint run.ra"
+    assert run(command).out == run(command).out == run(command.split(" --check")[0]).out
+    assert "another problem" in run(command, "--up-to 0.9", status=2).err
+
+
+def test_rearrangements_and_distributions_export():
+    result = ra.rearrange([[1, 1], [2, 2], [3, 3]], "min")
+    assert json.loads(result.to_json())["value"] == result.to_frame()["value"].iloc[-1] == 4
+    total = ra.comonotonic_sum([stats.uniform()] * 2)
+    assert json.loads(total.to_json())["variance"] == pytest.approx(1 / 3)
+    assert total.to_csv().splitlines()[1].startswith("0.5,1.0,1.5")

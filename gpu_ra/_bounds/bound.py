@@ -69,13 +69,16 @@ class Bound(_export.Tabular):
     def shares(self) -> dict[str, float]:
         """Each risk's part of a worst or best VaR, in the scenarios whose total is that VaR.
 
-        The parts sum to 1. Other couplings may attain the same VaR with other parts.
+        The parts sum to 1. Other couplings may attain the same VaR with other parts. Of a worst
+        ES, each risk's part is its own ES.
         """
-        if self.measure not in ("worst_var", "best_var"):
-            raise ValueError(f"shares are defined for worst and best VaR, not for {self.measure}")
+        if self.measure not in ("worst_var", "best_var", "worst_es"):
+            raise ValueError(
+                f"shares are defined for worst and best VaR and worst ES, not for {self.measure}"
+            )
         means = self._binding_means() if self._parts is None else np.array(self._parts)
-        if means.sum() == 0:
-            raise ValueError("a VaR of 0 has no shares")
+        if means.sum() == 0 or not np.isfinite(means).all():
+            raise ValueError(f"a value of {self.value:g} has no shares")
         return dict(zip(self.names, (means / means.sum()).tolist(), strict=True))
 
     def scenarios(self, size: int | None = None, *, rng: Any = 0) -> Floats:
@@ -135,6 +138,9 @@ class Bound(_export.Tabular):
 
     def _binding_means(self) -> Floats:
         sums = self._matrix().row_sums()
+        if self.measure == "worst_es":
+            bar = np.quantile(sums, self.parameters["level"])
+            return weighted_means(self._matrix(), 1.0 * (sums >= bar))
         edge = sums.min() if self.measure == "worst_var" else sums.max()
         band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
         return weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
@@ -150,7 +156,7 @@ def warn_if_wide(result: T) -> T:
     for bound in result if isinstance(result, list) else [result]:
         if isinstance(bound, Bound) and not bound.converged:
             options = bound.record["options"]
-            if "rtol" in options or "n_rows" not in options:
+            if {"rtol", "atol"} & options.keys() or "n_rows" not in options:
                 with np.errstate(all="ignore"):
                     width = np.float64(bound.upper - bound.lower) / abs(bound.value)
                 message = f"rtol was not met, as the relative width is {width:.2g}: {bound!r}"

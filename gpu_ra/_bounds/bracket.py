@@ -13,6 +13,7 @@ from gpu_ra._types import Floats
 from gpu_ra._version import __version__
 
 RTOL_MET = "rtol met"
+ATOL_MET = "atol met"
 BY_THEOREM = "rtol met by theorem"
 FIXED_ROWS = "fixed n_rows"
 NO_GAIN = "more rows no longer help"
@@ -31,7 +32,7 @@ class Bracket(ABC):
         self.lower, self.upper = -math.inf, math.inf
         self.share = 1.0  #: of the caller's tolerances, that this bracket may spend
         self.rounding = 0.0  #: a width that rounding alone explains
-        self.negligible = 0.0  #: a width at which a value near 0 is given up on
+        self._negligible = 0.0
         self.coupling: QuantileMatrix | None = None
         self.parts: Floats | None = None  #: each law's part of the value, if a theorem gives it
         self.stages: list[Stage] = []
@@ -45,6 +46,22 @@ class Bracket(ABC):
     @abstractmethod
     def estimate(self) -> float: ...
 
+    @property
+    def negligible(self) -> float:
+        """A width at which a value near 0 is given up on, unless ``atol`` says what is wanted."""
+        return 0.0 if self.run.settings.atol else self._negligible
+
+    @negligible.setter
+    def negligible(self, width: float) -> None:
+        self._negligible = width
+
+    def show(self, phase: str, width: float | None = None) -> None:
+        """Report progress, with the bracket's width or a lesser one that is in sight."""
+        width = min(self.upper - self.lower, math.inf if width is None else max(width, 0.0))
+        size = min(abs(self.lower), abs(self.upper))
+        relative = f" ({width / size:.2%})" if 0 < size < math.inf and width < math.inf else ""
+        self.run.report(f"{self.name}: {phase}, width {width:.3g}{relative}")
+
     def mark(self, n_rows: int) -> None:
         """Note the bracket as it stands after a grid."""
         self.stages.append(Stage(n_rows, self.lower, self.upper))
@@ -52,7 +69,8 @@ class Bracket(ABC):
 
     def allowed(self, value: float) -> float:
         """The width that the tolerances allow around a value."""
-        return self.share * self.run.settings.tolerance * abs(value)
+        settings = self.run.settings
+        return self.share * max(settings.tolerance * abs(value), settings.atol)
 
     def closed(self) -> bool:
         width, value = self.upper - self.lower, abs(self.estimate())
@@ -69,6 +87,10 @@ class Bracket(ABC):
             return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
 
         lower, upper = ends(self.lower, self.upper)
+        settings = self.run.settings
+        if settings.atol and reason == RTOL_MET and self.allowed(self.estimate()) <= settings.atol:
+            reason = ATOL_MET
+        limit = {"time_limit": settings.time_limit} if settings.time_limit else {}
         built = None if isinstance(self.coupling, Deferred) else self.coupling
         return Bound(
             measure=measure,
@@ -87,7 +109,7 @@ class Bracket(ABC):
             record={
                 "names": list(self.portfolio.names),
                 "marginals": self.portfolio.describe(),
-                "options": self.run.settings.decisive(),
+                "options": settings.decisive() | limit,
                 "version": __version__,
             },
             _parts=None if self.parts is None else self.parts[self.portfolio.source, 0].tolist(),

@@ -1,11 +1,13 @@
 """The loop that every bound shares: grow the grid until the bracket is narrow, or cannot be."""
 
 import math
+import time
 from abc import abstractmethod
 from fractions import Fraction
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.bound import Stage
 from gpu_ra._bounds.bracket import FIXED_ROWS, MAX_SWEEPS, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
 from gpu_ra._laws.portfolio import Portfolio
@@ -27,6 +29,7 @@ _STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expecte
 _EXPLAINED = 2  # the grid explains a width within this factor of its own error
 _FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
 _MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
+_TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
 _ALIGNING_COST = 4  # the factor in rows that it is worth, to lose nothing at the atoms' edges
 
 
@@ -40,6 +43,7 @@ class Search(Bracket):
         self.row_multiple = 1
         self.max_cells = math.inf
         self._capped = self._tightened = self._resorted = False
+        self._seconds_per_row = 0.0
 
     @abstractmethod
     def first_rows(self) -> int: ...
@@ -77,49 +81,62 @@ class Search(Bracket):
         n_rows, shortfall = (fixed, FIXED_ROWS) if fixed else self._affordable(self.first_rows())
         stalls, before = 0, None
         while True:
-            self.run.report(f"{self.name}: {n_rows:,} rows")
+            self.show(f"{n_rows:,} rows")
+            started = time.monotonic()
             yield from self.attempt(n_rows)
-            stalled = (
-                before is not None
-                and self._observed_rate(before, n_rows) < _STALLED_RATE * self.rate
-            )
-            explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
-            if not (self.closed() or self._tightened) and (stalled or not explained):
-                self._tightened, stalled = True, False
-                yield from self.tighten()
-            if stalled and not (self._resorted or self.closed()):
-                self._resorted = True
-                self.last_resort()
-            width = self.upper - self.lower
+            self._seconds_per_row = (time.monotonic() - started) / n_rows
+            stalled = yield from self._remedy(before, n_rows)
             self.mark(n_rows)
             stalls = stalls + 1 if stalled else 0
-            cheap = self._cheap(n_rows)
-            if fixed or self.closed():
-                return shortfall if fixed else RTOL_MET
-            if self._capped or shortfall:
-                return shortfall or MAX_SWEEPS
-            if self.lower <= 0 <= self.upper and width <= self.negligible:
-                return NEAR_ZERO
-            # A cheap grid gets a second chance to help, since rearrangement has its luck.
-            futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
-            if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
-                return NO_GAIN
-            wanted = max(self._next_rows(before, n_rows, self.target()), 4 * n_rows * stalled)
-            if self.run.settings.rtol is None and width > self.negligible > self.target():
-                wanted = min(
-                    wanted,
-                    max(self._next_rows(before, n_rows, self.negligible), 4 * n_rows * stalled),
-                )
-            elif (
-                self.run.settings.rtol is None
-                and width <= self.negligible
-                and not self._cheap(wanted)
-            ):
+            if self.closed():
+                return FIXED_ROWS if fixed else RTOL_MET
+            if reason := self.run.halted() or shortfall or self._hopeless(n_rows, stalls):
+                return reason
+            if not (wanted := self._wanted_rows(before, n_rows, stalled)):
                 return NEAR_ZERO
             before = self.stages[-1]
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:
-                return shortfall
+                return shortfall or _clock.TIME_LIMIT
+
+    def _remedy(self, before: Stage | None, n_rows: int) -> Task[bool]:
+        """Try the remedies that are due, each once. Say whether more rows have stopped helping."""
+        if self.closed() or self.run.halted():
+            return False
+        rate = math.inf if before is None else self._observed_rate(before, n_rows)
+        stalled = rate < _STALLED_RATE * self.rate
+        explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
+        if not self._tightened and (stalled or not explained):
+            self._tightened, stalled = True, False
+            self.show("tightening")
+            yield from self.tighten()
+        elif stalled and not self._resorted:
+            self._resorted = True
+            self.show("searching for a better proof")
+            self.last_resort()
+        return stalled
+
+    def _hopeless(self, n_rows: int, stalls: int) -> str:
+        """Why not to try a finer grid, if there is a reason."""
+        width, cheap = self.upper - self.lower, self._cheap(n_rows)
+        if self._capped:
+            return MAX_SWEEPS
+        if self.lower <= 0 <= self.upper and width <= self.negligible:
+            return NEAR_ZERO
+        # A cheap grid gets a second chance to help, since rearrangement has its luck.
+        futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
+        if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
+            return NO_GAIN
+        return ""
+
+    def _wanted_rows(self, before: Stage | None, n_rows: int, stalled: bool) -> float:
+        """The next grid's rows. With no ``rtol`` given, a value near 0 gets only cheap ones."""
+        target, lenient = self.target(), self.run.settings.rtol is None
+        settled = self.upper - self.lower <= self.negligible
+        if lenient and not settled:
+            target = max(target, self.negligible)
+        wanted = max(self._next_rows(before, n_rows, target), 4 * n_rows * stalled)
+        return 0 if lenient and settled and not self._cheap(wanted) else wanted
 
     def aligns(self, n_rows: float) -> bool:
         """Whether to round these rows up to a grid that has an edge wherever an atom has."""
@@ -153,6 +170,7 @@ class Search(Bracket):
 
     def _affordable(self, wanted: float) -> tuple[int, str]:
         """The rows to try next and, if they are not those wanted, the reason."""
+        wanted = min(wanted, self.run.ring.agree(self._rows_in_time()))
         multiple = self.row_multiple if self.aligns(wanted) else 1
         n_rows = self.run.ring.agree(math.ceil(wanted / multiple) * multiple)
         if all(self.run.ring.gather(self._fits(n_rows))):
@@ -161,6 +179,16 @@ class Search(Bracket):
         while settled > 1 and not all(self.run.ring.gather(self._fits(settled))):
             settled //= 2
         return max(settled, 1), f"rtol needs about {n_rows:.2g} rows, which do not fit in memory"
+
+    def _rows_in_time(self) -> float:
+        """The most rows that the time left allows, if a row costs what it did on the last grid."""
+        if (left := _clock.seconds_left()) == math.inf:
+            return left
+        if not self._seconds_per_row:
+            return max(_TIMING_CELLS / self.portfolio.n_risks, 2)
+        # The first grid may have paid for loading an engine, so a cheap one is always tried.
+        doubled = 2 * self.stages[-1].n_rows
+        return max(left / self._seconds_per_row, doubled if self._cheap(doubled) else 1)
 
     def _fits(self, n_rows: int) -> bool:
         demand, ranks = self.demand(n_rows), self.run.ring.size

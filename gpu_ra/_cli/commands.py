@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import gpu_ra as ra
-from gpu_ra import _export, plot
+from gpu_ra import _clock, _export, plot
 from gpu_ra._figures import new_panels
 from gpu_ra._files.losses import FILE_OPTIONS
+from gpu_ra._measures.risk_table import MEASURES, best_and_worst
+from gpu_ra._measures.spread import spread_reductions
 
 _RUN_OPTIONS = (
     "rtol",
+    "atol",
+    "time_limit",
     "n_rows",
     "max_sweeps",
     "restarts",
@@ -31,9 +35,19 @@ _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
 }
 
 
-def table(given: Namespace) -> None:
+def on_risks(command: Callable[[Namespace, ra.Risks], None]) -> Callable[[Namespace], None]:
+    """Read the file, and run a command on it. From then on, Ctrl-C gives the results so far."""
+
+    def run(given: Namespace) -> None:
+        risks = _read(given)
+        with _clock.halting_on_interrupt(lambda: _note("stopping; Ctrl-C again quits at once")):
+            command(given, risks)
+
+    return run
+
+
+def table(given: Namespace, risks: ra.Risks) -> None:
     """``gpu-ra var`` and ``gpu-ra es``."""
-    risks = _read(given)
     two_grid = getattr(given, "two_grid", False)
     result = ra.risk_table(
         risks, given.level, measure=given.measure, two_grid=two_grid, **_options(given)
@@ -43,7 +57,10 @@ def table(given: Namespace) -> None:
         for entry, worst in zip(entries, result.worst, strict=True):
             entry["shares"] = worst.shares()
         rows = [[name, *(round(100 * e["shares"][name], 1) for e in entries)] for name in risks]
-        header = ["share of worst VaR", *(f"% at {level:g}" for level in result.levels)]
+        header = [
+            f"share of worst {MEASURES[given.measure]}",
+            *(f"% at {level:g}" for level in result.levels),
+        ]
         text += "\n\n" + _export.text_table(header, rows)
     if two_grid:
         ranges = [
@@ -68,8 +85,27 @@ def table(given: Namespace) -> None:
         plot.convergence(last, given.plot, ax=panels[1])
 
 
-def mix(given: Namespace) -> None:
-    risks, options = _read(given), _options(given)
+def cases(given: Namespace, risks: ra.Risks) -> None:
+    """``gpu-ra rvar``, ``gpu-ra tail`` and ``gpu-ra variance``."""
+    questions: list[list[float]] = [[]]
+    if given.measure == "rvar":
+        questions = [[level, given.up_to] for level in given.level]
+    elif given.measure == "tail":
+        questions = [[threshold] for threshold in given.threshold]
+    measure = "tail_probability" if given.measure == "tail" else given.measure
+    bounds = best_and_worst(risks, measure, questions, _options(given))
+    header, rows = _export.as_table([bound._rows()[0] for bound in bounds])
+    _print(given, [bound.to_dict() for bound in bounds], _export.text_table(header, rows))
+    if given.csv:
+        _export.write_csv(given.csv, header, rows)
+    if given.plot:
+        panels = new_panels(2)
+        plot.convergence(bounds[-2], ax=panels[0])
+        plot.convergence(bounds[-1], given.plot, ax=panels[1])
+
+
+def mix(given: Namespace, risks: ra.Risks) -> None:
+    options = _options(given)
     if given.body:
         result = ra.convex_lower_bound(risks).condition_b(**options)
     else:
@@ -81,8 +117,7 @@ def mix(given: Namespace) -> None:
         plot.ladder(result, given.plot)
 
 
-def ordered(given: Namespace) -> None:
-    risks: dict[str, Any] = _read(given)
+def ordered(given: Namespace, risks: dict[str, Any]) -> None:
     if len(risks) != 2:
         raise ValueError(
             f"this needs two risks, not {len(risks)}; name X and then Y with --columns"
@@ -104,8 +139,8 @@ def ordered(given: Namespace) -> None:
             str(error).replace("use isotonic_estimate", "use isotonic_estimate (--isotonic)")
         ) from None
     entries, rows = [], []
-    for level in given.level:
-        spread = ra.spread_reduction(risks, level, given.up_to, **_options(given))
+    spreads = spread_reductions(risks, given.level, given.up_to, _options(given))
+    for level, spread in zip(given.level, spreads, strict=True):
         values = {
             name: sums[name].value_at_risk(level)
             if given.up_to is None

@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         # Without abbreviations, a flag that is added later cannot break a script.
         sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(run=run, measure=name)
+        sub.set_defaults(run=run if name == "doctor" else commands.on_risks(run), measure=name)
         return sub
 
     for name, measure in (("var", "value at risk"), ("es", "expected shortfall")):
@@ -65,15 +65,24 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--scenarios", metavar="FILE", help="write the last level's worst-case scenarios as CSV"
         )
+        sub.add_argument(
+            "--shares", action="store_true", help="show each risk's share of the worst case"
+        )
         if name == "var":
-            sub.add_argument(
-                "--shares", action="store_true", help="show each risk's share of the worst VaR"
-            )
             sub.add_argument(
                 "--two-grid", action="store_true", help="also give the classical, unproven range"
             )
-    sub = command("mix", commands.mix, "whether the risks can sum to a constant")
+    sub = command("rvar", commands.cases, "best and worst range VaR")
+    _add_common(sub, levels=True)
+    sub.add_argument("--up-to", type=float, metavar="Q", required=True, help="the range's top")
+    sub = command("tail", commands.cases, "least and greatest probability of a large total")
     _add_common(sub, levels=False)
+    sub.add_argument(
+        "--threshold", nargs="+", action="extend", type=float, required=True, help="totals"
+    )
+    _add_common(command("variance", commands.cases, "least and greatest variance"), levels=False)
+    sub = command("mix", commands.mix, "whether the risks can sum to a constant")
+    _add_common(sub, levels=False, bracket=False)
     part = sub.add_mutually_exclusive_group()
     part.add_argument(
         "--interval",
@@ -103,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_common(parser: argparse.ArgumentParser, levels: bool) -> None:
+def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = True) -> None:
     parser.add_argument(
         "file", help="a TOML portfolio, or losses as CSV, TSV, Excel, Parquet or .npy"
     )
@@ -135,13 +144,15 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool) -> None:
     add("--lines", metavar="FIRST:LAST", help="the lines of the values, none of which is a total")
     add("--skip-missing", action="store_true", help="leave out cells such as NA")
     add = parser.add_argument_group("the search").add_argument
-    if levels:
+    if bracket:
         add("--rtol", type=float, help="the bracket's width relative to the value (default 0.001)")
+        add("--atol", type=float, help="a width that is narrow enough, whatever the value")
+    add("--time-limit", type=float, metavar="SECONDS", help="then give what is proven so far")
     add(
         "--n-rows",
         type=int,
         metavar="N",
-        help="a fixed grid" if levels else "the top of the ladder",
+        help="a fixed grid" if bracket else "the top of the ladder",
     )
     add("--max-sweeps", type=int, metavar="N", help="for each grid")
     add("--restarts", type=int, metavar="N", help="random starts for each grid")

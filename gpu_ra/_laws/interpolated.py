@@ -24,7 +24,7 @@ class Interpolated(Law):
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         p = np.asarray(p, dtype=np.float64)
         if p.size == 0:
-            return p
+            return np.empty(p.shape)
         values, errors = self._area(top).interpolate(p.clip(self._reach(top), 0.5))
         unsure = ~(errors <= _ERROR * (abs(values) + abs(values[p.size // 2])))
         unsure |= (p < self._reach(top)) | (p > 0.5)

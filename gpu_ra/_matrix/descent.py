@@ -23,6 +23,7 @@ OBJECTIVES: dict[str, Callable[[Moments], float]] = {
     "min": lambda moments: -moments.least,
     "max": lambda moments: moments.greatest,
 }
+HALTED = "halted"
 _MAX_SWEEPS = 1000
 _VARIANCE_GAIN = 1e-9
 _CELLS_AT_ONCE = 2**26  # restarts run together up to this many cells
@@ -49,6 +50,8 @@ class Goal:
     sweeps_per_round: int = 1
     #: Whether the first start packs the matrix, if it is sparse, in place of a shuffle.
     packs: bool = False
+    #: Told of the score after each round.
+    watch: Callable[[float], None] | None = None
 
     def judge(self, store: Store) -> tuple[float, float]:
         """The score, and the variance."""
@@ -74,6 +77,8 @@ def descend(
     store.key = Key.up_to(store.magnitude, fine=goal.objective == "variance")
     descent = run.follow(name, store)
     max_sweeps = run.settings.max_sweeps or _MAX_SWEEPS
+    if descent.stop_reason == HALTED:
+        descent.stop_reason = ""
     if not descent.scores:
         start(store)
         _record(descent, goal, store)
@@ -92,7 +97,9 @@ def descend(
             for group in blocks.groups(variances, rng):
                 blocks.block_step(store, group, lambda: goal.judge(store)[0])
         _record(descent, goal, store)
-        descent.stop_reason = _stop_reason(descent, goal, max_sweeps)
+        if goal.watch:
+            goal.watch(descent.scores[-1])
+        descent.stop_reason = _stop_reason(descent, goal, max_sweeps) or (run.halted() and HALTED)
         if descent.stop_reason and not fresh:
             store.resum()
             descent.scores[-1], descent.variances[-1] = goal.judge(store)
@@ -122,6 +129,8 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
     for start in range(0, restarts, at_once):
         best += yield from together(map(restart, range(start, min(start + at_once, restarts))))
         best = [min(best, key=lambda outcome: outcome.score)]
+        if run.halted():
+            break
     return best[0]
 
 

@@ -7,9 +7,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpu_ra import _export
 from gpu_ra._checks import check_choice
 from gpu_ra._matrix.dense import Dense
-from gpu_ra._matrix.descent import OBJECTIVES, Goal, best_descent, descend
+from gpu_ra._matrix.descent import HALTED, OBJECTIVES, Goal, best_descent, descend
 from gpu_ra._matrix.matrix import QuantileMatrix, internals
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
@@ -19,7 +20,7 @@ from gpu_ra._types import DeviceArray, Floats
 
 
 @dataclass(frozen=True)
-class Rearrangement:
+class Rearrangement(_export.Tabular):
     """The result of ``rearrange``."""
 
     matrix: Any = field(repr=False)  #: of the kind that was given, in float64
@@ -27,8 +28,16 @@ class Rearrangement:
     value: float  #: the variance of the row sums, the least of them, or the greatest
     sweeps: int
     history: Floats = field(repr=False)  #: the value after each sweep
-    converged: bool  #: false if ``max_sweeps`` ended the run
+    converged: bool  #: false if ``max_sweeps`` or ``time_limit`` ended the run
     backend: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data: everything but the matrix and its row sums."""
+        names = ("value", "sweeps", "converged", "backend")
+        return {name: getattr(self, name) for name in names} | {"history": self.history.tolist()}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [{"sweep": k, "value": x} for k, x in enumerate(self.history.tolist(), 1)]
 
 
 def rearrange(
@@ -103,7 +112,7 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     store, descent = outcome
     history = np.array(descent.scores[1:]) * (-1 if goal.objective == "min" else 1)
     result, row_sums = given.like_given(store)
-    converged = descent.stop_reason != "max_sweeps"
+    converged = descent.stop_reason not in ("max_sweeps", HALTED)
     return Rearrangement(
         result, row_sums, float(history[-1]), descent.sweeps, history, converged, store.engine.name
     )

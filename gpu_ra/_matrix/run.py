@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from gpu_ra import _clock
 from gpu_ra._checks import warn_caller
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.selection import select_engine
@@ -83,10 +84,14 @@ class Run:
             self._cautions.add(message)
             warn_caller(message)
 
+    def halted(self) -> str:
+        """Why the run should stop early, if it should. Every rank must ask, and gets one answer."""
+        return self.ring.agree(_clock.halt_reason())
+
     def report(self, text: str) -> None:
         log.info("%s", text)
         if self._bar is not None:
-            self._bar.set_description_str(text, refresh=False)
+            self._bar.set_description_str(text)
 
     def perform(self, task: Task[T]) -> T:
         with self._cleanup:
@@ -121,4 +126,5 @@ def solve(
     ring = ring or Ring(options.get("comm"))
     with ring.joined():
         run = Run(Settings.of(options, allowed), ring)
-        return run.perform(task(run))
+        with _clock.limited(run.settings.time_limit):
+            return run.perform(task(run))

@@ -59,7 +59,7 @@ def zoom(run: Run, portfolio: Portfolio, level: Level) -> Level:
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     coarse = np.array([cells[chosen[order]] for cells, _, order in level.columns()])
-    fine = (coarse[..., None] * _PARTS + np.arange(_PARTS)).reshape(len(coarse), -1)
+    fine = (coarse[..., None] * _PARTS + np.arange(float(_PARTS))).reshape(len(coarse), -1)
     grid, n_cells = Grid(0.0, 1.0, 0.0, "mean"), level.n_cells * _PARTS
     laws = (portfolio.laws[law] for law in portfolio.source)
     values = np.array([grid.table(law, own, n_cells) for law, own in zip(laws, fine, strict=True)])

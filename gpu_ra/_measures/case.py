@@ -87,9 +87,8 @@ class Case:
 
     def variance(self) -> Task[Bound]:
         self._read("variance")
-        return replace(
-            (yield from self._convex(Variance(self._portfolio), "variance")), measure="min_variance"
-        )
+        bound = yield from self._convex(Variance(self._portfolio), "variance")
+        return replace(bound, measure="max_variance" if self._worst else "min_variance")
 
     def _convex(self, measure: ConvexMeasure, name: str, **parameters: Any) -> Task[Bound]:
         search = convex_search(self._run, measure, self._worst, self._ordered)

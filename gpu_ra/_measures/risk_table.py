@@ -94,3 +94,20 @@ def risk_table(
     total = Distribution(Comonotonic(portfolio), portfolio.names)
     comonotonic = (total.value_at_risk if measure == "var" else total.expected_shortfall)(wanted)
     return RiskTable(measure, wanted, best, comonotonic.tolist(), worst)
+
+
+def best_and_worst(
+    marginals: Marginals, measure: str, questions: Sequence[Sequence[float]], options: Options
+) -> list[Bound]:
+    """For each list of arguments to a method of ``Case``, the best and then the worst case."""
+    portfolio = Portfolio.of(marginals, top=1.0 if measure == "tail_probability" else None)
+
+    def task(run: Run) -> Task[list[Bound]]:
+        run.declare(lambda: [measure, list(questions), portfolio.describe()], 2 * len(questions))
+        return together(
+            getattr(Case(run, portfolio, worst), measure)(*question)
+            for question in questions
+            for worst in (False, True)
+        )
+
+    return warn_if_wide(solve(task, options))

@@ -1,15 +1,27 @@
 """How much the knowledge that X ≤ Y narrows the range from the best case to the worst."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 from gpu_ra import _export
-from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._measures.api import best_rvar, best_var, worst_rvar, worst_var
+from gpu_ra._matrix.run import Run, solve
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._measures.case import Case
 from gpu_ra._options import Options
 from gpu_ra._types import Marginals
+
+# As (worst, ordered). The ordered come first, so that risks out of order are refused at once.
+_CASES = {
+    "best_ordered": (False, True),
+    "worst_ordered": (True, True),
+    "best": (False, False),
+    "worst": (True, False),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,14 +76,23 @@ def spread_reduction(
     >>> round(spread_reduction([stats.uniform(0, 100), stats.uniform(10, 100)], 0.75, 0.9).total, 4)
     0.8088
     """
-    portfolio, checkpoint = Portfolio.of(marginals), options.get("checkpoint")
-    if checkpoint is not None:
-        raise ValueError("bounds on two risks take no sweeps, so there is nothing to checkpoint")
+    return spread_reductions(marginals, [p], q, options)[0]
 
-    def bound(worst: bool, ordered: bool) -> Bound:
-        if q is None:
-            return (worst_var if worst else best_var)(portfolio, p, ordered=ordered, **options)
-        return (worst_rvar if worst else best_rvar)(portfolio, p, q, ordered=ordered, **options)
 
-    ordered = bound(False, True), bound(True, True)
-    return SpreadReduction(bound(False, False), *ordered, bound(True, False))
+def spread_reductions(
+    marginals: Marginals, levels: Sequence[float], q: float | None, options: Options
+) -> list[SpreadReduction]:
+    """The same at several levels, as one run."""
+    portfolio = Portfolio.of(marginals)
+
+    def task(run: Run) -> Task[list[Bound]]:
+        run.declare(lambda: ["spread", list(levels), q, portfolio.describe()], 4 * len(levels))
+        bounds = []
+        for p, (worst, ordered) in itertools.product(levels, _CASES.values()):
+            case = Case(run, portfolio, worst, ordered)
+            bounds.append((yield from case.var(p) if q is None else case.rvar(p, q)))
+        return bounds
+
+    bounds = warn_if_wide(solve(task, options))
+    groups = (bounds[k : k + len(_CASES)] for k in range(0, len(bounds), len(_CASES)))
+    return [SpreadReduction(**dict(zip(_CASES, group, strict=True))) for group in groups]

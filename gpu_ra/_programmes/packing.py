@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._types import EPSILON, Floats, Integers
 
 MAX_ATOMS = 600
@@ -38,7 +39,7 @@ class _Front(NamedTuple):
 
 
 class OutOfWork(Exception):
-    """The limit on effort, counted in operations so that runs repeat, has been reached."""
+    """The limit on effort, counted in operations so that runs repeat, or on time is reached."""
 
 
 class Packing:
@@ -149,7 +150,7 @@ class Packing:
             own = prices[self._offsets[risk] : self._offsets[risk + 1]]
             atoms = np.flatnonzero(_record_lows(own))
             self._work += (size := atoms.size * front.totals.size)
-            if size > _MAX_CANDIDATES or self._work > _MAX_PRICING_WORK:
+            if size > _MAX_CANDIDATES or self._work > _MAX_PRICING_WORK or _clock.halt_reason():
                 raise OutOfWork
             totals, costs = (
                 (front.totals + values[atoms, None]).ravel(),

@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from gpu_ra import _clock
 from gpu_ra._laws.law import Law
 from gpu_ra._types import Floats, Integers
 
 MAX_RISKS = 12
+MAX_ROWS = 2**16  # of a coupling, from which the first scenarios are drawn
 _MAX_POINTS = 2**13  # on the lattice of sums
 _STEP = 1e-3  # of the value, which is what the lattice of retentions loses
 _CLIPPED = 1e-4  # of the value: what each risk may lose by being cut off below
@@ -81,7 +83,7 @@ def least_shortfall(
     depths = np.geomspace(1e-9, 0.01, 50)
     lows = [law.quantile(depths) for law in laws]
     least = [
-        x[max(np.searchsorted(law.excess(x, top=False), _CLIPPED * mass * size) - 1, 0)]
+        x[max(int(np.searchsorted(law.excess(x, top=False), _CLIPPED * mass * size)) - 1, 0)]
         for law, x in zip(laws, lows, strict=True)
     ]
     span = sum(float(law.quantile(1e-9, top=True)) for law in laws) - sum(least)
@@ -123,7 +125,7 @@ def _best_prices(
         if hoped + margin > most:
             best, most = [proposed[0] + margin, *proposed[1:]], hoped + margin
         scenarios = np.unique(np.vstack([scenarios[binding], worst]), axis=0)
-        if not hoped - most > _SETTLED * abs(hoped):
+        if not hoped - most > _SETTLED * abs(hoped) or _clock.halt_reason():
             break
     return best, scenarios
 

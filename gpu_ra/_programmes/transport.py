@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._programmes.packing import Plan, usage_matrix
 from gpu_ra._types import EPSILON, Floats
@@ -47,7 +48,7 @@ class Programme:
         from scipy.optimize import linprog
 
         bound, scale = float(costs.min()), float(np.ptp(costs)) or 1.0
-        while self._solves < _MAX_SOLVES and math.isfinite(scale):
+        while self._solves < _MAX_SOLVES and math.isfinite(scale) and not _clock.halt_reason():
             self._solves += 1
             chosen = self._chosen
             solved = linprog(

@@ -103,9 +103,8 @@ class Rows:
         above = np.cumsum((self._chances(self._error) * self._weights).ravel()[order])
         # The outer cells are not in that order, so two retentions beyond its own are tried too.
         places = np.searchsorted(above, mass * np.array([1, 0.5, 0.1])).clip(max=order.size - 1)
-        return min(
-            t + self._premium(t) / mass for t in np.unique(self._ends.ravel()[order[places]])
-        )
+        retentions: list[float] = np.unique(self._ends.ravel()[order[places]]).tolist()
+        return min(t + self._premium(t) / mass for t in retentions)
 
     def _premium(self, t: float) -> float:
         total, chances = self._bounded(lambda x: np.maximum(x - t, 0))

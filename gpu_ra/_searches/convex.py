@@ -23,10 +23,11 @@ from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
+from gpu_ra._programmes import prices
 from gpu_ra._programmes.packing import plan_orders
 from gpu_ra._programmes.transport import Programme
 from gpu_ra._proofs.convex_floor import FEW_RISKS, convex_floor
-from gpu_ra._searches.convex_measures import ConvexMeasure
+from gpu_ra._searches.convex_measures import ConvexMeasure, Shortfall
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
@@ -57,6 +58,7 @@ class ConvexSearch(Search):
             return "it is infinite under every dependence"
         for k in np.flatnonzero(~np.isfinite(self.portfolio.mean().value[:, 0])):
             raise ValueError(f"{self.portfolio.subject(k)}: this best case needs a finite mean")
+        self.show("convex floor")
         self._raise_floor(_FLOOR_POINTS)
         size = self._measure.typical_size()
         self.negligible = NEGLIGIBLE * self.run.settings.tolerance * size
@@ -92,7 +94,7 @@ class ConvexSearch(Search):
         if self.portfolio.n_risks > FEW_RISKS and not Programme.suits(self.portfolio):
             return
         floor = self._raise_floor(_WIDE_FLOOR_POINTS, widely=True)
-        if self.run.settings.n_rows or self.closed():
+        if self.run.settings.n_rows or self.closed() or self.run.halted():
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
             goal = replace(self._goal(), thorough=True, method=self.run.settings.method or "block")
@@ -107,6 +109,18 @@ class ConvexSearch(Search):
                 store = self._store(orders.shape[1], "mean")
                 store.arrange([orders])
                 self._offer(store)
+
+    def last_resort(self) -> None:
+        portfolio, measure = self.portfolio, self._measure
+        suits = isinstance(measure, Shortfall) and portfolio.n_risks <= prices.MAX_RISKS
+        if suits and self.coupling and not self._ordered:
+            risks, enough = (
+                [portfolio.laws[k] for k in portfolio.source],
+                self.upper - self.target(),
+            )
+            rows = self.coupling.take(np.arange(min(self.coupling.n_rows, prices.MAX_ROWS)))
+            least = prices.least_shortfall(risks, measure.top_mass, rows, self.upper, enough)
+            self.lower = self.run.ring.agree(max(self.lower, least))
 
     def estimate(self) -> float:
         return min(max(self._estimate, self.lower), self.upper)
@@ -137,6 +151,8 @@ class ConvexSearch(Search):
         if isinstance(law, Comonotonic):
             store.arrange([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
         self.keep(store if isinstance(law, Comonotonic) else self._paired(store, bound=False))
+        if self._worst and isinstance(self._measure, Shortfall):
+            self.parts = self.portfolio.mean(0.0, self._measure.top_mass, top=True).value
         self.mark(n_rows)
         return "closed form" if self.closed() else "closed form, within its quadrature error"
 
@@ -178,7 +194,14 @@ class ConvexSearch(Search):
         # The score of cell means can be under the floor, so that cannot tell when to stop.
         least_gain = self.run.ring.agree(0.01 * max(self.target(), self.negligible))
         packs = self.portfolio.all_atoms and not self.run.settings.n_rows
-        return Goal("variance", score, least_gain=least_gain, method=method, packs=packs)
+        return Goal(
+            "variance",
+            score,
+            least_gain=least_gain,
+            method=method,
+            packs=packs,
+            watch=lambda score: self.show(f"{self._rows:,} rows", score - self.lower),
+        )
 
     def _descend(self, goal: Goal, restarts: int, label: str) -> Task[None]:
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")
@@ -192,10 +215,14 @@ class ConvexSearch(Search):
         """Look ever closer at the roughest rows, for as long as that pays."""
         store, before = levels[0].store, self._ceiling
         unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
-        while self._measure.zooms and unbounded and can_zoom(store) and not self._narrow_enough():
+        suits = self._measure.zooms and unbounded and can_zoom(store)
+        while suits and not (self._narrow_enough() or self.run.halted()):
+            self.show("zooming")
             levels.append(zoom(self.run, self.portfolio, levels[-1]))
             name = f"{self.name}, {store.n_rows} rows, zoom {len(levels)}"
-            even = replace(goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE)
+            even = replace(
+                goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
+            )
             self.count((yield from best_descent(self.run, name, levels[-1].store, even, 1)))
             self._offer(store, levels)
             paid = self._ceiling - self.lower < _ZOOM_GAIN * (before - self.lower)

@@ -118,7 +118,7 @@ class Variance(ConvexMeasure):
     def typical_size(self) -> float:
         """The comonotonic sum's, as far as some cells' means show it."""
         edges, total = np.append(0, np.geomspace(1e-6, 0.5, 64)), Comonotonic(self.portfolio)
-        means = np.append(*(total.mean(edges[:-1], edges[1:], top).value for top in (False, True)))
+        means = np.hstack([total.mean(edges[:-1], edges[1:], top).value for top in (False, True)])
         finite = np.isfinite(means)
         return self.of(Atoms(means[finite], np.tile(np.diff(edges), 2)[finite]))[0]
 

@@ -48,6 +48,7 @@ class EnclosedSearch(Bracket):
         search.name, search.share = f"{search.name}, side {side}", _SHARE
         reason = yield from search.refine()
         self.coupling, self.sweeps = search.coupling, self.sweeps + search.sweeps
+        self.parts = search.parts
         return search, reason
 
 

@@ -68,6 +68,7 @@ class ProbabilitySearch(Bracket):
             self._reached = self._barred = math.inf if certain else -math.inf
             self._record()
             return RTOL_MET
+        self.show("convolution bound")
         self._bar_analytically()
         if self._barred == math.inf and math.isfinite(least):
             yield from self._decide(math.inf)
@@ -77,13 +78,13 @@ class ProbabilitySearch(Bracket):
         for _ in range(_MAX_DECISIONS):
             if self.closed() or (self.lower == 0 and self.upper <= self.negligible):
                 return self._proof if self.closed() else NEAR_ZERO
+            if reason := self.run.halted():
+                return reason
+            self.show("deciding a probability")
             if (logit := self._next(step)) is None:
                 break
-            if (
-                self._open
-                and self.run.settings.rtol is None
-                and self.upper - self.lower <= self._small
-            ):
+            lenient = self.run.settings.rtol is None and not self.run.settings.atol
+            if self._open and lenient and self.upper - self.lower <= self._small:
                 return NEAR_ZERO
             yield from self._decide(self._on_an_edge(logit))
             step *= 4

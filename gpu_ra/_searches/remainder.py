@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._checks import naming
 from gpu_ra._laws.numeric import check_ascending
 from gpu_ra._laws.portfolio import Portfolio
@@ -21,6 +22,7 @@ from gpu_ra._types import EPSILON, Floats, Mask
 _COMPANIONS = (12, 40, 120)  # beyond one for each awkward risk; more can absorb a larger one
 _LEAST_SAVING = 4  # the portfolio must have this many times the columns, to be worth the detour
 _MAX_CELLS = 2**25
+_CELLS_PER_SECOND = 2**21  # of any time limit: about what the slowest engine arranges
 _LEAST_ROWS = 2**10
 _ROW_MARGIN = 1.25  # a grid loses half a cell, so this spends 40% of the width that is allowed
 _RAMP = 2.0  # times what convexity loses is spread evenly over a stand-in
@@ -44,12 +46,13 @@ def shortfall(
     others = others[np.argsort(-excess[others], kind="stable")]
     ranges = np.minimum(portfolio.quantile(centre.starts, top=True) - centre.lows, gap)[:, 0]
     least, sweeps = math.inf, 0
+    cells = min(_MAX_CELLS, _CELLS_PER_SECOND * _clock.seconds_left())
     for count in companions(portfolio, falls) if gap > 0 else ():
         chosen = np.append(awkward, others[:count])
         mean = float(excess[chosen].sum())
         copies = max(math.ceil(mean / (_STAND_IN_MEAN * gap)), 1)
         wanted = _ROW_MARGIN * (ranges[chosen].sum() + min(copies * gap, 2 * ranges[chosen].sum()))
-        n_rows = min(wanted / max(allowed, 1e-300), _MAX_CELLS / chosen.size)
+        n_rows = min(wanted / max(allowed, 1e-300), cells / chosen.size)
         n_rows = run.ring.agree(max(math.ceil(n_rows), _LEAST_ROWS))
         windows = np.array([_window(portfolio, centre, law, n_rows) for law in chosen])
         stand_in = _stand_in(windows.sum(axis=0) / copies, mean / copies, gap)
@@ -60,7 +63,7 @@ def shortfall(
         outcome = yield from best_descent(run, f"{name}, {count} companions", store, goal, 1)
         least = min(least, outcome.score + store.rounding(store.magnitude))
         sweeps += outcome.descent.sweeps
-        if run.ring.agree(least <= allowed):
+        if run.ring.agree(least <= allowed) or run.halted():
             break
     return least, sweeps
 

@@ -49,6 +49,7 @@ class TailSearch(Search):
         self.tail = tail
         self.facing = portfolio if tail.worst else portfolio.negated()
         self.outer = ConvolutionBound(self.facing, tail.mass, tail.width)
+        self.show("convolution bound")
         self.cap(self.outer.search())
         #: With this set, the search is only to decide whether the value reaches it.
         self.threshold: float | None = None
@@ -84,7 +85,7 @@ class TailSearch(Search):
             self.cap(tail_cap(self.facing.mapped(self._tail_of), self.tail.width / self.tail.mass))
         if self.run.settings.n_rows or not self.portfolio.smooth:
             self._search_widely()  # for smooth laws it seldom helps, and is left to the last
-        if self.run.settings.n_rows or self.closed():
+        if self.run.settings.n_rows or self.closed() or self.run.halted():
             return
         restarts = min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), _POLISH_RESTARTS)
         # Polish is wasted on a grid that is coarser than the atoms.
@@ -111,15 +112,12 @@ class TailSearch(Search):
             return
         laws = [self._tail_of(law).negated() for law in self.facing.laws]
         rows = -tail.sign * self.coupling.take(
-            np.arange(min(self.coupling.n_rows, _POLISH_CELLS // 8))
+            np.arange(min(self.coupling.n_rows, prices.MAX_ROWS))
         )
         if all(np.isfinite(law.mean().value) for law in laws):
             ends = -self.lower, -self.lower - self.target()
-            self.cap(
-                -prices.least_shortfall(
-                    [laws[k] for k in portfolio.source], tail.width / tail.mass, rows, *ends
-                )
-            )
+            risks = [laws[k] for k in portfolio.source]
+            self.cap(-prices.least_shortfall(risks, tail.width / tail.mass, rows, *ends))
 
     def estimate(self) -> float:
         width = self.upper - self._attained
@@ -209,7 +207,7 @@ class TailSearch(Search):
         return sliced(law, self.tail.outside, self.tail.mass, 0.0, listed=False)
 
     def _search_widely(self) -> None:
-        if not (self.closed() or self.outer.is_optimal()):
+        if not (self.closed() or self.outer.is_optimal() or self.run.halted()):
             self.cap(self.outer.search_widely())
 
     def _value(self, store: Store) -> float:
@@ -246,6 +244,7 @@ class TailSearch(Search):
             method=settings.method or "column",
             sweeps_per_round=3 if cells <= _SMALL_CELLS else 1,
             packs=self.portfolio.all_atoms and not settings.n_rows,
+            watch=lambda score: self.show(f"{n_rows:,} rows", score + self.upper),
         )
 
     def _descend(self, n_rows: int, goal: Goal, restarts: int, label: str = "") -> Task[None]:

@@ -16,6 +16,7 @@ class TheoremSearch(TailSearch):
     """The theorem's end is taken last, so that it cannot hide what more rows still gain."""
 
     def refine(self) -> Task[str]:
+        self.show("mixing theorem")
         proven, parts = self.run.ring.agree((yield from self._prove()))
         width, reason = self.upper - proven, BY_THEOREM
         if proven <= 0 <= self.upper and self.threshold is None and width <= self.negligible:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra import _export
 from gpu_ra._checks import (
     check_function,
     check_interval,
@@ -16,8 +17,10 @@ from gpu_ra._checks import (
 from gpu_ra._laws.law import Law
 from gpu_ra._types import Floats
 
+_TABULATED = (0.5, 0.9, 0.95, 0.99, 0.995, 0.999)
 
-class Distribution:
+
+class Distribution(_export.Tabular):
     """What every ``*_sum`` function returns. Levels and points may be numbers or arrays.
 
     A moment that diverges is infinite; one that is ∞ - ∞ raises ``ValueError``.
@@ -78,6 +81,20 @@ class Distribution:
     def support(self) -> tuple[float, float]:
         """The essential infimum and supremum."""
         return self._law.ends()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data: the moments, and VaR and ES at the usual levels. NaN is undefined."""
+        moments = {"mean": float(self._law.mean().value), "variance": self._law.variance()[0]}
+        shape = {"support": list(self.support()), "levels": self._rows()}
+        return {"names": list(self.names)} | moments | shape
+
+    def _rows(self) -> list[dict[str, Any]]:
+        levels = np.array(_TABULATED)
+        shortfalls = self._law.mean(0.0, 1 - levels, top=True).value
+        each = zip(
+            _TABULATED, self.value_at_risk(levels).tolist(), shortfalls.tolist(), strict=True
+        )
+        return [{"level": level, "VaR": var, "ES": es} for level, var, es in each]
 
     def __repr__(self) -> str:
         shown = ", ".join(self.names[:4]) + (

@@ -1,0 +1,59 @@
+"""Whether the call in hand should stop early: its time is up, or the user has interrupted it.
+
+Any loop may ask, since a bracket is valid at every moment. The answer differs between MPI ranks,
+so code that exchanges messages asks ``Run.halted`` instead.
+"""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+TIME_LIMIT, INTERRUPTED = "time_limit reached", "interrupted"
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_interrupted = threading.Event()
+
+
+def seconds_left() -> float:
+    return _deadline.get() - time.monotonic()
+
+
+def halt_reason() -> str:
+    """Why to stop; empty if there is no reason."""
+    return INTERRUPTED if _interrupted.is_set() else TIME_LIMIT if seconds_left() <= 0 else ""
+
+
+@contextmanager
+def limited(seconds: float | None) -> Iterator[None]:
+    token = _deadline.set(min(_deadline.get(), time.monotonic() + (seconds or math.inf)))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+@contextmanager
+def halting_on_interrupt(announce: Callable[[], None]) -> Iterator[None]:
+    """Let the first Ctrl-C halt the searches, and be raised at the end. A second is immediate."""
+
+    def halt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _interrupted.set()
+        announce()
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, halt)
+    try:
+        yield
+        if _interrupted.is_set():
+            raise KeyboardInterrupt
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _interrupted.clear()

@@ -1,0 +1,97 @@
+"""A call never leaves its user waiting blind: time limits, Ctrl-C, progress and ``atol``."""
+
+import itertools
+import json
+import logging
+import signal
+
+import pytest
+from scipy import stats
+
+import gpu_ra as ra
+from gpu_ra import _clock
+from gpu_ra._cli.main import main
+from gpu_ra._matrix.run import Run
+from tests.test_cli import OPRISK
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+
+RISKS = [stats.lomax(3.5), stats.norm(0, 2), stats.gamma(3), stats.lognorm(0.5), [0, 1, 1, 4]]
+CALLS = {
+    "worst_var": lambda **options: ra.worst_var(RISKS, 0.6, **options),
+    "best_var": lambda **options: ra.best_var(RISKS, 0.9, **options),
+    "best_es": lambda **options: ra.best_es(RISKS, 0.9, **options),
+    "min_variance": lambda **options: ra.min_variance([stats.lomax(3.5)] * 3, **options),
+    "best_rvar": lambda **options: ra.best_rvar(RISKS, 0.8, 0.95, **options),
+    "tail": lambda **options: ra.worst_tail_probability(RISKS, 12, **options),
+}
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock that moves a second whenever it is asked, so that no test depends on speed."""
+    clock = type("Clock", (), {"monotonic": staticmethod(itertools.count().__next__)})
+    monkeypatch.setattr(_clock, "time", clock)
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("seconds", [0.5, 9])
+def test_a_run_out_of_time_gives_a_bracket_around_the_full_one(ticking, name, seconds):
+    cut, full = CALLS[name](rtol=1e-9, time_limit=seconds), CALLS[name](rtol=0.01)
+    assert (cut.stop_reason, cut.converged) == ("time_limit reached", False)
+    assert max(cut.lower, full.lower) <= min(cut.upper, full.upper)
+    assert cut.record["options"]["time_limit"] == seconds
+
+
+def test_a_limit_that_is_not_reached_gives_a_converged_bracket():
+    assert CALLS["best_es"](time_limit=600).converged
+
+
+def test_a_run_out_of_time_resumes_from_its_checkpoint(ticking, tmp_path):
+    options = {"n_rows": 3000, "checkpoint": tmp_path / "run.ra"}
+    cut = CALLS["best_es"](time_limit=0.5, **options)
+    resumed = CALLS["best_es"](**options)
+    assert (cut.sweeps, resumed.stop_reason) == (1, "fixed n_rows")
+    assert resumed.sweeps > 1
+    assert resumed.upper < cut.upper
+
+
+def test_rearrange_out_of_time_has_not_converged(ticking, rng):
+    result = ra.rearrange(rng.normal(size=(500, 4)), time_limit=0.5)
+    assert (result.sweeps, result.converged) == (1, False)
+
+
+@pytest.mark.parametrize("option", [{"time_limit": 0}, {"atol": -1}, {"time_limit": "soon"}])
+def test_bad_limits_are_refused(option):
+    with pytest.raises((ValueError, TypeError), match=next(iter(option))):
+        CALLS["best_es"](**option)
+
+
+def test_atol_lets_a_value_near_0_converge():
+    bound = ra.min_variance([stats.beta(3, 4)] * 3, atol=1e-7)
+    assert (bound.converged, bound.stop_reason) == (True, "atol met")
+    assert 0 <= bound.lower <= bound.upper <= 1e-7
+
+
+def test_progress_gives_the_width_in_every_phase(caplog):
+    with caplog.at_level(logging.INFO, "gpu_ra"):
+        CALLS["best_es"]()
+        CALLS["best_var"]()
+    assert all("width" in message for message in caplog.messages)
+    assert all(word in caplog.text for word in ("convex floor", "convolution bound", "%"))
+
+
+def test_ctrl_c_prints_the_bracket_so_far(monkeypatch, capsys):
+    def interrupt(self, text):
+        if "rows" in text and not _clock.halt_reason():
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Run, "report", interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        status = main(["var", str(OPRISK), *["--level", "0.99", "--method", "column", "--json"]])
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    worst = json.loads(capsys.readouterr().out)[0]["worst"]
+    assert (status, worst["stop_reason"], _clock.halt_reason()) == (130, "interrupted", "")
+    assert worst["lower"] <= ra.worst_var(ra.read_portfolio(OPRISK), 0.99).value <= worst["upper"]
