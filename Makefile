@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NVRTC = cuda13
 
-.PHONY: demo test test-all lint bench tables
+.PHONY: demo test test-all test-floors lint bench tables
 
 demo: $(VENV)/core
 	$(BIN)/gpu-ra var docs/examples/oprisk.toml --level 0.99 0.995 0.999
@@ -14,6 +14,12 @@ test: $(VENV)/test
 
 test-all: $(VENV)/test
 	$(BIN)/pytest -n auto --dist worksteal
+
+# The oldest release of each library that pyproject.toml allows.
+test-floors:
+	mkdir -p build && grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml \
+		| sed -E '/cupy|setuptools/d; s/"//g; s/\[.*\]//; s/>=/==/' > build/floors.txt
+	PIP_CONSTRAINT="$(CURDIR)/build/floors.txt $$PIP_CONSTRAINT" $(MAKE) test VENV=build/floors
 
 # mypy and import-linter cannot follow the mapping of three folders to one package, so they get a
 # linked copy.
@@ -41,8 +47,9 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 	touch $@
 
 # The tests compile the kernels with NVRTC, which comes with the CUDA extra and needs no GPU.
+# Their stand-in for the driver depends on the internals of one release of CuPy.
 $(VENV)/test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[test,$(NVRTC)]"
+	$(BIN)/pip install --quiet --editable ".[test,$(NVRTC)]" "cupy-$(NVRTC)x==14.2.*"
 	touch $@
 
 $(VENV)/bench $(VENV)/fast: pyproject.toml | $(BIN)/python

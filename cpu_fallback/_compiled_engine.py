@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import Formula, Moments, Slab
+from gpu_ra._engine.contract import SEAT_BITS, Formula, Hands, Moments, Seating, Slab
 from gpu_ra._engine.host import get_num_threads
 from gpu_ra._types import Floats, Integers
+from gpu_ra.cpu_fallback import _compiled_groups as grouped
 from gpu_ra.cpu_fallback import _compiled_loops as loops
 from gpu_ra.cpu_fallback import _compiled_sweep as sweeps
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
@@ -26,27 +28,16 @@ class CompiledEngine(NumpyEngine):
 
     def fill(self, tables: Floats, formula: Formula, bottom: Floats, top: Floats) -> None:
         fill = super().fill
-        for parts in _batches(*tables.shape):
-            _together(
-                [
-                    partial(
-                        fill,
-                        tables[a:b],
-                        Formula(formula.family, formula.parameters[a:b]),
-                        bottom,
-                        top,
-                    )
-                    for a, b in parts
-                ]
-            )
+
+        def fill_some(part: slice) -> None:
+            fill(tables[part], Formula(formula.family, formula.parameters[part]), bottom, top)
+
+        _by_columns(fill_some, *tables.shape)
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
         window = [np.uint32(x) for x in contract.shuffle_window(slab.n_rows)]
-        for parts in _batches(slab.n_columns, slab.n_rows):
-            _together(
-                [partial(loops.shuffle, slab.order[a:b], keys[a:b], *window) for a, b in parts]
-            )
+        _by_columns(lambda k: loops.shuffle(slab.order[k], keys[k], *window), *slab.order.shape)
 
     def accumulate(self, slab: Slab) -> None:
         for piece in _pieces(slab):
@@ -63,6 +54,43 @@ class CompiledEngine(NumpyEngine):
                 )
         else:
             _sweep(slabs, n_sweeps, n_threads)
+
+    def hand_bytes(self, n_rows: int) -> int:
+        """A card that fits 32 bits takes the place of its cell in the order."""
+        return 0 if n_rows <= 2 ** (32 - SEAT_BITS) else 8 * n_rows
+
+    def deal(self, slab: Slab, seating: Seating) -> Hands:
+        order, starts = slab.order, contract.group_starts(slab.n_rows)
+        wide = self.hand_bytes(slab.n_rows)
+        cards = np.empty(order.shape, np.uint64) if wide else order.view(np.uint32)
+
+        def deal(part: slice) -> None:
+            cursors = np.empty(len(seating.rows), np.uint32)
+            piles = np.empty(cursors.size * grouped.PILE_STRIDE, cards.dtype)
+            grouped.deal(order[part], seating.seats, starts, cards[part], piles, cursors)
+
+        _by_columns(deal, *order.shape)
+        return Hands(slab, seating, cards)
+
+    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
+        for hands in batch:
+            first, stop, _ = groups.indices(len(hands.seating.rows))
+            cells = hands.slab.n_columns * (stop - first) * contract.GROUP_ROWS
+            n_threads = max(1, min(get_num_threads(), stop - first, cells // _CELLS_PER_THREAD))
+            edges = [first + (stop - first) * k // n_threads for k in range(n_threads + 1)]
+            step = max(1, _CELLS_PER_CALL // hands.slab.n_rows)
+            for start in range(0, hands.slab.n_columns, step):
+                columns = slice(start, start + step)
+                _together([partial(_sweep_groups, hands, columns, *own) for own in pairwise(edges)])
+
+    def gather(self, hands: Hands) -> None:
+        order, starts = hands.slab.order, contract.group_starts(hands.slab.n_rows)
+
+        def gather(part: slice) -> None:
+            spare = np.empty_like(order[0])
+            grouped.gather(order[part], hands.seating.rows, starts, hands.cards[part], spare)
+
+        _by_columns(gather, *order.shape)
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         loops.move_rows(slab.order, old, new, np.empty_like(old))
@@ -92,17 +120,26 @@ def _sweep(slabs: Sequence[Slab], n_sweeps: int, n_threads: int) -> None:
                 _together(members, work.dismiss)
 
 
+def _sweep_groups(hands: Hands, columns: slice, first: int, stop: int) -> None:
+    slab, seating, cards = hands
+    starts = contract.group_starts(slab.n_rows)[first : stop + 1]
+    sums = seating.running[first:stop], seating.fresh[first:stop]
+    source, work = slab.source[columns], grouped.Workspace.new()
+    grouped.sweep(slab.values, source, cards[columns], starts, *sums, slab.key, work)
+
+
 def _pieces(slab: Slab) -> Iterator[Slab]:
     step = max(1, _CELLS_PER_CALL // slab.n_rows)
     return (slab.columns(start, start + step) for start in range(0, slab.n_columns, step))
 
 
-def _batches(n_columns: int, n_rows: int) -> Iterator[list[tuple[int, int]]]:
-    """Short batches of columns, each as one range of columns for every thread."""
+def _by_columns(work: Callable[[slice], None], n_columns: int, n_rows: int) -> None:
+    """Do the work in short batches of columns, each as one range for every thread."""
     n_threads = max(1, min(get_num_threads(), n_columns * n_rows // _CELLS_PER_THREAD))
     step = max(1, min(_CELLS_PER_CALL // 4 // n_rows, -(-n_columns // n_threads)))
-    ranges = [(start, start + step) for start in range(0, n_columns, step)]
-    return (ranges[k : k + n_threads] for k in range(0, len(ranges), n_threads))
+    calls = [partial(work, slice(start, start + step)) for start in range(0, n_columns, step)]
+    for k in range(0, len(calls), n_threads):
+        _together(calls[k : k + n_threads])
 
 
 def _together(

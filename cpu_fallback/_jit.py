@@ -1,5 +1,6 @@
 """Numba plumbing: a typed decorator, and the few machine operations that Numba does not expose."""
 
+import pickle
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -19,9 +20,28 @@ def compiled(function: F) -> F:
     """
     options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return cast(F, numba.njit(**options)(function))
+    _survive_damage(dispatcher._cache)
+    return cast(F, dispatcher)
+
+
+def _survive_damage(cache: Any) -> None:
+    """A job that is killed can leave a cache file empty or cut short. Compile afresh."""
+    load = cache.load_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except (EOFError, pickle.UnpicklingError):
+            try:
+                cache.flush()
+            except OSError:
+                cache.disable()
+            return None
+
+    cache.load_overload = load_or_forget
 
 
 def inlined(function: F) -> F:
@@ -29,16 +49,16 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(inline="always")(function))
 
 
-def _machine_operation(definition: Callable[..., Any]) -> Callable[..., Any]:
-    return cast(Callable[..., Any], intrinsic(definition))
+def machine_operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))
 
 
-def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
 
 
-@_machine_operation
+@machine_operation
 def float_bits(typing: Any, value: Any) -> Any:
     """The bits of a float64, as an int64."""
 
@@ -48,28 +68,28 @@ def float_bits(typing: Any, value: Any) -> Any:
     return types.int64(types.float64), generate
 
 
-@_machine_operation
+@machine_operation
 def atomic_add(typing: Any, array: Any, index: Any, amount: Any) -> Any:
     """Add to an element of an int64 array, and return what it held."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _element(context, builder, signature, arguments)
+        pointer = element(context, builder, signature, arguments)
         return builder.atomic_rmw("add", pointer, arguments[2], "seq_cst")
 
     return types.int64(array, types.intp, types.int64), generate
 
 
-@_machine_operation
+@machine_operation
 def atomic_load(typing: Any, array: Any, index: Any) -> Any:
     """Read an element of an int64 array that other threads write."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_element(context, builder, signature, arguments), "acquire", 8)
+        return builder.load_atomic(element(context, builder, signature, arguments), "acquire", 8)
 
     return types.int64(array, types.intp), generate
 
 
-@_machine_operation
+@machine_operation
 def yield_core(typing: Any) -> Any:
     """Let another thread run, so that waiting is cheap when threads outnumber cores."""
 

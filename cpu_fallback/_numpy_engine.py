@@ -9,11 +9,16 @@ from gpu_ra._engine import contract
 from gpu_ra._engine.contract import (
     DEALING_ROUND,
     DEPTH,
+    GROUP_KEY_DROP,
+    GROUP_ROWS,
     KEY_MIDDLE,
     LANES,
+    SEAT_BITS,
     Formula,
+    Hands,
     Key,
     Moments,
+    Seating,
     Slab,
 )
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
@@ -71,6 +76,22 @@ class NumpyEngine:
                 for order, table in zip(slab.order, slab.source, strict=True):
                     column_step(slab.values[table], order, slab.sums, slab.key, ranks)
 
+    def hand_bytes(self, n_rows: int) -> int:
+        return 0
+
+    def deal(self, slab: Slab, seating: Seating) -> Hands:
+        return Hands(slab, seating, None)  # each step finds its own
+
+    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
+        for slab, seating, _ in batch:
+            starts = contract.group_starts(slab.n_rows)
+            first, stop, _ = groups.indices(len(seating.rows))
+            for order, table in zip(slab.order, slab.source, strict=True):
+                group_steps(slab.values[table], order, seating, slab.key, starts[first : stop + 1])
+
+    def gather(self, hands: Hands) -> None:
+        return None
+
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         destination = np.empty_like(old)
         destination[old] = new
@@ -115,13 +136,36 @@ def column_step(values: Floats, order: Integers, sums: Floats, key: Key, ranks: 
     sums[rows] = rest
 
 
-def sort_keys(gaps: Floats, key: Key) -> Integers:
-    """Signed 32-bit keys that ascend with ``gaps``, which are overwritten."""
+def group_steps(
+    values: Floats, order: Integers, seating: Seating, key: Key, starts: Integers
+) -> None:
+    """A column step within each of the consecutive groups that ``starts`` bounds."""
+    seats = seating.seats.take(order)
+    groups = (seats >> SEAT_BITS).astype(np.min_scalar_type(len(seating.rows)))
+    by_group = np.argsort(groups, kind="stable")
+    running, fresh = seating.running.reshape(-1), seating.fresh.reshape(-1)
+    step = _CELLS_IN_CACHE // GROUP_ROWS
+    for edges in (starts[k : k + step + 1] for k in range(0, starts.size - 1, step)):
+        ranks, sizes = by_group[edges[0] : edges[-1]], np.diff(edges)
+        own, held = seats.take(ranks).astype(np.intp), values.take(ranks)
+        rest = running.take(own) - held
+        pivots = np.repeat(rest[edges[:-1] - edges[0] + sizes // 2], sizes)
+        keys = sort_keys(pivots - rest, key, GROUP_KEY_DROP)
+        keys += np.repeat(np.arange(sizes.size) << 32 - GROUP_KEY_DROP, sizes)
+        moves = stable_order(keys, np.arange(ranks.size))
+        own = own.take(moves)
+        order[ranks] = seating.rows.take(own)
+        running[own] = rest.take(moves) + held
+        fresh[own] += held
+
+
+def sort_keys(gaps: Floats, key: Key, drop: int = 0) -> Integers:
+    """Signed keys of 32 bits less ``drop`` that ascend with ``gaps``, which are overwritten."""
     signs = gaps.view(np.int64) >> 63
     keys = np.abs(gaps, out=gaps).view(np.int64)
-    keys >>= key.shift
-    keys -= key.floor
-    keys.clip(np.int64(0), np.int64(KEY_MIDDLE - 1), out=keys)
+    keys >>= key.shift + drop
+    keys -= key.floor >> drop
+    keys.clip(np.int64(0), np.int64((KEY_MIDDLE >> drop) - 1), out=keys)
     keys ^= signs
     keys -= signs
     return keys

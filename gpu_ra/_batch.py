@@ -4,10 +4,12 @@ import multiprocessing
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+import uuid
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from gpu_ra._bounds.bound import warn_if_wide
@@ -77,8 +79,7 @@ def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = 
     jobs = list(jobs)
     if executor is None:
         groups = (jobs[k : k + _JOBS_AT_ONCE] for k in range(0, len(jobs), _JOBS_AT_ONCE))
-        batches = (together(map(_contained, group)) for group in groups)
-        return [result for batch in batches for result in Run(Settings()).perform(batch)]
+        return [result for group in groups for result in _side_by_side(group)]
     futures = [_submit(executor, job) for job in jobs]
     try:
         return [_attempt(future.result) for future in futures]
@@ -86,6 +87,25 @@ def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = 
         for future in futures:
             future.cancel()
         raise
+
+
+def _side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Jobs that share launches. Any that their company may have brought down runs again alone."""
+    results: dict[int, Any] = {}
+
+    def keep(k: int) -> Task[None]:
+        result = yield from _contained(jobs[k])
+        crowded = isinstance(result, JobFailure) and isinstance(result.error, MemoryError)
+        if not (crowded and _shares_launches(jobs[k])):
+            results[k] = result
+
+    with suppress(Exception):  # a launch failed, and it is not known for whom
+        Run(Settings()).perform(together(map(keep, range(len(jobs)))))
+    return [results[k] if k in results else _attempt(job) for k, job in enumerate(jobs)]
+
+
+def _shares_launches(job: Any) -> bool:
+    return isinstance(job, Job) and job.function in _TASKS and not _SOLITARY & job.keywords.keys()
 
 
 def _attempt(call: Callable[[], Any]) -> Any:
@@ -97,14 +117,15 @@ def _attempt(call: Callable[[], Any]) -> Any:
 
 def _submit(executor: Executor, job: Callable[[], Any]) -> "Future[Any]":
     try:
-        return executor.submit(_on_worker, job)
+        return executor.submit(_on_worker, job, uuid.uuid4().hex)
     except Exception as error:  # the job cannot be sent, or the executor has broken
         failed: Future[Any] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _on_worker(job: Callable[[], Any]) -> Any:
+def _on_worker(job: Callable[[], Any], ticket: str) -> Any:
+    """The ticket makes each call unique. Dask would run equal ones once, random or not."""
     token = local_rank.set(worker_rank())
     try:
         return job()
@@ -116,10 +137,7 @@ def worker_rank() -> int | None:
     """This worker's number among those on its node, from whatever started it."""
     if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):  # this is no Dask worker
-            address = distributed.get_worker().address
-            host = address.rpartition(":")[0] + ":"
-            peers = distributed.get_client().nthreads()
-            return sorted(peer for peer in peers if peer.startswith(host)).index(address)
+            return _dask_rank(distributed, distributed.get_worker().address)
     if multiprocessing.parent_process() is not None:
         number = multiprocessing.current_process().name.rpartition("-")[2].rpartition(":")[2]
         return int(number) - 1 if number.isdecimal() else None
@@ -127,9 +145,19 @@ def worker_rank() -> int | None:
     return next((int(rank) for rank in ranks if rank.isdecimal()), None)
 
 
-def _contained(job: Callable[[], Any]) -> Task[Any]:
+@cache
+def _dask_rank(distributed: Any, address: str) -> int:
+    """Among the node's workers that see the same GPUs. dask-cuda shows each its own GPU first."""
+    client, host = distributed.get_client(), address.rpartition(":")[0] + ":"
+    peers = [peer for peer in client.nthreads() if peer.startswith(host)]
+    shown = client.run(os.getenv, "CUDA_VISIBLE_DEVICES", workers=peers, on_error="ignore")
+    own = os.getenv("CUDA_VISIBLE_DEVICES")
+    return sum(peer < address and gpus == own for peer, gpus in shown.items())
+
+
+def _contained(job: Any) -> Task[Any]:
     """A job as a task that cannot raise."""
-    if not isinstance(job, Job) or job.function not in _TASKS or _SOLITARY & job.keywords.keys():
+    if not _shares_launches(job):
         return _attempt(job)
     task, allowed = _TASKS[job.function]
     options = {name: value for name, value in job.keywords.items() if name in allowed}

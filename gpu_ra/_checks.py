@@ -12,6 +12,8 @@ import numpy as np
 
 from gpu_ra._types import Floats
 
+_DLPACK_CPU = 1
+
 
 class DataWarning(UserWarning):
     """The data were read, but may not mean what was intended."""
@@ -94,6 +96,19 @@ def check_function(f: Any) -> Callable[[Floats], Floats]:
     return on_arrays
 
 
+class _HostCopy:
+    """Asks an array for a copy on the host, as ``np.from_dlpack`` does itself from NumPy 2.1."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def __dlpack__(self, **options: Any) -> Any:
+        return self._data.__dlpack__(**options | {"dl_device": self.__dlpack_device__()})
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        return _DLPACK_CPU, 0
+
+
 def to_host(data: Any) -> Any:
     """A NumPy view or copy of anything array-like, on whichever device it is."""
     if np.ma.is_masked(data):
@@ -101,8 +116,8 @@ def to_host(data: Any) -> Any:
     if hasattr(data, "__cuda_array_interface__") and hasattr(data, "get"):
         return data.get()
     if hasattr(data, "__dlpack__") and not isinstance(data, np.ndarray):
-        if data.__dlpack_device__()[0] != 1:  # 1 is DLPack's code for the CPU
-            return np.from_dlpack(data, device="cpu")
+        if data.__dlpack_device__()[0] != _DLPACK_CPU:
+            return np.from_dlpack(_HostCopy(data))
         if not hasattr(data, "__array__"):
             return np.from_dlpack(data)
     return np.asarray(data)

@@ -10,7 +10,7 @@ struct Problem {
     double* rests;         // (rows) scratch: each sum without the column in hand
     unsigned* keys;        // (2, rows) scratch
     int* rows;             // (2, rows) scratch
-    unsigned* counts;      // (DIGITS, tiles) scratch, then (DIGITS) totals
+    unsigned* counts;      // (tiles, DIGITS) scratch, then (DIGITS) totals
     Offset n_rows;
     Offset n_columns;
     long long key_shift;
@@ -22,9 +22,10 @@ struct Problem {
 
 constexpr long long KEY_MIDDLE = 1LL << 31;
 
-__device__ inline unsigned sort_key(double gap, const Problem& problem) {
-    long long bits = __double_as_longlong(gap);
+// A key of 32 bits, less `drop`.
+__device__ inline unsigned sort_key(double gap, const Problem& problem, int drop = 0) {
+    const long long bits = __double_as_longlong(gap), middle = KEY_MIDDLE >> drop;
     long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> problem.key_shift) - problem.key_floor;
-    size = min(max(size, 0LL), KEY_MIDDLE - 1);
-    return unsigned(bits < 0 ? KEY_MIDDLE - size : KEY_MIDDLE + size);
+    size = min(max(size, 0LL), KEY_MIDDLE - 1) >> drop;
+    return unsigned(bits < 0 ? middle - size : middle + size);
 }

@@ -1,7 +1,9 @@
 // The column step for matrices of any height: a stable radix sort across the device.
-// blockIdx.x is a tile and blockIdx.y a problem. Each of the four passes is count, scan, scatter.
+// blockIdx.x is a tile and blockIdx.y a problem. Each of the four passes is count, scan, scatter;
+// with few tiles there is no scan, and each block of the scatter adds up the counts for itself.
 // The first count also builds the keys, and the last scatter also updates the row sums.
 // Rows start and end in the column's own order, and alternate between the scratch halves between.
+// The launch bounds leave each kernel registers enough not to spill.
 
 #include "block.cuh"
 #include "problem.cuh"
@@ -24,8 +26,8 @@ struct Share {
         if (pass % PASSES == 0) return problem.column_order(column);
         return problem.rows + pass % 2 * problem.n_rows;
     }
-    __device__ unsigned* counts(int digit) const { return problem.counts + digit * n_tiles; }
-    __device__ unsigned* totals() const { return counts(DIGITS); }
+    __device__ unsigned* counts(int tile) const { return problem.counts + Offset(tile) * DIGITS; }
+    __device__ unsigned* totals() const { return counts(n_tiles); }
 };
 
 template <class KeyAt>
@@ -36,11 +38,22 @@ __device__ inline void count_tile(const Share& share, int pass, KeyAt key_at) {
     for (int k = threadIdx.x; k < share.size; k += THREADS)
         atomicAdd(&counts[digit_of(key_at(share.first + k), pass)], 1u);
     __syncthreads();
-    share.counts(threadIdx.x)[blockIdx.x] = counts[threadIdx.x];
+    share.counts(blockIdx.x)[threadIdx.x] = counts[threadIdx.x];
+}
+
+// How often this thread's digit occurs in the earlier tiles, and in all of them.
+__device__ inline uint2 occurrences(const Share& share, bool scanned) {
+    if (scanned) return make_uint2(share.counts(blockIdx.x)[threadIdx.x], share.totals()[threadIdx.x]);
+    unsigned earlier = 0, all = 0;
+    for (int tile = 0; tile < share.n_tiles; ++tile) {
+        if (tile == blockIdx.x) earlier = all;
+        all += share.counts(tile)[threadIdx.x];
+    }
+    return make_uint2(earlier, all);
 }
 
 template <class Write>
-__device__ inline void scatter_tile(const Share& share, int column, int pass, Write write) {
+__device__ inline void scatter_tile(const Share& share, int column, int pass, bool scanned, Write write) {
     __shared__ unsigned shifts[DIGITS];  // from a slot of the sorted tile to a rank in the column
     Tile tile(share.size);
 #pragma unroll
@@ -50,8 +63,8 @@ __device__ inline void scatter_tile(const Share& share, int column, int pass, Wr
         tile.rows[i] = real ? share.rows(column, pass)[share.first + tile.slot(i)] : 0;
     }
     unsigned total, start = tile.sort_pass(pass);
-    unsigned before = exclusive_scan(share.totals()[threadIdx.x], total);
-    shifts[threadIdx.x] = before + share.counts(threadIdx.x)[blockIdx.x] - start;
+    const uint2 found = occurrences(share, scanned);
+    shifts[threadIdx.x] = exclusive_scan(found.y, total) + found.x - start;
     __syncthreads();
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i)
@@ -59,7 +72,7 @@ __device__ inline void scatter_tile(const Share& share, int column, int pass, Wr
             write(shifts[digit_of(tile.keys[i], pass)] + tile.slot(i), tile.keys[i], tile.rows[i]);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)  // room enough not to spill
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
 take_out_and_count(const Problem* problems, int column) {
     const Share share(problems);
     if (share.idle(column)) return;
@@ -86,34 +99,34 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 scan_counts(const Problem* problems, int column) {
     const Share share(problems);
     if (column >= share.problem.n_columns) return;
-    unsigned* counts = share.counts(blockIdx.x);
     unsigned carried = 0, total;
     for (int first = 0; first < share.n_tiles; first += THREADS) {
         const int tile = first + threadIdx.x;
-        unsigned before = exclusive_scan(tile < share.n_tiles ? counts[tile] : 0, total);
-        if (tile < share.n_tiles) counts[tile] = carried + before;
+        unsigned* count = share.counts(tile) + blockIdx.x;
+        unsigned before = exclusive_scan(tile < share.n_tiles ? *count : 0, total);
+        if (tile < share.n_tiles) *count = carried + before;
         carried += total;
     }
     if (threadIdx.x == 0) share.totals()[blockIdx.x] = carried;
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-scatter_digits(const Problem* problems, int column, int pass) {
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
+scatter_digits(const Problem* problems, int column, int pass, int scanned) {
     const Share share(problems);
     if (share.idle(column)) return;
-    scatter_tile(share, column, pass, [&](unsigned rank, unsigned key, int row) {
+    scatter_tile(share, column, pass, scanned, [&](unsigned rank, unsigned key, int row) {
         share.keys(pass + 1)[rank] = key;
         share.rows(column, pass + 1)[rank] = row;
     });
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-scatter_and_put_back(const Problem* problems, int column) {
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
+scatter_and_put_back(const Problem* problems, int column, int scanned) {
     const Share share(problems);
     if (share.idle(column)) return;
     const Problem& problem = share.problem;
     const double* table = problem.table(column);
-    scatter_tile(share, column, PASSES - 1, [&](unsigned rank, unsigned, int row) {
+    scatter_tile(share, column, PASSES - 1, scanned, [&](unsigned rank, unsigned, int row) {
         problem.column_order(column)[rank] = row;
         problem.sums[row] = problem.rests[row] + table[rank];
     });

@@ -6,7 +6,7 @@ constexpr int ITEMS = 8;
 constexpr int TILE = THREADS * ITEMS;
 constexpr int DIGIT_BITS = 8;
 constexpr int DIGITS = 1 << DIGIT_BITS;
-constexpr int PASSES = 32 / DIGIT_BITS;
+[[maybe_unused]] constexpr int PASSES = 32 / DIGIT_BITS;
 constexpr unsigned PADDING = 0xFFFFFFFFu;
 static_assert(DIGITS == THREADS, "thread t keeps the count of digit t");
 
@@ -41,6 +41,12 @@ struct Tile {
         return start;
     }
 
+    // Shared memory for a word of every slot. Between sorts, and barriers, a caller may borrow it.
+    __device__ static uint2* exchange_space() {
+        __shared__ uint2 pairs[TILE];
+        return pairs;
+    }
+
   private:
     __device__ void rank_within_warp(unsigned* counts, int pass, unsigned* places) const {
 #pragma unroll
@@ -71,7 +77,7 @@ struct Tile {
     }
 
     __device__ void exchange(const unsigned* places) {
-        __shared__ uint2 pairs[TILE];
+        uint2* pairs = exchange_space();
 #pragma unroll
         for (int i = 0; i < ITEMS; ++i)
             if (i < n_items) pairs[places[i]] = make_uint2(keys[i], rows[i]);

@@ -9,6 +9,7 @@ from scipy import stats
 
 import gpu_ra as ra
 from bench.memory import peak_growth
+from gpu_ra._matrix.ring import Ring
 
 RISKS = [stats.lomax(shape) for shape in np.linspace(1.5, 3, 7)]
 
@@ -59,6 +60,15 @@ def ring(stem):
         ra.best_var(RISKS[:3], 0.9, checkpoint=f"{stem}.ra", **on),
         ra.best_var(RISKS[:3], 0.9, checkpoint=f"{stem}.ra", **on),
         ra.best_es(RISKS[:3], 0.9, **on),
+        ra.worst_var(RISKS * 3, [0.9, 0.99], n_rows=9000, max_sweeps=3, **on),
+        ra.best_var(
+            RISKS * 3,
+            0.9,
+            n_rows=20_000,
+            max_sweeps=2,
+            memory_limit=10**6,
+            **on | {"backend": "cpu"},
+        ),
         ra.rearrange(np.random.default_rng(0).normal(size=(99, 5)), method="block", **on),
         ra.rearrange(ra.QuantileMatrix.from_marginals(RISKS, 99, **on), "min"),
     ]
@@ -89,6 +99,24 @@ def peak_memory(limit, n_rows):
     ra.worst_var(risks[:3], 0.9, n_rows=int(n_rows), **options)
     bound, growth = peak_growth(lambda: ra.worst_var(risks, 0.9, n_rows=int(n_rows), **options))
     print(bound.lower, digest(bound.coupling.row_sums()), growth)
+
+
+def large_broadcast():
+    """Messages are cut to size by mpi4py's pkl5, here at a size that a test can afford."""
+    from mpi4py import MPI
+    from mpi4py.util import pkl5
+
+    class Limited(MPI.Intracomm):
+        def bcast(self, *_):
+            raise OverflowError("a pickle of more than 2 GiB")
+
+    pkl5._bigmpi.blocksize = 2**10
+    values = np.arange(10_000) * (MPI.COMM_WORLD.rank == 1)
+    assert np.array_equal(Ring(Limited(MPI.COMM_WORLD)).agree(values, 1), np.arange(10_000))
+
+
+def one_loop():
+    print(ra.directional_match([1.0], [2.0], backend="cpu"))
 
 
 def small():

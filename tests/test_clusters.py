@@ -27,14 +27,14 @@ from tests.emulator.device import EmulatedDevice
 ROOT = Path(__file__).parents[1]
 
 
-def program(name, *arguments, ranks=0, **environment):
+def program(name, *arguments, ranks=0, module="cluster_programs", **environment):
     mpiexec = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     command = [mpiexec, "-n", str(ranks)] * bool(ranks) + [
         sys.executable,
         "-m",
-        "tests.cluster_programs",
+        f"tests.{module}",
         name,
         *map(str, arguments),
     ]

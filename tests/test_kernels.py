@@ -92,13 +92,13 @@ def test_nothing_is_allocated_or_awaited_inside_a_sweep():
     engine = CudaEngine(device := EmulatedDevice())
     engine.sweep([random_slab(engine, TILE + 1, 2)], 2)
     inside = device.log[device.log.index("take_out_and_count") :]
-    assert set(inside) <= KERNELS.keys()
-    assert len(inside) == 2 * 2 * 12
+    assert set(inside) <= {"graph", *KERNELS}
+    assert len(inside) == 2 * 2 * 8 + 1
 
 
 def test_global_traffic_of_the_device_wide_step():
     engine = CudaEngine(device := EmulatedDevice(mode="count"))
-    slab = random_slab(engine, 32 * TILE, 1)
+    slab = random_slab(engine, 33 * TILE, 1)
     device.traffic[:] = 0
     engine.sweep([slab], 1)
     assert 32 <= device.traffic[1] / slab.n_rows <= 160
@@ -133,25 +133,3 @@ def test_what_is_used_of_cupy_exists_in_the_installed_one():
     )
     device = cupy_device.CupyDevice(0)  # making kernels needs no device, only launching them
     assert {kernel.name for kernel in device._kernels.values()} == KERNELS.keys()
-
-
-def test_launches_reach_cupy_with_the_grid_and_block_and_on_the_right_device(monkeypatch):
-    entered, calls = [], []
-
-    class Device:
-        def __init__(self, number):
-            self.number = number
-
-        def __enter__(self):
-            entered.append(self.number)
-
-        def __exit__(self, *_):
-            entered.pop()
-
-    monkeypatch.setattr(cupy.cuda, "Device", Device)
-    monkeypatch.setattr(
-        cupy, "RawKernel", lambda *_: lambda *a, **k: calls.append((*entered, a, k))
-    )
-    cupy_device.CupyDevice(3).launch("pair_up", (5, 1), ("arguments",))
-    # No stream is passed, so CuPy takes the calling thread's current one.
-    assert calls == [(3, ((5, 1), (256,), ("arguments",)), {})]

@@ -6,6 +6,13 @@ Column step
     ``n_rows // 2``. The k-th row of the result takes the k-th value: ``sum = rest + value``.
     Tied rows keep their values, so ties never swap for ever.
 
+Sweep in row groups
+    Sort the rows as a column step on a column of zeros would, and deal them like cards into the
+    fewest groups of at most ``GROUP_ROWS``. Each group then takes a column step on every column in
+    turn, among its own rows and the values that they hold, with its own pivot. Its key has
+    ``GROUP_KEY_DROP`` fewer bits of mantissa. Groups share nothing, so no order of running them
+    can change the result. The rows are added afresh along the way.
+
 Key
     The sign of a float64, and 31 bits of its exponent and mantissa, cut out with integer
     operations so that a GPU's flush-to-zero cannot touch it. ``Key.floor`` slides the exponent's
@@ -30,13 +37,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_ra._types import DeviceArray, Floats
+from gpu_ra._types import DeviceArray, Floats, Integers
 
 MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
 
 KEY_MIDDLE = 2**31
 SHUFFLE_ROUNDS, DEALING_ROUND = 3, 1
 LANES, DEPTH = 256, 16
+SEAT_BITS = GROUP_KEY_DROP = 11  # so that a key and a seat fill 32 bits
+GROUP_ROWS = 2**SEAT_BITS
 
 
 class Key(NamedTuple):
@@ -86,6 +95,23 @@ class Slab:
         )
 
 
+class Seating(NamedTuple):
+    """Rows dealt into groups. Spare seats, at the end of a group, hold row 0 and are never used."""
+
+    rows: DeviceArray  #: int32 (groups, GROUP_ROWS): the row in each seat
+    seats: DeviceArray  #: int32 (rows,): each row's place in that array
+    running: DeviceArray  #: float64 (groups, GROUP_ROWS): the sums that steps work on
+    fresh: DeviceArray  #: the same: the sum of the columns that have been stepped
+
+
+class Hands(NamedTuple):
+    """A slab whose values have been dealt to the groups. Its order is unset until ``gather``."""
+
+    slab: Slab
+    seating: Seating
+    cards: Any  #: in the engine's own form
+
+
 class Moments(NamedTuple):
     """A summary of the row sums."""
 
@@ -129,6 +155,18 @@ class Engine(Protocol):
     def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
         """Take a column step on every column of each slab in turn, ``n_sweeps`` times."""
 
+    def hand_bytes(self, n_rows: int) -> int:
+        """The memory that ``deal`` takes for each column."""
+
+    def deal(self, slab: Slab, seating: Seating) -> Hands:
+        """Find the values that each group holds."""
+
+    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
+        """Take some groups of each slab through its columns. The slabs' own sums are not used."""
+
+    def gather(self, hands: Hands) -> None:
+        """Give the slab its new order, once every group has been swept."""
+
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         """Move what row ``old[k]`` holds to row ``new[k]``. The sums are left stale."""
 
@@ -137,6 +175,13 @@ class Engine(Protocol):
 
     def match(self, x: DeviceArray, y: DeviceArray) -> DeviceArray:
         """Match ascending ``x <= y``: from the last x down, each takes the first free y >= it."""
+
+
+def group_starts(n_rows: int) -> Integers:
+    """How many rows the groups before each one hold, and then all of them."""
+    n_groups = -(-n_rows // GROUP_ROWS)
+    groups = np.arange(n_groups + 1)
+    return np.asarray(groups * (n_rows // n_groups) + np.minimum(groups, n_rows % n_groups))
 
 
 def tile_count(n_rows: int) -> int:

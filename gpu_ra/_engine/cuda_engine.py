@@ -1,23 +1,30 @@
 """The CUDA engine: which kernels to launch, on what grid, in what order.
 
 Scratch memory and the table of problems are made before a sweep's first launch. From there on
-nothing is allocated, and the host never waits.
+nothing is allocated, and the host never waits. The launches of a whole-column sweep name only
+that table, so one graph of them serves every sweep of the same shape.
 """
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import Formula, Key, Moments, Slab
+from gpu_ra._engine.contract import Formula, Hands, Key, Moments, Seating, Slab
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.kernel_table import DIGITS, PASSES, THREADS, TILE, check_arguments, check_array
 from gpu_ra._types import DeviceArray, Floats
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
 _MAX_GRID_Y = 65_535
+_UNSCANNED_TILES = 32  # up to here, adding up the counts in every block costs less than a launch
+_SCRATCH_BYTES = 26  # a row
+_FILLING_ROWS = 2**23  # these fill any device, so a larger batch would only take more scratch
+_REMEMBERED_SHAPES = 16
 _GAMMA_SHAPES = (0.01, 1000.0)  # outside these, the kernel's gamma quantile loses digits
 
 
@@ -36,6 +43,23 @@ class Device(Protocol):
 
     def launch(self, kernel: str, grid: tuple[int, int], arguments: tuple[Any, ...]) -> None: ...
 
+    def upload(self, array: Any) -> DeviceArray: ...
+
+    def stream(self) -> int:
+        """Identifies the calling thread's current stream."""
+
+    def capture(self, launches: Callable[[], None]) -> Callable[[], None]:
+        """Something that repeats the launches: a graph, or if that fails, themselves."""
+
+
+@dataclass
+class _Shape:
+    """What is kept for sweeps of one shape: their table of problems, and their graph."""
+
+    problems: DeviceArray
+    sweeps: int = 0
+    replay: Callable[[], None] | None = None
+
 
 class _Scratch(NamedTuple):
     rests: DeviceArray
@@ -52,9 +76,10 @@ class CudaEngine:
     def __init__(self, device: Device) -> None:
         self.device = device
         self.xp = device.xp
+        self._local = threading.local()
 
     def upload(self, array: Any) -> DeviceArray:
-        return self.xp.ascontiguousarray(self.xp.asarray(array))
+        return self.device.upload(array)
 
     def download(self, array: DeviceArray) -> Any:
         return self.device.download(array)
@@ -95,13 +120,39 @@ class CudaEngine:
             problems = self.upload(np.array(short, dtype=np.int64))
             self._launch("sweep_in_block", (len(short), 1), problems, n_sweeps)
         tall = [slab for slab in slabs if slab.n_rows > TILE]
-        for start in range(0, len(tall), _MAX_GRID_Y):
-            batch = tall[start : start + _MAX_GRID_Y]
+        for batch in _batches(tall, self.free_bytes() // 2 if len(tall) > 1 else 0):
             scratch = [self._scratch(slab.n_rows) for slab in batch]
-            problems, grid = self._plan(batch, scratch)
-            for _ in range(n_sweeps):
-                for column in range(max(slab.n_columns for slab in batch)):
-                    self._sort_column(problems, grid, column, step=True)
+            n_columns = max(slab.n_columns for slab in batch)
+            self._sweep_tall(*self._plan(batch, scratch), n_columns, n_sweeps)
+            del scratch  # before the next batch takes its own
+
+    def hand_bytes(self, n_rows: int) -> int:
+        return 8 * TILE * -(-n_rows // TILE)
+
+    def deal(self, slab: Slab, seating: Seating) -> Hands:
+        ranks, seats = cards = self.xp.empty((2, slab.n_columns, seating.rows.size), np.int32)
+        n_passes = -(-(slab.n_rows - 1).bit_length() // 8)
+        for part, grid in _by_cell(slab.n_columns, slab.n_rows):
+            self._launch(
+                "deal_ranks", grid, slab.order[part], seating.seats, ranks[part], slab.n_rows
+            )
+            hands = len(seating.rows), grid[1]
+            self._launch("sort_hands", hands, ranks[part], seats[part], slab.n_rows, n_passes)
+        return Hands(slab, seating, cards)
+
+    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
+        problems = []
+        for slab, seating, cards in batch:
+            arrays = cards[0], cards[1], seating.rows, seating.running, seating.fresh
+            span = groups.indices(len(seating.rows))[:2]
+            problems.append([*self._describe(slab), *map(self.device.address, arrays), *span])
+        for start in range(0, len(problems), _MAX_GRID_Y):
+            table = np.array(problems[start : start + _MAX_GRID_Y], dtype=np.int64)
+            grid = int((table[:, -1] - table[:, -2]).max()), len(table)
+            self._launch("sweep_groups", grid, self.upload(table))
+
+    def gather(self, hands: Hands) -> None:
+        return None  # the sweep wrote the order
 
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         destination = self._pair_up(old, new)
@@ -125,18 +176,43 @@ class CudaEngine:
         self._sort_column(*self._plan(sides, scratch), column=0, step=False)
         return self._pair_up(rows[0], rows[1])
 
+    def _sweep_tall(
+        self, problems: DeviceArray, grid: tuple[int, int], n_columns: int, n_sweeps: int
+    ) -> None:
+        """A shape's first sweep is launched plainly, which also compiles; later ones replay."""
+        shapes: dict[Any, _Shape] = vars(self._local).setdefault("shapes", {})
+        key = self.device.stream(), grid, n_columns
+        shape = shapes[key] = shapes.pop(key, _Shape(problems))
+        if len(shapes) > _REMEMBERED_SHAPES:
+            del shapes[next(iter(shapes))]
+        if shape.problems is not problems:
+            self.xp.copyto(shape.problems, problems)
+        table = shape.problems
+
+        def launches() -> None:
+            for column in range(n_columns):
+                self._sort_column(table, grid, column, step=True)
+
+        for _ in range(n_sweeps):
+            if shape.sweeps == 1 and n_columns > 1:
+                shape.replay = self.device.capture(launches)
+            (shape.replay or launches)()
+            shape.sweeps += 1
+
     def _sort_column(self, problems: Any, grid: tuple[int, int], column: int, step: bool) -> None:
         """Sort a column's order: as a column step, or else by keys already in the scratch."""
+        scanned = grid[0] > _UNSCANNED_TILES
         for digit in range(PASSES):
             if step and digit == 0:
                 self._launch("take_out_and_count", grid, problems, column)
             else:
                 self._launch("count_digits", grid, problems, column, digit)
-            self._launch("scan_counts", (DIGITS, grid[1]), problems, column)
+            if scanned:
+                self._launch("scan_counts", (DIGITS, grid[1]), problems, column)
             if step and digit == PASSES - 1:
-                self._launch("scatter_and_put_back", grid, problems, column)
+                self._launch("scatter_and_put_back", grid, problems, column, scanned)
             else:
-                self._launch("scatter_digits", grid, problems, column, digit)
+                self._launch("scatter_digits", grid, problems, column, digit, scanned)
 
     def _pair_up(self, old: DeviceArray, new: DeviceArray) -> DeviceArray:
         destination = self.xp.empty(old.size, np.int32)
@@ -173,6 +249,22 @@ class CudaEngine:
     def _launch(self, kernel: str, grid: tuple[int, int], *arguments: Any) -> None:
         if min(grid) > 0:  # CuPy would run one block for a grid of none
             self.device.launch(kernel, grid, check_arguments(kernel, arguments))
+
+
+def _batches(slabs: Sequence[Slab], room: int) -> Iterator[list[Slab]]:
+    """Consecutive slabs whose scratch fits the room together, or else one by itself."""
+    batch: list[Slab] = []
+    rows = 0
+    for slab in slabs:
+        rows += slab.n_rows
+        if batch and (
+            rows > min(room // _SCRATCH_BYTES, _FILLING_ROWS) or len(batch) == _MAX_GRID_Y
+        ):
+            yield batch
+            batch, rows = [], slab.n_rows
+        batch.append(slab)
+    if batch:
+        yield batch
 
 
 def _by_row(n_rows: int, n_columns: int = 1) -> tuple[int, int]:

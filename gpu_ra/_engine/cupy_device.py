@@ -3,13 +3,18 @@
 Work goes to the calling thread's current stream.
 """
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cupy
+import numpy as np
 
 from gpu_ra._engine.kernel_table import KERNELS, THREADS, kernel_source
 from gpu_ra._types import DeviceArray
+
+_UPLOAD_BYTES = 2**24  # CuPy stages an upload in pinned memory, rounded up to a power of two
 
 
 def device_count() -> int:
@@ -21,6 +26,20 @@ def current_device() -> int:
     return int(cupy.cuda.runtime.getDevice())
 
 
+@contextmanager
+def _on(number: int) -> Iterator[None]:
+    """Make a GPU current. Going back to one that is not in use would create a context there."""
+    previous = current_device()
+    restore = previous != number and cupy.cuda.driver.ctxGetCurrent()
+    if previous != number:
+        cupy.cuda.runtime.setDevice(number)
+    try:
+        yield
+    finally:
+        if restore:
+            cupy.cuda.runtime.setDevice(previous)
+
+
 class _OnDevice:
     """CuPy's functions, each run on one device whichever is current."""
 
@@ -29,7 +48,7 @@ class _OnDevice:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
-            with cupy.cuda.Device(self._number):
+            with _on(self._number):
                 return getattr(cupy, name)(*arguments, **keywords)
 
         return call
@@ -45,11 +64,21 @@ class CupyDevice:
             name: cupy.RawKernel(kernel_source(file), name) for name, (file, _) in KERNELS.items()
         }
 
+    def upload(self, array: Any) -> DeviceArray:
+        if not isinstance(array, np.ndarray) or array.nbytes <= _UPLOAD_BYTES:
+            return self.xp.ascontiguousarray(self.xp.asarray(array))
+        source, step = np.ravel(array), _UPLOAD_BYTES // array.itemsize
+        with _on(self._number):
+            target = cupy.empty(array.size, array.dtype)
+            for start in range(0, array.size, step):
+                target[start : start + step].set(source[start : start + step])
+            return target.reshape(array.shape)
+
     def download(self, array: DeviceArray) -> Any:
         return self.xp.asnumpy(array)
 
     def free_bytes(self) -> int:
-        with cupy.cuda.Device(self._number):
+        with _on(self._number):
             pool = cupy.get_default_memory_pool()
             free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
             limit = pool.get_limit()
@@ -59,8 +88,31 @@ class CupyDevice:
         return int(array.data.ptr)
 
     def launch(self, kernel: str, grid: tuple[int, int], arguments: tuple[Any, ...]) -> None:
-        with cupy.cuda.Device(self._number):
+        with _on(self._number):
             self._kernels[kernel](grid, (THREADS,), arguments)
+
+    def stream(self) -> int:
+        with _on(self._number):
+            return int(cupy.cuda.get_current_stream().ptr)
+
+    def capture(self, launches: Callable[[], None]) -> Callable[[], None]:
+        """Capture needs a stream of its own, but the graph then runs on the caller's."""
+        try:
+            with _on(self._number), cupy.cuda.Stream(non_blocking=True) as stream:
+                stream.begin_capture()
+                try:
+                    launches()
+                finally:
+                    graph = stream.end_capture()
+        except RuntimeError as error:
+            logging.getLogger("gpu_ra").info("launching plainly, as capture failed: %s", error)
+            return launches
+
+        def replay() -> None:
+            with _on(self._number):
+                graph.launch()
+
+        return replay
 
     def describe(self) -> dict[str, Any]:
         """The hardware and software, for a report."""

@@ -21,6 +21,7 @@ local_rank: ContextVar[int | None] = ContextVar("local_rank", default=None)
 
 _GPU_CELLS = 2**18  # a smaller matrix takes NumPy a few hundredths of a second
 _NUMBA_CELLS = 2**22  # NumPy sweeps this much in about the time that Numba takes to load
+_LEAST_CAPABILITY, _LEAST_FOR_CUDA_13 = 7.0, 7.5  # the sort needs __match_any_sync
 _NUMPY = NumpyEngine()
 _lock = threading.Lock()
 _cells_given_to_numpy = 0
@@ -105,6 +106,8 @@ def _checked_engine(device: Any, number: int) -> CudaEngine | str:
     """The engine, or why it cannot be used."""
     try:
         engine = CudaEngine(device(number))
+        if obstacle := _obstacle(engine.device.describe()):
+            return obstacle
         faults = disagreements(engine)
     except MemoryError as error:  # this may pass, so it is not remembered
         raise BackendError(f"the cuda backend has no free memory ({error})") from error
@@ -119,6 +122,22 @@ def _checked_engine(device: Any, number: int) -> CudaEngine | str:
             "please send us the report that 'gpu-ra doctor' writes"
         )
     return engine
+
+
+def _obstacle(about: dict[str, Any]) -> str:
+    """Why a GPU is too old for the kernels, or for this CuPy's compiler."""
+    capability = float(about["capability"])
+    card = f"this GPU ({about['device']}, compute capability {capability})"
+    if capability < _LEAST_CAPABILITY:
+        return (
+            f"{card} is too old: the kernels need {_LEAST_CAPABILITY} or later; use backend='cpu'"
+        )
+    if capability < _LEAST_FOR_CUDA_13 and about["runtime"] >= 13_000:
+        return (
+            f"CUDA 13 cannot compile for {card}; uninstall cupy-cuda13x, and install gpu_ra with "
+            "its 'cuda12' extra, whatever version nvidia-smi shows"
+        )
+    return ""
 
 
 @cache

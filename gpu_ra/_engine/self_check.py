@@ -8,6 +8,7 @@ import numpy as np
 from gpu_ra._engine.contract import Engine, Formula, Key, Slab
 from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.kernel_table import TILE
+from gpu_ra._engine.rows import seat_rows
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
 QUICK_SIZES = (33, 2 * TILE + 1)
@@ -42,9 +43,17 @@ def _exercise(engine: Engine, n_rows: int) -> dict[str, Any]:
         method(Slab(table, source, rows, totals, key), *arguments)
         results[name] = np.append(engine.download(rows), engine.download(totals))
 
+    def sweep_groups(slab: Slab) -> None:
+        hands = engine.deal(slab, seating := seat_rows(engine, slab.sums, key))
+        for turn in (slice(1), slice(1, None)):
+            engine.sweep_groups([hands], turn)
+        engine.gather(hands)
+        engine.xp.copyto(slab.sums, engine.xp.take(seating.fresh, seating.seats))
+
     check("shuffle", engine.shuffle, 7)
     check("accumulate", engine.accumulate)
-    check("sweep", lambda slab: engine.sweep([slab], 1))
+    check("sweep", lambda slab: engine.sweep([slab], 2))  # the second is replayed
+    check("sweep_groups", sweep_groups)
     check("move_rows", engine.move_rows, engine.upload(order[0]), engine.upload(order[1]))
     results["moments"] = engine.moments(engine.upload(sums))
     above = np.sort(values[1] + np.round(values[0]))

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from gpu_ra._engine.contract import Slab
+from gpu_ra._engine.rows import by_descending
 from gpu_ra._matrix.store import Store
 from gpu_ra._types import DeviceArray, Floats, Mask
 
@@ -38,21 +39,13 @@ def block_step(store: Store, group: Mask, score: Callable[[], float]) -> None:
     engine, xp = store.engine, store.engine.xp
     before, sums = score(), store.sums
     inside = store.add_up(partial(_on_group, group, engine.accumulate))
-    old = _by_descending(store, xp.negative(inside), xp.arange(store.n_rows, dtype=np.int32))
-    new = _by_descending(store, xp.subtract(sums, inside), xp.array(old))
+    old = by_descending(engine, xp.negative(inside), store.key)
+    new = by_descending(engine, xp.subtract(sums, inside), store.key, xp.array(old))
     _move(store, group, old, new)
     store.resum()
     if score() > before:
         _move(store, group, new, old)
         store.sums = sums
-
-
-def _by_descending(store: Store, values: DeviceArray, rows: DeviceArray) -> DeviceArray:
-    """Sort rows stably, as a column step does for a column of zeros."""
-    xp = store.engine.xp
-    zeros, source = xp.zeros((1, store.n_rows), np.float64), xp.zeros(1, np.int32)
-    store.engine.sweep([Slab(zeros, source, rows[None], values, store.key)], 1)
-    return rows
 
 
 def _move(store: Store, group: Mask, old: DeviceArray, new: DeviceArray) -> None:

@@ -31,6 +31,7 @@ class Descent:
     variances: list[float] = field(default_factory=list)
     sweeps: int = 0
     stop_reason: str = ""
+    grouped: bool = False  #: whether the next sweep is in row groups
 
 
 class Checkpoint:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,16 @@ import numpy as np
 
 from gpu_ra._checks import check_values, naming, to_host
 from gpu_ra._engine.selection import on_gpu, select_engine
-from gpu_ra._matrix.placement import Demand, place
+from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW, Demand, place
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import LARGEST, StoredTables
-from gpu_ra._shelf import Shelf
+from gpu_ra._shelf import Shelf, TooLargeError
 from gpu_ra._tables.frames import is_frame, risks_of
 from gpu_ra._types import DeviceArray
 
 _CELLS_AT_ONCE = 2**19
+_SORTING_BYTES = 64  # a cell: twice what CuPy takes to sort it
 
 
 class Dense:
@@ -38,17 +40,14 @@ class Dense:
             self._on_device = on_gpu(matrix) and self.engine.name == "cuda"
             self._xp: Any = self.engine.xp if self._on_device else np
             self._matrix = self._xp.asarray(matrix) if self._on_device else to_host(matrix)
-        demand = Demand(self.n_rows, self.n_columns, self.n_columns)
+        # On a device, the array that is returned holds the sorted columns until the end.
+        self._result = self._reserve() if self._on_device else None
+        demand = Demand(self.n_rows, self.n_columns, 0 if self._on_device else self.n_columns)
         self._on_disk = place(demand, self.engine, run.settings.memory_limit).on_disk
 
     def store(self) -> tuple[Store, DeviceArray]:
         """A store of the sorted columns, and the row sums as they were given."""
-        shape, xp = (self.n_columns, self.n_rows), self._xp
-        values = (
-            xp.empty(shape, np.float64)
-            if self._on_device
-            else Shelf(shape, np.float64, self._on_disk)
-        )
+        xp, values = self._xp, self._lines()
         extremes, sums = np.empty((self.n_columns, 2)), xp.zeros(self.n_rows, np.float64)
         for lines, columns in self._chunks():
             tables = values[lines]
@@ -61,7 +60,7 @@ class Dense:
             else:
                 tables.sort(axis=1)
             for end, rows in enumerate((slice(1), slice(-1, None))):  # NaN sorts last
-                extremes[lines, end] = to_host(tables[:, rows])[:, 0]
+                extremes[lines, end] = to_host(xp.ascontiguousarray(tables[:, rows]))[:, 0]
         for column in np.flatnonzero(~(abs(extremes) < LARGEST / self.n_columns).all(axis=1)):
             with naming(f"matrix column {self._names[int(column)]!r}"):
                 check_values(self._matrix[:, column])
@@ -84,12 +83,7 @@ class Dense:
 
     def like_given(self, store: Store) -> tuple[Any, Any]:
         """The store's matrix and row sums, as the kind of array that was given."""
-        engine, shape = self.engine, (self.n_columns, self.n_rows)
-        dense = (
-            engine.xp.empty(shape, np.float64)
-            if self._on_device
-            else Shelf(shape, np.float64, self._on_disk)
-        )
+        engine, dense = self.engine, self._lines()
         for slab in store.slabs(changing=False):
             for k in range(slab.n_columns):
                 column = engine.xp.full(self.n_rows, -0.0)  # the zero that keeps every sign
@@ -99,7 +93,7 @@ class Dense:
         for rank in range(store.ring.size if store.ring.size > 1 else 0):
             for k in store.ring.share(self.n_columns, rank):
                 line = store.ring.agree(to_host(dense[k : k + 1]), rank)
-                self._xp.copyto(dense[k : k + 1], self._xp.asarray(line))
+                self._xp.copyto(dense[k : k + 1], engine.upload(line) if self._on_device else line)
         matrix, sums = dense[:].T, store.sums if self._on_device else engine.download(store.sums)
         if hasattr(self._given, "iloc"):
             kept = [str(name) in self._names for name in self._given.columns]
@@ -112,8 +106,22 @@ class Dense:
             matrix, sums = upload(matrix.T).T, upload(sums)
         return matrix, sums
 
+    def _lines(self) -> Any:
+        """Room for a line of float64 for each column."""
+        shape = self.n_columns, self.n_rows
+        return self._result if self._on_device else Shelf(shape, np.float64, self._on_disk)
+
+    def _reserve(self) -> DeviceArray:
+        needed = (8 * self.n_columns + WORK_BYTES_PER_ROW) * self.n_rows
+        if needed <= (free := self.engine.free_bytes()):
+            with suppress(MemoryError):
+                return self._xp.empty((self.n_columns, self.n_rows), np.float64)
+        remedy = "pass it as a NumPy array, which is streamed through the GPU"
+        raise TooLargeError.needing("the result for this device array", needed, free, remedy)
+
     def _chunks(self) -> Iterator[tuple[slice, DeviceArray]]:
-        step = max(1, _CELLS_AT_ONCE // self.n_rows)
+        room = self.engine.free_bytes() // _SORTING_BYTES if self._on_device else _CELLS_AT_ONCE
+        step = max(1, min(room, _CELLS_AT_ONCE) // self.n_rows)
         for start in range(0, self.n_columns, step):
             columns = self._matrix[:, start : start + step].T
             if columns.dtype.kind not in "biuf":

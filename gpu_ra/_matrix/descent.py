@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_ra._engine.contract import Key, Moments
-from gpu_ra._matrix import blocks
+from gpu_ra._engine.rows import mean_of_greatest
+from gpu_ra._matrix import blocks, groups
 from gpu_ra._matrix.checkpoint import Descent
 from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Sweeps, Task, together
-from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._types import EPSILON, Integers
 
+Score = Callable[[Store], float]
 #: Each objective as a score, of which less is better.
 OBJECTIVES: dict[str, Callable[[Moments], float]] = {
     "variance": lambda moments: moments.variance,
@@ -25,6 +27,7 @@ OBJECTIVES: dict[str, Callable[[Moments], float]] = {
 }
 HALTED = "halted"
 _MAX_SWEEPS = 1000
+_GROUP_GAIN = 0.3  # of the way to the floor; groups that gain less are about to stall
 _VARIANCE_GAIN = 1e-9
 _CELLS_AT_ONCE = 2**26  # restarts run together up to this many cells
 
@@ -35,7 +38,7 @@ class Goal:
 
     objective: str
     #: A score of the row sums, in place of the objective's own.
-    score: Callable[[Floats], float] | None = None
+    score: Score | None = None
     #: No arrangement can score under this.
     floor: float = -math.inf
     #: A score at which to stop at once.
@@ -58,7 +61,17 @@ class Goal:
         moments = store.engine.moments(store.sums)
         if self.score is None:
             return OBJECTIVES[self.objective](moments), moments.variance
-        return store.ring.agree(self.score(store.engine.download(store.sums))), moments.variance
+        return store.ring.agree(self.score(store)), moments.variance
+
+
+def tail_score(share: float, top: bool) -> Score:
+    """The mean of the greatest ``share`` of the sums, or else minus that of the least."""
+
+    def score(store: Store) -> float:
+        facing = store.sums if top else store.engine.xp.negative(store.sums)
+        return mean_of_greatest(store.engine, facing, share)
+
+    return score
 
 
 class Outcome(NamedTuple):
@@ -71,26 +84,29 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], None]
+    run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], bool]
 ) -> Task[Outcome]:
-    """Improve the arrangement that ``start`` sets. The final score is from fresh row sums."""
+    """Improve the arrangement that ``start`` sets. The final score is from fresh row sums.
+
+    ``start`` says whether it shuffled. Groups of rows then do the bulk, and whole columns finish.
+    """
     store.key = Key.up_to(store.magnitude, fine=goal.objective == "variance")
     descent = run.follow(name, store)
     max_sweeps = run.settings.max_sweeps or _MAX_SWEEPS
     if descent.stop_reason == HALTED:
         descent.stop_reason = ""
     if not descent.scores:
-        start(store)
+        descent.grouped = start(store) and groups.suits(store)
         _record(descent, goal, store)
     elif descent.stop_reason:  # a proof never rests on sums that were read from a file
         store.resum()
     variances = store.table_variances()[store.source] if goal.method == "block" else None
     while not descent.stop_reason:
-        n_sweeps = min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
-        yield [Sweeps(store, n_sweeps)]
+        n_sweeps = 1 if descent.grouped else min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
+        yield [Sweeps(store, n_sweeps, descent.grouped)]
         descent.sweeps += n_sweeps
-        fresh = variances is not None or _may_have_drifted(store, goal, descent)
-        if fresh:
+        fresh = descent.grouped or variances is not None or _may_have_drifted(store, goal, descent)
+        if fresh and not descent.grouped:
             store.resum()
         if variances is not None:
             rng = np.random.default_rng([run.settings.seed, descent.sweeps])
@@ -100,6 +116,8 @@ def descend(
         if goal.watch:
             goal.watch(descent.scores[-1])
         descent.stop_reason = _stop_reason(descent, goal, max_sweeps) or (run.halted() and HALTED)
+        last_next = descent.sweeps + 1 >= max_sweeps
+        descent.grouped = descent.grouped and not last_next and _groups_pay(descent, goal)
         if descent.stop_reason and not fresh:
             store.resum()
             descent.scores[-1], descent.variances[-1] = goal.judge(store)
@@ -119,9 +137,10 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
         store = unused.pop() if unused else run.store(tables, source, engine)
         seed = run.settings.seed + k * 0x632BE59BD9B4E019
 
-        def start(store: Store) -> None:
-            if not (goal.packs and k == 0 and pack(store)):
+        def start(store: Store) -> bool:
+            if shuffled := not (goal.packs and k == 0 and pack(store)):
                 store.shuffle(seed)
+            return shuffled
 
         return descend(run, f"{name}, start {k}", store, goal, start)
 
@@ -147,9 +166,17 @@ def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int) -> str:
     least_gain = goal.patience * (score - goal.floor) if math.isfinite(goal.floor) else 0.0
     gaining = min(earlier) - score > max(least_gain, goal.least_gain)
     evening = descent.variances[-1] < (1 - _VARIANCE_GAIN) * min(descent.variances[:-1])
-    if not (gaining or (goal.thorough and evening)):
+    if not (gaining or descent.grouped or (goal.thorough and evening)):
         return "no further gain"
     return "max_sweeps" if descent.sweeps >= max_sweeps else ""
+
+
+def _groups_pay(descent: Descent, goal: Goal) -> bool:
+    """Whether the last sweep in groups gained enough for another. Whole columns then finish."""
+    before, score = min(descent.scores[:-1]), descent.scores[-1]
+    if math.isfinite(goal.floor):
+        return before - score > max(_GROUP_GAIN * (before - goal.floor), goal.least_gain)
+    return descent.variances[-1] < (1 - _GROUP_GAIN) * min(descent.variances[:-1])
 
 
 def _may_have_drifted(store: Store, goal: Goal, descent: Descent) -> bool:

@@ -3,6 +3,7 @@
 Every rank makes the same calls in the same order, and so takes the same steps as one process.
 """
 
+import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ class Ring:
         if comm is not None and not hasattr(comm, "Bcast"):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self._comm = comm
+        self._large: Any = None
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
 
@@ -36,7 +38,14 @@ class Ring:
 
     def agree(self, value: T, root: int = 0) -> T:
         """One rank's value, for a decision that must not differ between machines."""
-        return value if self.size == 1 else self._comm.bcast(value, root)
+        if self.size == 1:
+            return value
+        if self._large is None:  # mpi4py's plain broadcast ends at 2 GiB
+            from mpi4py.util import pkl5
+
+            self._large = pkl5.Intracomm(self._comm)
+        agreed: T = self._large.bcast(value, root)
+        return agreed
 
     def gather(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self._comm.allgather(value)
@@ -66,7 +75,8 @@ class Ring:
             return
         from mpi4py import MPI
 
-        nodes = self.gather(MPI.Get_processor_name())
+        # Ranks that are shown different GPUs have been given their own already.
+        nodes = self.gather((MPI.Get_processor_name(), os.getenv("CUDA_VISIBLE_DEVICES")))
         token = local_rank.set(nodes[: self.rank].count(nodes[self.rank]))
         try:
             yield

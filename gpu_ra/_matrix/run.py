@@ -109,7 +109,7 @@ class Run:
                     self._checkpoint.pause()
                 sweep_all(wanted)
                 if self._bar is not None:
-                    self._bar.update(sum(n_sweeps for _, n_sweeps in wanted))
+                    self._bar.update(sum(sweeps.n_sweeps for sweeps in wanted))
                 del wanted  # it would keep a superseded matrix in memory
             if self._checkpoint:
                 self._checkpoint.pause(last=True)

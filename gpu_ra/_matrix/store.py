@@ -38,7 +38,8 @@ class Store:
         self.key = Key.up_to(self.magnitude)
         self.resident: Slab | None = None
         used = np.unique(source[self.own.start : self.own.stop])
-        demand = Demand(self.n_rows, len(self.own), len(used), tables.on_demand)
+        shared = tables.on_device and engine.name == "cuda" and len(used) == len(tables.extremes)
+        demand = Demand(self.n_rows, len(self.own), 0 if shared else len(used), tables.on_demand)
         self.placement = place(demand, engine, limit)
         self.sums = engine.xp.zeros(self.n_rows, np.float64)
         if self.own and not self.placement.slab_columns:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_ra._checks import naming
 from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.selection import on_gpu
 from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.families import Family
 from gpu_ra._laws.interpolated import MANY_POINTS, Interpolated
@@ -31,6 +32,7 @@ class Tables(Protocol):
     n_rows: int
     extremes: Floats  #: (tables, 2): bounds on each table's values
     on_demand: bool  #: whether loading a table again is cheap enough not to keep it
+    on_device: bool  #: whether they are in a GPU's memory already
 
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
         """The tables with these ascending indices, in the engine's memory."""
@@ -111,6 +113,8 @@ class GridTables:
     and copy c holds every ``fold``-th cell from the c-th on. Letting the copies take each other's
     places in turn gives a coupling on the whole grid, with the same row sums.
     """
+
+    on_device = False
 
     def __init__(self, portfolio: Portfolio, grid: Grid, n_rows: int, fold: int = 1) -> None:
         self.n_rows, self.fold = n_rows, fold
@@ -194,7 +198,7 @@ class StoredTables:
 
     def __init__(self, values: Shelf | DeviceArray, extremes: Floats) -> None:
         self._values, self.extremes = values, extremes
-        self.n_rows = int(values.shape[1])
+        self.n_rows, self.on_device = int(values.shape[1]), on_gpu(values)
 
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
         first, last = int(indices[0]), int(indices[-1])

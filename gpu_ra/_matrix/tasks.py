@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from gpu_ra._engine.contract import Engine, Slab
+from gpu_ra._matrix.groups import sweep_in_groups
 from gpu_ra._matrix.store import Store
 
 T = TypeVar("T")
@@ -17,6 +18,7 @@ T = TypeVar("T")
 class Sweeps(NamedTuple):
     store: Store
     n_sweeps: int
+    grouped: bool = False  #: one sweep, in row groups
 
 
 Task: TypeAlias = Generator[list[Sweeps], None, T]
@@ -42,14 +44,19 @@ def together(tasks: Iterable[Task[T]]) -> Task[list[T]]:
 def sweep_all(wanted: Sequence[Sweeps]) -> None:
     """Do the sweeps: resident matrices as one batch an engine, the others as a pipeline."""
     batches: dict[tuple[Engine, int], list[Slab]] = defaultdict(list)
+    in_groups: dict[Engine, list[Store]] = defaultdict(list)
     relayed = []
-    for store, n_sweeps in wanted:
-        if store.resident is not None and store.ring.size == 1:
+    for store, n_sweeps, grouped in wanted:
+        if grouped:
+            in_groups[store.engine].append(store)
+        elif store.resident is not None and store.ring.size == 1:
             batches[store.engine, n_sweeps].append(
                 replace(store.resident, sums=store.sums, key=store.key)
             )
         else:
-            relayed.append(Sweeps(store, n_sweeps))
+            relayed.append((store, n_sweeps))
+    for stores in in_groups.values():
+        sweep_in_groups(stores)
     for (engine, n_sweeps), slabs in batches.items():
         engine.sweep(slabs, n_sweeps)
     for turn in range(max((n_sweeps for _, n_sweeps in relayed), default=0)):

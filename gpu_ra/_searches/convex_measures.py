@@ -12,6 +12,7 @@ from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Score, tail_score
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._programmes.transport import Programme
 from gpu_ra._proofs.convex_ceiling import Function, Rows, variance_ceiling
@@ -30,7 +31,7 @@ class ConvexMeasure(ABC):
     steps_up = False  #: whether it rises with the sum, so that a grid may round lone steps up
     top_mass = 0.5  #: a depth at which the measure is sensitive
     #: The measure of equally likely sums; ``None`` for their variance, which engines compute.
-    score: Callable[[Floats], float] | None = None
+    score: Score | None = None
 
     def __init__(self, portfolio: Portfolio) -> None:
         self.portfolio = portfolio
@@ -142,7 +143,7 @@ class Shortfall(ConvexMeasure):
     def __init__(self, portfolio: Portfolio, top_mass: float) -> None:
         super().__init__(portfolio)
         self.top_mass = top_mass
-        self.score = lambda sums: -mean_of_least(-sums, top_mass)
+        self.score = tail_score(top_mass, top=True)
 
     def of(self, law: Law) -> tuple[float, float]:
         value, low, high = map(float, law.mean(0.0, self.top_mass, top=True))
@@ -179,7 +180,7 @@ class Expectation(ConvexMeasure):
 
     def __init__(self, portfolio: Portfolio, f: Function) -> None:
         super().__init__(portfolio)
-        self._f, self.score = f, lambda sums: float(f(sums).mean())
+        self._f, self.score = f, lambda store: float(f(store.engine.download(store.sums)).mean())
         total, half = Comonotonic(portfolio), half_nodes(1e-9, 256)
         ranked = np.append(total.quantile(half), total.quantile(half, top=True))
         self.probes = np.union1d(

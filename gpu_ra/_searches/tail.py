@@ -14,7 +14,7 @@ from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.derived import sliced
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.descent import Goal, best_descent, tail_score
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
@@ -236,7 +236,7 @@ class TailSearch(Search):
         cells = self._folded(n_rows)[0] * self.portfolio.n_risks
         return Goal(
             "min" if tail.worst else "max",
-            score=(lambda sums: -tail.measure(tail.sign * sums)) if tail.width else None,
+            score=tail_score(tail.width / tail.mass, top=not tail.worst) if tail.width else None,
             floor=-self.upper,
             enough=-math.inf if settings.n_rows else 0.999 * self.target() - self.upper,
             patience=_FIXED_PATIENCE if settings.n_rows else _PATIENCE,

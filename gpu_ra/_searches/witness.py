@@ -4,13 +4,13 @@ The midpoints of the tails' cells are rearranged. Where a row falls short of the
 values then move up within their cells, so each column still has one value from every cell.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.descent import Goal, best_descent, tail_score
 from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
@@ -46,7 +46,7 @@ def _build(run: Run, facing: Portfolio, tail: Tail, lower: float, n_rows: int) -
 
     middles = values_at(cells - 0.5)
     store = run.store(StoredTables(middles, middles[:, [0, -1]]), facing.source)
-    score: Callable[[Floats], float] | None = (lambda s: -tail.measure(s)) if tail.width else None
+    score = tail_score(tail.width / tail.mass, top=False) if tail.width else None
     goal = Goal("min", score, floor=-lower, patience=_PATIENCE)
     store = run.perform(best_descent(run, "witness", store, goal, 1)).store
     ranks = np.argsort(np.vstack(list(store.orders())), axis=1)

@@ -44,8 +44,8 @@ class ArrayModule:
 
     NAMES = (
         *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
-        *("add", "all", "any", "greater", "isfinite", "negative", "subtract"),
-        *("argsort", "put", "sort", "take"),
+        *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "subtract"),
+        *("argsort", "partition", "put", "sort", "take"),
     )
 
     def __init__(self, device):
@@ -76,7 +76,7 @@ class EmulatedDevice:
 
     def __init__(self, seed=0, mode="plain", edit=None):
         self.xp = ArrayModule(self)
-        self.log = []
+        self.log, self.grids = [], {}
         self.traffic = np.zeros(3, dtype=np.int64)  # requests, bytes, sectors
         self.memory = self.largest_allocation = 2**32
         self._seed, self._mode = seed, mode
@@ -87,28 +87,58 @@ class EmulatedDevice:
         self.log.append(f"download {array.size}")
         return array.get()
 
+    def upload(self, array):
+        return self.xp.ascontiguousarray(self.xp.asarray(array))
+
+    def stream(self):
+        return 0
+
+    def capture(self, launches):
+        """Record the launches with their arguments, as a graph does."""
+        recorded, before = [], len(self.log)
+        self.launch = lambda *launch: recorded.append(launch)
+        try:
+            launches()
+        finally:
+            del self.launch
+        assert len(self.log) == before, "only launches can be captured"
+
+        def replay():
+            self.log.append("graph")
+            for launch in recorded:
+                self.launch(*launch)
+
+        return replay
+
     def free_bytes(self):
         return self.memory
 
     def describe(self):
-        return {"device": "PTX executor"}
+        return {"device": "PTX executor", "capability": "7.5", "runtime": 13_000}
 
     def address(self, array):
         assert isinstance(array, DeviceMemory), "a host array reached a kernel"
         return array.ctypes.data
 
     def launch(self, kernel, grid, arguments):
+        scalar = [isinstance(x, np.int32) for x in arguments]
+        assert [32 if s else 64 for s in scalar] == self._library(kernel)[1][kernel]
+        words = [int(x) if s else self.address(x) for x, s in zip(arguments, scalar, strict=True)]
+        self.execute(kernel, grid, words)
+
+    def _library(self, kernel):
         file = KERNELS[kernel][0]
         if file not in self._libraries:
             self._libraries[file] = load(self._edit(file, kernel_source(file)), self._mode)
-        library, signatures = self._libraries[file]
-        scalar = [isinstance(x, np.int32) for x in arguments]
-        assert [32 if s else 64 for s in scalar] == signatures[kernel]
+        return self._libraries[file]
+
+    def execute(self, kernel, grid, words):
+        library = self._library(kernel)[0]
         assert grid[0] >= 1
         assert 1 <= grid[1] <= 65_535
-        words = [int(x) if s else self.address(x) for x, s in zip(arguments, scalar, strict=True)]
         self._seed += 1
         self.log.append(kernel)
+        self.grids[kernel] = grid
         with ONE_LAUNCH_AT_A_TIME:
             traffic = np.ctypeslib.as_array((ctypes.c_int64 * 3).in_dll(library, "traffic"))
             traffic[:] = 0

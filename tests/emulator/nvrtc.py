@@ -1,12 +1,12 @@
 """Compile a kernel source as CuPy would, which needs no device."""
 
-from cupy.cuda import nvrtc
-
 CUPY_OPTIONS = ["--std=c++17", "-ftz=true", "--device-as-default-execution-space"]
 
 
 def compile_source(source, architecture):
     """The PTX, and the compiler's log, which for an ``sm_`` target gives registers and spills."""
+    from cupy.cuda import nvrtc  # late, since a stand-in for the driver must come first
+
     program = nvrtc.createProgram(source, "kernel.cu", [], [])
     try:
         nvrtc.compileProgram(

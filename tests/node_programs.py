@@ -1,0 +1,129 @@
+"""A first day on a GPU node: programs that run the real CuPy over the stand-in for its driver."""
+
+import os
+import sys
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpu_ra as ra
+from gpu_ra._engine import selection
+from tests.emulator.driver import Driver
+
+RISKS = [stats.t(df) for df in np.linspace(3, 6, 16)]
+
+
+def same_as_numpy(call):
+    ours, truth = call(backend="cuda"), call(backend="numpy")
+    assert ours.backend == "cuda"
+    assert (ours.lower, ours.upper, ours.sweeps) == (truth.lower, truth.upper, truth.sweeps)
+    assert np.array_equal(ours.scenarios(), truth.scenarios())
+
+
+def measures():
+    """The self-check, then groups, graphs and scores on the device, all on a rank's own GPU."""
+    driver = Driver(4, 2**28).install()
+    selection.local_rank.set(6)
+    same_as_numpy(lambda **on: ra.worst_var(RISKS, 0.9, n_rows=8192, max_sweeps=1, **on))
+    same_as_numpy(lambda **on: ra.best_es(RISKS[:3], 0.9, n_rows=2100, max_sweeps=3, **on))
+    same_as_numpy(lambda **on: ra.best_rvar(RISKS[:4], 0.8, 0.9, n_rows=99, method="block", **on))
+    assert driver.graphs_launched
+    assert "sweep_groups" in driver.executor.log
+    assert driver.contexts == {2}
+    return driver
+
+
+def callers_state():
+    """A caller's own device and stream are left as they were, and a failed capture is survived."""
+    driver = Driver(2, 2**28).install()
+    import cupy
+
+    class Uncapturable(cupy.cuda.Stream):
+        def begin_capture(self):
+            raise cupy.cuda.runtime.CUDARuntimeError(900)
+
+    mine, cupy.cuda.Stream = cupy.cuda.Stream(), Uncapturable
+    cupy.zeros(1)
+    selection.local_rank.set(1)
+    with mine:
+        same_as_numpy(lambda **on: ra.worst_var(RISKS[:3], 0.9, n_rows=2100, max_sweeps=3, **on))
+        assert (cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()) == (0, mine)
+    assert driver.graphs_launched == 0
+    return driver
+
+
+def device_arrays():
+    driver = Driver(2, 2**28).install()
+    import cupy
+
+    cupy.cuda.Device(1).use()
+    pool, host = cupy.get_default_memory_pool(), np.random.default_rng(0).normal(size=(500, 200))
+    given, truth = cupy.asarray(host), ra.rearrange(host, max_sweeps=1, backend="numpy").matrix
+    engine = selection.cuda_engine()
+    for room, options in ((1.7, {}), (1.3, {}), (9, {"memory_limit": 50_000})):
+        pool.free_all_blocks()
+        before = pool.total_bytes()
+        pool.set_limit(before + int(room * host.nbytes))
+        result = ra.rearrange(given, max_sweeps=1, **options)
+        assert np.array_equal(result.matrix.T.get().T, truth)
+        del result
+    pool.set_limit(pool.used_bytes() + host.nbytes // 2)
+    launches = len(driver.executor.log)
+    with pytest.raises(ra.TooLargeError, match="pass it as a NumPy array"):
+        ra.rearrange(given)
+    assert len(driver.executor.log) == launches
+    assert np.array_equal(given.get(), host)
+    pool.set_limit(0)
+    large = np.random.default_rng(1).lognormal(size=(2**18, 20))
+    assert np.array_equal(engine.download(engine.upload(large)), large)
+    assert driver.largest_pinned <= 2**24 < large.nbytes
+    assert driver.contexts == {1}
+    return driver
+
+
+def crowded_batch():
+    """The matrices of these jobs fit, but not with the scratch of them all."""
+    driver = Driver(1, 2**21).install()
+    jobs = [
+        [
+            ra.Job(ra.worst_var, RISKS[:3], 0.9, n_rows=2100, max_sweeps=1, rng=k, backend=backend)
+            for k in range(16)
+        ]
+        for backend in ("cuda", "numpy")
+    ]
+    with ThreadPoolExecutor(1) as other_thread:
+        ours, truth = (other_thread.submit(ra.run_batch, batch).result() for batch in jobs)
+    assert [bound.lower for bound in ours] == [bound.lower for bound in truth]
+    return driver
+
+
+def two_ranks():
+    driver = Driver(2, 2**28).install()
+    from mpi4py import MPI
+
+    on = {"n_rows": 8192, "max_sweeps": 1}
+    spread = ra.worst_var(RISKS, 0.9, comm=MPI.COMM_WORLD, backend="cuda", **on)
+    assert spread.lower == ra.worst_var(RISKS, 0.9, backend="numpy", **on).lower
+    assert driver.contexts == {MPI.COMM_WORLD.rank}
+    return driver
+
+
+def old_card(capability, advice):
+    driver = Driver(1, 2**28, tuple(map(int, capability.split(".")))).install()
+    with pytest.raises(ra.BackendError, match=advice):
+        ra.rearrange(np.eye(2), backend="cuda")
+    return driver
+
+
+if __name__ == "__main__":
+    try:
+        report = "\n".join(globals()[sys.argv[1]](*sys.argv[2:]).faults)
+    except BaseException:
+        report = traceback.format_exc()
+    print(report, end="", flush=True)
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        mpi.Finalize()
+    os._exit(bool(report))  # at a normal exit, CuPy would call the stand-in after its end
