@@ -27,6 +27,7 @@ _LEAST_GROWTH, _LEAST_TRUSTED_GROWTH = 2.0, 1.25  # a smaller step would not pay
 _MARGIN = 1.1  # over the rows predicted, so as not to miss narrowly
 _STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expected
 _EXPLAINED = 2  # the grid explains a width within this factor of its own error
+_WORTHWHILE = 0.15  # of the width: a gain that is worth a dear grid
 _FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
 _MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
 _TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
@@ -42,6 +43,7 @@ class Search(Bracket):
         super().__init__(run, portfolio, name)
         self.row_multiple = 1
         self.max_cells = math.inf
+        self.grids = 1  #: how many matrices an attempt arranges
         self._capped = self._tightened = self._resorted = False
         self._seconds_per_row = 0.0
 
@@ -105,12 +107,17 @@ class Search(Bracket):
             return False
         rate = math.inf if before is None else self._observed_rate(before, n_rows)
         stalled = rate < _STALLED_RATE * self.rate
+        if before is not None and not self._cheap(n_rows):
+            # If the width were a + b / n_rows, the grid would now cause this share of it.
+            growth = n_rows / before.n_rows
+            stalled |= (growth ** min(rate, 1) - 1) / (growth - 1) < _WORTHWHILE
         explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
         if not self._tightened and (stalled or not explained):
-            self._tightened, stalled = True, False
+            self._tightened, width = True, self.upper - self.lower
             self.show("tightening")
             yield from self.tighten()
-        elif stalled and not self._resorted:
+            stalled &= self.upper - self.lower > (1 - _WORTHWHILE) * width
+        if stalled and not (self._resorted or self.closed()):
             self._resorted = True
             self.show("searching for a better proof")
             self.last_resort()
@@ -152,7 +159,10 @@ class Search(Bracket):
         self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
 
     def _cheap(self, n_rows: float) -> bool:
-        return self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks < _CHEAP_CELLS
+        return (
+            self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks * self.grids
+            < _CHEAP_CELLS
+        )
 
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
         shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)

@@ -28,7 +28,23 @@ class Frozen:
     def __getattr__(self, method: str) -> Callable[..., Any]:
         if method.startswith("_") or method == "dist":
             raise AttributeError(method)
+        if (
+            method in ("ppf", "isf")
+            and method not in vars(type(self.dist))
+            and "scale" in self.kwds
+        ):
+            return partial(self._inverse, method)
         return partial(getattr(self.dist, method), **self.kwds)
+
+    def _inverse(self, method: str, p: Any) -> Any:
+        """SciPy checks the parameters at every call, which costs more than a hundred quantiles."""
+        p = np.asarray(p, dtype=np.float64)
+        if not (p.size and p.min() > 0 and p.max() < 1):
+            return getattr(self.dist, method)(p, **self.kwds)
+        *shapes, loc, scale = self.kwds.values()
+        zeros = np.zeros(np.broadcast(p, *shapes, loc, scale).shape)
+        standard = getattr(self.dist, f"_{method}")(*((x + zeros).ravel() for x in (p, *shapes)))
+        return np.reshape(standard, zeros.shape) * scale + loc
 
 
 class SciPyLaw(Numeric):
@@ -129,8 +145,10 @@ class SciPyLaw(Numeric):
         with suppress(ArithmeticError, ValueError, RuntimeError), np.errstate(all="ignore"):
             x = self._call(self._inverses[top], p * 1.2345)
             back = self._call(self._masses[top], x) / (p * 1.2345)
+            if (inverts := abs(back - 1) < 1e-6 + min(EPSILON / p, 0.01)).all():
+                return inverts
             settled = abs(x - self._ends[top]) <= 1e-9 * abs(x - self._call(self._inverses[0], 0.5))
-            return (abs(back - 1) < 1e-6 + min(EPSILON / p, 0.01)) | (settled & np.isfinite(x))
+            return inverts | (settled & np.isfinite(x))
         return False
 
     def _call(self, method: str, argument: Any) -> Floats:

@@ -148,7 +148,9 @@ class GridTables:
         copies, laws = np.divmod(indices, len(self._laws))
         for start, stop, copy, family in self._runs(copies, laws):
             cells = np.arange(copy, self._n_cells, self.fold, dtype=np.float64)
-            if family:
+            # A CPU interpolates a slow family sooner than it evaluates it.
+            slow = self._laws[laws[start]].is_slow() and self.n_rows >= 8 * MANY_POINTS
+            if family and not (slow and engine.name != "cuda"):
                 run: Any = [self._laws[k] for k in laws[start:stop]]
                 p = self._grid.probabilities(cells + GRIDS[self._grid.kind], self._n_cells)
                 engine.fill(tables[start:stop], Family.formula(run), *p)
@@ -173,10 +175,15 @@ class GridTables:
             yield start, stop, copy, family
 
     def _evaluate(self, law: int, cells: Floats) -> Floats:
-        values = np.empty(cells.size)
+        values, first, stop = np.empty(cells.size), 0, cells.size
+        if self._grid.kind == "mean" and self.fold == 1 and self._laws[law].is_slow():
+            # An end cell's mean is dear, and was found for all laws at once. That may have cut a
+            # tail shorter than the law's own quadrature would, unless it is bounded.
+            low, high = np.isfinite(self._laws[law].ends())
+            values[[0, -1]], first, stop = self._ends[law], int(low), stop - int(high)
         with naming(self._subject(law)):
-            for start in range(0, cells.size, _ROWS_AT_ONCE):
-                part = slice(start, start + _ROWS_AT_ONCE)
+            for start in range(first, stop, _ROWS_AT_ONCE):
+                part = slice(start, min(start + _ROWS_AT_ONCE, stop))
                 values[part] = self._grid.table(self._laws[law], cells[part], self._n_cells)
             if isinstance(self._laws[law], Atoms):
                 return values

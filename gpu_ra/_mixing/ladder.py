@@ -11,10 +11,12 @@ from gpu_ra._laws.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.run import Run, solve
-from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Grid, GridTables, StoredTables, Tables
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import theorems
 from gpu_ra._options import RunOptions
+from gpu_ra._shelf import Shelf
 from gpu_ra._types import EPSILON, Floats, Integers, Marginals
 
 _RUNGS = 8
@@ -93,7 +95,8 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     top = run.settings.n_rows or 1 << default.bit_length() - 1
     sizes = sorted({max(top >> k, min(top, 8)) for k in range(_RUNGS)})
     finite = np.isfinite(portfolio.mean().value).all()
-    rungs = yield from together(_rung(run, portfolio, size) for size in sizes if finite)
+    stores = _stores(run, portfolio, sizes) if finite else []
+    rungs = yield from together([_rung(run, portfolio, stores.pop()) for _ in range(len(stores))])
     n_rows, variances = (
         np.array(sizes[: len(rungs)], dtype=np.int64),
         np.array([v for v, _ in rungs]),
@@ -115,10 +118,30 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     return Mixability(verdict, reason, n_rows, variances, rate, backend)
 
 
-def _rung(run: Run, portfolio: Portfolio, n_rows: int) -> Task[tuple[float, str]]:
-    tables = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
+def _stores(run: Run, portfolio: Portfolio, sizes: list[int]) -> list[Store]:
+    """From the top rung down. Where a rung has half the cells, their means are those of pairs."""
+    stores: list[Store] = []
+    for n_rows in reversed(sizes):
+        if stores and stores[-1].n_rows == 2 * n_rows:
+            tables: Tables = _halved(stores[-1])
+        else:
+            tables = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
+        stores.append(run.store(tables, portfolio.source))
+    return stores
+
+
+def _halved(store: Store) -> Tables:
+    indices, extremes = np.arange(len(store.tables.extremes)), np.empty(store.tables.extremes.shape)
+    shelf = Shelf((indices.size, store.n_rows // 2), np.float64, store.placement.on_disk)
+    for lines, finer in zip(store.chunks(indices.size), store.values(indices), strict=True):
+        shelf[lines][:] = means = (finer[:, ::2] + finer[:, 1::2]) / 2
+        extremes[lines] = means[:, [0, -1]]
+    return StoredTables(shelf, extremes)
+
+
+def _rung(run: Run, portfolio: Portfolio, store: Store) -> Task[tuple[float, str]]:
     goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=run.settings.method or "column")
-    store, restarts = run.store(tables, tables.source), run.settings.restarts or 1
+    n_rows, restarts = store.n_rows, run.settings.restarts or 1
     run.report(f"ladder: {n_rows:,} rows")
     outcome = yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts)
     # Cell means are differences of integrals, whose rounding grows with the number of cells.

@@ -66,15 +66,15 @@ def _failures(portfolio: Portfolio) -> Iterator[str]:
             )
     if not np.isfinite(means).all():
         return
-    variances, errors = np.array([law.variance() for law in portfolio.laws]).T
-    slack = doubt + float(np.nansum(portfolio.counts * errors / np.sqrt(variances)))
-    absolute = [2 * float(law.excess(x)) for law, x in zip(portfolio.laws, means, strict=True)]
-    for name, sizes in (
-        ("length condition fails: the range", most - least),
-        ("variance condition fails: the standard deviation", np.sqrt(variances)),
-        ("norm condition fails: the mean absolute deviation", np.array(absolute)),
-        ("norm condition fails: the greatest deviation", np.maximum(most - means, means - least)),
-    ):
+    norms, slack = {"length condition fails: the range": most - least}, doubt
+    if _may_dominate(portfolio, most - least):
+        variances, errors = np.array([law.variance() for law in portfolio.laws]).T
+        slack += float(np.nansum(portfolio.counts * errors / np.sqrt(variances)))
+        absolute = [2 * float(law.excess(x)) for law, x in zip(portfolio.laws, means, strict=True)]
+        norms["variance condition fails: the standard deviation"] = np.sqrt(variances)
+        norms["norm condition fails: the mean absolute deviation"] = np.array(absolute)
+    norms["norm condition fails: the greatest deviation"] = np.maximum(most - means, means - least)
+    for name, sizes in norms.items():
         for law in np.flatnonzero(_exceeds(portfolio, sizes, sizes, slack)):
             subject = portfolio.subject(law)
             yield f"the {name} of {subject}, {sizes[law]:.6g}, exceeds the others' together"
@@ -83,6 +83,12 @@ def _failures(portfolio: Portfolio) -> Iterator[str]:
         yield f"the sum is always a whole number, but its mean is {total:.9g}"
     if portfolio.n_risks == 2 and not _cancel(*portfolio.pair()):
         yield "two risks mix only counter-monotonically, and that sum is not constant"
+
+
+def _may_dominate(portfolio: Portfolio, ranges: Floats) -> bool:
+    """Whether moments need working out. Both lie between half of two gaps that are cheap."""
+    halves = portfolio.mean([0.0, 0.5], [0.5, 1.0]).value
+    return bool((ranges > _others(portfolio, halves[:, 1] - halves[:, 0])).any())
 
 
 def _cancel(first: Law, second: Law) -> bool:

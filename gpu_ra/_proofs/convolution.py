@@ -24,6 +24,8 @@ _ROOT_PRECISION = 1e-10  # a range's lower end loses as much as the width is mis
 _MAX_STEPS = 150  # peeling that takes longer is heading for a width of 0
 _STEPS_PER_MEAN = 25  # a mean costs as much as five steps
 _VANISHED = 1e-3  # a share of the mass under which the width counts as 0
+# Among few risks whose densities do not all fall no theorem uses the peel, so it gets only a trial.
+_FEW_RISKS, _TRIAL_STEPS = 40, 24
 
 
 class ConvolutionBound:
@@ -107,7 +109,12 @@ class ConvolutionBound:
         """Peel towards the bound so far, and lower it with the depths reached (Dinkelbach)."""
         peel, budget, drop = self.peel, self._mass - self._least, math.inf
         self._consider(self.depths + budget / (2 * self.portfolio.n_risks))
-        while math.isfinite(before := self.value) and peel.steps < _MAX_STEPS:
+        theorem = (
+            self.portfolio.n_risks > _FEW_RISKS or self.portfolio.monotone(self._whole)[0].all()
+        )
+        while math.isfinite(before := self.value) and peel.steps < (
+            _MAX_STEPS if theorem else _TRIAL_STEPS
+        ):
             rise = max(self.slack / 4, drop / 100)
             at_rest = peel.settle(before - self.slack, rise, _STEPS_PER_MEAN)
             if peel.spent >= budget:

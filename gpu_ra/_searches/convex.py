@@ -229,6 +229,7 @@ class ConvexSearch(Search):
             if not paid or len(levels) > _MAX_ZOOMS:
                 break
             before = self._ceiling
+        self.grids = len(levels)
 
     def _narrow_enough(self) -> bool:
         return self.closed() or (

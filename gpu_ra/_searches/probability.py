@@ -29,6 +29,7 @@ _LOGITS = (-600.0, 34.0)  # the masses that floats tell from 0 and from 1
 _PRECISION = 1e-4  # of rtol, for the analytic end, which is often the value itself
 _FIRST_STEP = 0.7  # of rtol: a mass this far under the analytic end would close the bracket
 _WORTH_DECIDING = 0.2  # of the bracket: a smaller gap beside an undecided mass is left
+_MAX_AIMS = 12  # a secant that has not closed the bracket by then gives way to bisection
 _MAX_DECISIONS = 60  # enough to bisect for every digit
 _CELLS_PER_DIGIT = 2**12  # a decision may use this many cells, over rtol
 
@@ -48,6 +49,7 @@ class ProbabilitySearch(Bracket):
         self._threshold = threshold if worst else -threshold
         self._reached, self._barred = -math.inf, math.inf
         self._open: list[float] = []  # masses that could be neither reached nor barred
+        self._surpluses: list[tuple[float, float]] = []  # a mass, and its VaR less the threshold
         self._proof, self._small = RTOL_MET, NEGLIGIBLE * run.settings.tolerance
         self._cells = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
         self.negligible = run.settings.tolerance**3
@@ -148,6 +150,8 @@ class ProbabilitySearch(Bracket):
         if self._reached == -math.inf:
             start = min([high, *undecided])
             return None if start <= low else max(start - max(step, (start - 12) / 2), low)
+        if not undecided and (aimed := self._aim(low, high)) is not None:
+            return aimed
         gaps = [(low, undecided[0]), (undecided[-1], high)] if undecided else [(low, high)]
         low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
         enough = max(
@@ -155,6 +159,27 @@ class ProbabilitySearch(Bracket):
             _WORTH_DECIDING * (gaps[-1][1] - gaps[0][0]) * bool(undecided),
         )
         return (low + high) / 2 if high - low > enough else None
+
+    def _aim(self, low: float, high: float) -> float | None:
+        """Just to one side of where the VaRs found so far cross the threshold, by the secant.
+
+        A mass at the crossing itself would be the dearest to decide.
+        """
+        if len(self._surpluses) < 2:
+            return None
+        (first, before), (second, after) = self._surpluses[-2:]
+        if not (math.isfinite(before - after + first - second) and before != after):
+            return None
+        root = second + (first - second) * after / (after - before)
+        tail = self._tail(root)
+        step = (
+            _FIRST_STEP
+            / 2
+            * self.run.settings.tolerance
+            / (tail.outside if self._worst else tail.mass)
+        )
+        aimed = root + step if high - root > root - low else root - step
+        return aimed if low < aimed < high and len(self._surpluses) <= _MAX_AIMS else None
 
     def _on_an_edge(self, logit: float) -> float:
         """The nearest undecided mass at which a grid can follow the atoms exactly, if any."""
@@ -178,6 +203,14 @@ class ProbabilitySearch(Bracket):
         search = self._search(self._tail(logit))
         reason = (yield from search.refine()) if search.upper >= self._threshold else ""
         self.sweeps += search.sweeps
+        if search.stages or search.upper < self._threshold:
+            self._surpluses.append(
+                (
+                    logit,
+                    (search.upper if search.upper < self._threshold else search.estimate())
+                    - self._threshold,
+                )
+            )
         if search.upper < self._threshold:
             self._barred = min(logit, self._barred)
         elif search.closed():
