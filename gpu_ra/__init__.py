@@ -17,6 +17,7 @@ from gpu_ra._files.portfolio_file import read_portfolio
 from gpu_ra._laws.actuarial import compound, layer, mixture, spliced
 from gpu_ra._laws.curve import exceedance_curve
 from gpu_ra._laws.marginal import Marginal, discrete, negate
+from gpu_ra._laws.states import one_factor_credit, states
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
 from gpu_ra._measures.api import (
@@ -114,6 +115,7 @@ __all__ = [
     "mixing_bound",
     "mixture",
     "negate",
+    "one_factor_credit",
     "read_losses",
     "read_portfolio",
     "rearrange",
@@ -123,6 +125,7 @@ __all__ = [
     "spliced",
     "spread_reduction",
     "standard_bounds",
+    "states",
     "tvar_bounds",
     "two_risk_coupling",
     "two_risk_var_bounds",

@@ -17,9 +17,9 @@ from gpu_ra._engine.selection import local_rank
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._measures import api
-from gpu_ra._measures.case import Case
+from gpu_ra._measures.knowledge import Knowledge
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
-from gpu_ra._options import Options, Settings
+from gpu_ra._options import KNOWLEDGE, Options, Settings
 
 _RANK_VARIABLES = (
     "OMPI_COMM_WORLD_LOCAL_RANK",
@@ -169,20 +169,21 @@ def _contained(job: Any) -> Task[Any]:
         return JobFailure(error, traceback.format_exc())
 
 
-def _at_level(
-    measure: Callable[..., Task[Any]], worst: bool
-) -> tuple[Callable[..., Task[Any]], Any]:
+def _at_level(measure: str, worst: bool) -> tuple[Callable[..., Task[Any]], Any]:
     def task(
         run: Run, marginals: Any, level: Any, *, ordered: bool = False, **others: Any
     ) -> Task[Any]:
-        return measure(Case(run, marginals, worst, ordered), level, **others)
+        known = {name: others.pop(name) for name in KNOWLEDGE if name in others}
+        case = Knowledge(marginals, known).case(run, worst, ordered)
+        found: Task[Any] = getattr(case, measure)(level, **others)
+        return found
 
     return task, Options.__optional_keys__
 
 
 _TASKS: dict[Any, tuple[Callable[..., Task[Any]], Any]] = {
-    api.worst_var: _at_level(Case.var, True),
-    api.best_var: _at_level(Case.var, False),
-    api.best_es: _at_level(Case.es, False),
+    api.worst_var: _at_level("var", True),
+    api.best_var: _at_level("var", False),
+    api.best_es: _at_level("es", False),
     check_mixability: (mixability_task, LADDER_OPTIONS),
 }

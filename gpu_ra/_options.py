@@ -13,6 +13,8 @@ from gpu_ra._engine.selection import BACKENDS
 
 DEFAULT_RTOL = 1e-3
 METHODS = ("column", "block")
+AGGREGATES = ("sum", "product", "max", "min")
+KNOWLEDGE = ("max_variance", "max_correlation", "factor", "trusted", "aggregate")
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -37,6 +39,19 @@ class Options(RunOptions, total=False):
     atol: float | None
     n_rows: int | None
     method: str | None
+
+
+class InformedOptions(Options, total=False):
+    """Those, what is known of the dependence, and the total. See docs/dependence.md."""
+
+    max_variance: float | None
+    max_correlation: float | None
+    factor: Any
+    trusted: Any
+    aggregate: str
+
+
+INFORMED = InformedOptions.__optional_keys__
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 Each function draws on ``ax``, or on a new figure, which it returns and saves to ``path`` if given.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,14 @@ from gpu_ra._order.directional import DirectionalSum
 from gpu_ra._sums.countermonotonic import CountermonotonicSum
 from gpu_ra._types import PathLike
 
-__all__ = ["bounds", "convergence", "copula", "crossings", "directional", "ladder"]
+__all__ = ["bounds", "convergence", "copula", "crossings", "directional", "ladder", "narrowing"]
 
 _POINTS = 4000
+_KNOWN = {
+    "max_correlation": "cap on the average correlation",
+    "max_variance": "cap on the variance of the sum",
+    "trusted": "trusted share of the rows",
+}
 
 
 def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) -> Any:
@@ -32,16 +38,11 @@ def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) ->
     """
     order, name = np.argsort(table.levels), MEASURES[table.measure]
     levels = np.array(table.levels)[order]
-    best, worst = (
-        np.array([[b.value, b.lower, b.upper] for b in side])[order].T
-        for side in (table.best, table.worst)
-    )
+    best, worst = ([side[k] for k in order] for side in (table.best, table.worst))
     with drawing(
         ax, path, f"What dependence can do to {name}", "level", f"{name} of the sum"
     ) as ax:
-        for label, colour, (value, lower, upper) in (("worst", WORST, worst), ("best", BEST, best)):
-            ax.plot(levels, value, "o-", color=colour, label=label, markersize=4)
-            ax.vlines(levels, lower, upper, color=colour)
+        _draw_range(ax, levels, best, worst)
         ax.plot(
             levels,
             np.array(table.comonotonic)[order],
@@ -50,18 +51,50 @@ def bounds(table: RiskTable, path: PathLike | None = None, *, ax: Any = None) ->
             label="comonotonic",
             markersize=3,
         )
-        ax.fill_between(levels, best[0], worst[0], color=NEUTRAL, alpha=0.1, linewidth=0)
+        if table.observed:
+            ax.plot(levels, np.array(table.observed)[order], "x", color="black", label="observed")
         ax.set_xscale("logit")
         shown = levels[np.unique(np.linspace(0, levels.size - 1, 7).round().astype(int))]
         ax.set_xticks(shown, [f"{level:.6g}" for level in shown])
-        if (
-            best[0].min() > 0
-            and np.isfinite(worst[0]).all()
-            and worst[0].max() > 30 * best[0].min()
-        ):
+        if 0 < 30 * min(b.value for b in best) < max(b.value for b in worst) < np.inf:
             ax.set_yscale("log")
         ax.set_xticks([], minor=True)
     return ax.figure
+
+
+def narrowing(tables: Sequence[RiskTable], path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """The best and worst case at the last level, from tables that differ in a cap or trusted share.
+
+    >>> from gpu_ra import risk_table
+    >>> losses = {"fire": [1, 2, 3, 9], "flood": [4, 0, 8, 1]}
+    >>> tables = [risk_table(losses, 0.6, trusted=share) for share in (0, 0.5, 1)]
+    >>> narrowing(tables).axes[0].get_xlabel()
+    'trusted share of the rows'
+    """
+    given = [table.worst[-1].parameters for table in tables]
+    keyword = next((key for key in _KNOWN if given and all(key in own for own in given)), None)
+    if keyword is None or len({(table.measure, table.levels[-1]) for table in tables}) > 1:
+        raise ValueError(
+            f"give tables of one measure and level, each made with one of {', '.join(_KNOWN)}"
+        )
+    tables = sorted(tables, key=lambda table: table.worst[-1].parameters[keyword])
+    x, name = sorted(own[keyword] for own in given), MEASURES[tables[0].measure]
+    title = f"What knowing more does to {name} at {tables[0].levels[-1]:g}"
+    with drawing(ax, path, title, _KNOWN[keyword], f"{name} of the sum") as ax:
+        _draw_range(
+            ax, x, [table.best[-1] for table in tables], [table.worst[-1] for table in tables]
+        )
+        if observed := tables[0].observed:
+            ax.axhline(observed[-1], color=NEUTRAL, linestyle="--", linewidth=0.8, label="observed")
+    return ax.figure
+
+
+def _draw_range(ax: Any, x: Any, best: Sequence[Bound], worst: Sequence[Bound]) -> None:
+    for label, colour, side in (("worst", WORST, worst), ("best", BEST, best)):
+        ax.plot(x, [b.value for b in side], "o-", color=colour, label=label, markersize=4)
+        ax.vlines(x, [b.lower for b in side], [b.upper for b in side], color=colour)
+    values = ([b.value for b in side] for side in (best, worst))
+    ax.fill_between(x, *values, color=NEUTRAL, alpha=0.1, linewidth=0)
 
 
 def convergence(bound: Bound, path: PathLike | None = None, *, ax: Any = None) -> Any:

@@ -4,24 +4,31 @@ import itertools
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 
 class Couplings:
     """All couplings of some samples; if ``ordered``, those with X ≤ Y."""
 
-    def __init__(self, samples, ordered=False):
+    def __init__(self, samples, ordered=False, max_variance=None, aggregate=np.sum):
         laws = [np.unique(np.asarray(s, float), return_counts=True) for s in samples]
         rows = np.array(list(itertools.product(*(values for values, _ in laws))))
         rows = rows[rows[:, 0] <= rows[:, 1]] if ordered else rows
-        self.totals = rows.sum(axis=1).round(9)
+        self.totals = aggregate(rows, axis=1).round(9)
+        self._cap = {}
+        if max_variance is not None:
+            mean = sum(np.mean(s) for s in samples)
+            self._cap = {"A_ub": [(self.totals - mean) ** 2], "b_ub": [max_variance + 1e-10]}
         self._usage = np.vstack(
             [rows[:, k] == values[:, None] for k, (values, _) in enumerate(laws)]
         )
         self._weights = np.concatenate([counts / counts.sum() for _, counts in laws])
 
     def least(self, costs):
-        return linprog(np.asarray(costs, float), A_eq=self._usage, b_eq=self._weights).fun
+        return linprog(
+            np.asarray(costs, float), A_eq=self._usage, b_eq=self._weights, **self._cap
+        ).fun
 
     def most(self, costs):
         return -self.least(-np.asarray(costs, float))
@@ -36,6 +43,14 @@ class Couplings:
         return min(
             t + self.least(np.maximum(self.totals - t, 0)) / (1 - level) for t in set(self.totals)
         )
+
+    def worst_es(self, level):
+        """Choose an event of probability 1 - level, and raise its mean."""
+        n, usage = self.totals.size, self._usage
+        a_eq = np.block([[usage, usage], [np.ones(n), np.zeros(n)]])
+        cap = self._cap and self._cap | {"A_ub": np.tile(self._cap["A_ub"], 2)}
+        costs, b_eq = np.append(-self.totals, np.zeros(n)), np.append(self._weights, 1 - level)
+        return -linprog(costs, A_eq=a_eq, b_eq=b_eq, **cap).fun / (1 - level)
 
     def min_variance(self):
         return self.least((self.totals - self.least(self.totals)) ** 2)
@@ -59,6 +74,17 @@ class Couplings:
             return -self.worst_rvar(1 - q, 1 - p)
         finally:
             self.totals = -self.totals
+
+
+class StateCouplings(Couplings):
+    """One programme over the joint probabilities of the state and the risks."""
+
+    def __init__(self, states, weights):
+        each, self._cap = [Couplings(samples) for samples in states], {}
+        self.totals = np.concatenate([own.totals for own in each])
+        self._usage = block_diag(*(own._usage for own in each))
+        shares = np.divide(weights, sum(weights))
+        self._weights = np.concatenate([w * x._weights for w, x in zip(shares, each, strict=True)])
 
 
 def samples(max_size=5):

@@ -76,6 +76,8 @@ class Bound(_export.Tabular):
             raise ValueError(
                 f"shares are defined for worst and best VaR and worst ES, not for {self.measure}"
             )
+        if "aggregate" in self.parameters:
+            raise ValueError("shares are defined for sums")
         means = self._binding_means() if self._parts is None else np.array(self._parts)
         if means.sum() == 0 or not np.isfinite(means).all():
             raise ValueError(f"a value of {self.value:g} has no shares")
@@ -141,7 +143,10 @@ class Bound(_export.Tabular):
         if self.measure == "worst_es":
             bar = np.quantile(sums, self.parameters["level"])
             return weighted_means(self._matrix(), 1.0 * (sums >= bar))
+        # A coupling of the tail alone binds at its end, and one of the whole law near the VaR.
         edge = sums.min() if self.measure == "worst_var" else sums.max()
+        if self.parameters.keys() & {"max_variance", "states", "trusted"}:
+            edge = sums[abs(sums - self.value).argmin()]
         band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
         return weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
 

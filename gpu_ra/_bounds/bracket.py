@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from gpu_ra._bounds.bound import Bound, Stage
@@ -19,6 +20,7 @@ FIXED_ROWS = "fixed n_rows"
 NO_GAIN = "more rows no longer help"
 NEAR_ZERO = "the value is too near 0 for a relative tolerance"
 DISCRETISED = "a discretised law is known no more closely"
+TOO_DEAR = "a finer grid is tried only if rtol is given"
 MAX_SWEEPS = "max_sweeps reached"
 #: A value under this share of the risks' own size is near 0, and is judged against that share.
 NEGLIGIBLE = 1e-3
@@ -38,6 +40,7 @@ class Bracket(ABC):
         self.stages: list[Stage] = []
         self.trace: list[tuple[int, float]] = []
         self.sweeps = 0
+        self.notes: dict[str, Any] = {}  #: for the result's record
 
     @abstractmethod
     def refine(self) -> Task[str]:
@@ -61,6 +64,13 @@ class Bracket(ABC):
         size = min(abs(self.lower), abs(self.upper))
         relative = f" ({width / size:.2%})" if 0 < size < math.inf and width < math.inf else ""
         self.run.report(f"{self.name}: {phase}, width {width:.3g}{relative}")
+
+    def adopt(self, other: "Bracket", convert: Callable[[float], float]) -> None:
+        """Take the findings of a search for a monotone function of the value."""
+        self.lower, self.upper = sorted(map(convert, (other.lower, other.upper)))
+        self.stages = [Stage(s.n_rows, *sorted(map(convert, s[1:]))) for s in other.stages]
+        self.trace = [(stage.n_rows, stage.upper - stage.lower) for stage in self.stages]
+        self.coupling, self.sweeps = other.coupling, other.sweeps
 
     def mark(self, n_rows: int) -> None:
         """Note the bracket as it stands after a grid."""
@@ -111,6 +121,7 @@ class Bracket(ABC):
                 "marginals": self.portfolio.describe(),
                 "options": settings.decisive() | limit,
                 "version": __version__,
-            },
+            }
+            | self.notes,
             _parts=None if self.parts is None else self.parts[self.portfolio.source, 0].tolist(),
         )

@@ -9,7 +9,15 @@ import numpy as np
 
 from gpu_ra import _clock
 from gpu_ra._bounds.bound import Stage
-from gpu_ra._bounds.bracket import FIXED_ROWS, MAX_SWEEPS, NEAR_ZERO, NO_GAIN, RTOL_MET, Bracket
+from gpu_ra._bounds.bracket import (
+    FIXED_ROWS,
+    MAX_SWEEPS,
+    NEAR_ZERO,
+    NO_GAIN,
+    RTOL_MET,
+    TOO_DEAR,
+    Bracket,
+)
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Outcome
 from gpu_ra._matrix.matrix import QuantileMatrix
@@ -38,6 +46,7 @@ class Search(Bracket):
     """A bracket that finer grids narrow. Subclasses supply both of its ends."""
 
     rate = 1.0  #: the width is expected to fall as n_rows ** -rate
+    finds_with_rows = False  #: whether an end that is still infinite may come with a finer grid
 
     def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
         super().__init__(run, portfolio, name)
@@ -68,6 +77,10 @@ class Search(Bracket):
     def demand(self, n_rows: int) -> Demand:
         return Demand(n_rows, self.portfolio.n_risks, len(self.portfolio.laws))
 
+    def most_rows(self) -> float:
+        """A size past which a grid is not worth its time."""
+        return math.inf
+
     def target(self) -> float:
         """The width that is wanted."""
         finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
@@ -96,6 +109,8 @@ class Search(Bracket):
                 return reason
             if not (wanted := self._wanted_rows(before, n_rows, stalled)):
                 return NEAR_ZERO
+            if n_rows * _LEAST_GROWTH > self.most_rows():
+                return TOO_DEAR
             before = self.stages[-1]
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:
@@ -132,7 +147,11 @@ class Search(Bracket):
             return NEAR_ZERO
         # A cheap grid gets a second chance to help, since rearrangement has its luck.
         futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
-        if stalls > cheap or (futile and (stalls or not cheap)) or not math.isfinite(width):
+        if (
+            stalls > cheap
+            or (futile and (stalls or not cheap))
+            or not (math.isfinite(width) or (cheap and self.finds_with_rows))
+        ):
             return NO_GAIN
         return ""
 
@@ -165,12 +184,15 @@ class Search(Bracket):
         )
 
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
+        if not math.isfinite(before.upper - before.lower):
+            return math.inf
         shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)
         return math.log(shrunk) / math.log(n_rows / before.n_rows)
 
     def _next_rows(self, before: Stage | None, n_rows: int, target: float) -> float:
         """Go straight to the rows that the rate predicts, if the width has been following it."""
-        width = self.upper - self.lower
+        if not math.isfinite(width := self.upper - self.lower):
+            return n_rows * math.sqrt(_MAX_GROWTH)
         trusted = 1 / _EXPLAINED < self.grid_error() / width < _EXPLAINED
         if before is not None:
             trusted = self._observed_rate(before, n_rows) > _TRUSTED_RATE * self.rate
@@ -180,7 +202,7 @@ class Search(Bracket):
 
     def _affordable(self, wanted: float) -> tuple[int, str]:
         """The rows to try next and, if they are not those wanted, the reason."""
-        wanted = min(wanted, self.run.ring.agree(self._rows_in_time()))
+        wanted = min(wanted, self.most_rows(), self.run.ring.agree(self._rows_in_time()))
         multiple = self.row_multiple if self.aligns(wanted) else 1
         n_rows = self.run.ring.agree(math.ceil(wanted / multiple) * multiple)
         if all(self.run.ring.gather(self._fits(n_rows))):

@@ -13,6 +13,7 @@ from gpu_ra._figures import new_panels
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._measures.risk_table import MEASURES, best_and_worst
 from gpu_ra._measures.spread import spread_reductions
+from gpu_ra._options import KNOWLEDGE
 
 _RUN_OPTIONS = (
     "rtol",
@@ -26,6 +27,7 @@ _RUN_OPTIONS = (
     "backend",
     "memory_limit",
     "checkpoint",
+    *KNOWLEDGE,
 )
 _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
     "independent": ra.independent_sum,
@@ -52,11 +54,11 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     result = ra.risk_table(
         risks, given.level, measure=given.measure, two_grid=two_grid, **_options(given)
     )
-    entries, text = result.to_dict()["levels"], repr(result)
+    entries, text, names = result.to_dict()["levels"], repr(result), result.worst[0].names
     if getattr(given, "shares", False):
         for entry, worst in zip(entries, result.worst, strict=True):
             entry["shares"] = worst.shares()
-        rows = [[name, *(round(100 * e["shares"][name], 1) for e in entries)] for name in risks]
+        rows = [[name, *(round(100 * e["shares"][name], 1) for e in entries)] for name in names]
         header = [
             f"share of worst {MEASURES[given.measure]}",
             *(f"% at {level:g}" for level in result.levels),
@@ -78,9 +80,9 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     if given.scenarios and last.coupling is not None:
         last.coupling.to_csv(given.scenarios)
     if given.plot:
-        panels = new_panels(2 + (len(risks) > 1))
+        panels = new_panels(2 + (len(names) > 1))
         plot.bounds(result, ax=panels[0])
-        if len(risks) > 1:
+        if len(names) > 1:
             plot.copula(last, ax=panels[2])
         plot.convergence(last, given.plot, ax=panels[1])
 
@@ -118,6 +120,8 @@ def mix(given: Namespace, risks: ra.Risks) -> None:
 
 
 def ordered(given: Namespace, risks: dict[str, Any]) -> None:
+    if not isinstance(risks, dict):
+        raise ValueError("states are for the commands var, es and tail")
     if len(risks) != 2:
         raise ValueError(
             f"this needs two risks, not {len(risks)}; name X and then Y with --columns"
@@ -187,7 +191,10 @@ def _read(given: Namespace) -> ra.Risks:
     columns = given.columns and next(csv.reader([given.columns], skipinitialspace=True))
     options = {name: getattr(given, name) for name in FILE_OPTIONS}
     if Path(given.file).suffix.lower() != ".toml":
-        risks = ra.read_losses(given.file, columns=columns, **options)
+        labels = [
+            x for flag in ("factor", "trusted") if isinstance(x := getattr(given, flag, None), str)
+        ]
+        risks = ra.read_losses(given.file, columns=columns, labels=labels, **options)
     elif stray := [
         name for name, value in options.items() if value is not None and value is not False
     ]:

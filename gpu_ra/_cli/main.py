@@ -11,7 +11,7 @@ from gpu_ra._cli import commands, doctor
 from gpu_ra._engine.host import set_num_threads
 from gpu_ra._engine.selection import BACKENDS, BackendError
 from gpu_ra._files.shapes import RESTS
-from gpu_ra._options import METHODS
+from gpu_ra._options import AGGREGATES, METHODS
 from gpu_ra._version import __version__
 
 
@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--shares", action="store_true", help="show each risk's share of the worst case"
         )
+        _add_knowledge(sub, aggregates=name == "var")
         if name == "var":
             sub.add_argument(
                 "--two-grid", action="store_true", help="also give the classical, unproven range"
@@ -80,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--threshold", nargs="+", action="extend", type=float, required=True, help="totals"
     )
+    _add_knowledge(sub, aggregates=True)
     _add_common(command("variance", commands.cases, "least and greatest variance"), levels=False)
     sub = command("mix", commands.mix, "whether the risks can sum to a constant")
     _add_common(sub, levels=False, bracket=False)
@@ -110,6 +112,28 @@ def _parser() -> argparse.ArgumentParser:
         help=f"write the findings as JSON (on a GPU, {doctor.REPORT} by default)",
     )
     return parser
+
+
+def _add_knowledge(parser: argparse.ArgumentParser, aggregates: bool) -> None:
+    add = parser.add_argument_group("what is known of the dependence").add_argument
+    add("--max-variance", type=float, metavar="V", help="of the sum")
+    add("--max-correlation", type=float, metavar="R", help="the same, as an average over the pairs")
+    add("--factor", metavar="COLUMN", help="labels, such as regimes, within which it is unknown")
+    add(
+        "--trusted",
+        type=_share_or_name,
+        metavar="COLUMN|SHARE",
+        help="the rows believed as joint outcomes, or a share nearest the centre",
+    )
+    if aggregates:
+        parser.add_argument("--aggregate", choices=AGGREGATES, help="the total (default sum)")
+
+
+def _share_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = True) -> None:

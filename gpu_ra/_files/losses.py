@@ -15,7 +15,7 @@ from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
 from gpu_ra._tables.frames import from_frame, is_frame
 from gpu_ra._tables.samples import Selection
-from gpu_ra._tables.table import Table, listed
+from gpu_ra._tables.table import Table, find, listed
 
 FILE_OPTIONS = (
     *(
@@ -35,11 +35,17 @@ _COPIED_CELLS = 2**23  # more are left in the type and the place that they have
 
 
 class Risks(dict[str, Any]):
-    """Marginals by name. ``notes`` says what was read, and what was left out and why."""
+    """Marginals by name. ``notes`` says what was read, and what was left out and why.
+
+    ``aligned`` is whether the samples' k-th values stood in one row, or one period. ``labels`` has
+    the columns that were read as labels of those rows.
+    """
 
     def __init__(self, marginals: dict[str, Any] | None = None, notes: Sequence[str] = ()) -> None:
         super().__init__(marginals or {})
         self.notes = list(notes)
+        self.aligned = False
+        self.labels: dict[str, Any] = {}
 
 
 def read_losses(
@@ -62,11 +68,13 @@ def read_losses(
     header_row: int | None = None,
     lines: str | tuple[int | None, int | None] | None = None,
     skip_missing: bool = False,
+    labels: Sequence[str] = (),
 ) -> Risks:
     """Marginals from a CSV, TSV, Excel, Parquet or .npy file, or from a table in memory.
 
     Each numeric column is a risk or, given ``value`` and ``by``, each group is. ``columns``
     chooses among them. Names match whatever their case and spacing. docs/files.md gives the rules.
+    The columns in ``labels`` are no risks, and are kept for ``factor`` and ``trusted`` to name.
 
     >>> _ = Path("losses.csv").write_text("Fire;Flood\\n1,5;10\\n2,5;\\n")
     >>> {name: sample.tolist() for name, sample in read_losses("losses.csv").items()}
@@ -84,13 +92,16 @@ def read_losses(
     }
     decimal = decimal and check_choice(decimal, "decimal", (".", ","))
     header_row = header_row and check_count(header_row, "header_row")
-    layout = Layout(sheet, delimiter, decimal, encoding, header_row, (by,) if by else ())
+    labels = [labels] if isinstance(labels, str) else list(labels)
+    layout = Layout(
+        sheet, delimiter, decimal, encoding, header_row, (by, *labels) if by else tuple(labels)
+    )
     source = "the table" if is_frame(path) else os.fspath(path)
     with naming(source):
         table = from_frame(path) if is_frame(path) else read_table(Path(path), layout)
         table.decimal, table.skip_missing = decimal or table.decimal, skip_missing
         risks = _read(
-            table, [columns] if isinstance(columns, str) else columns, given, where, lines
+            table, [columns] if isinstance(columns, str) else columns, given, where, lines, labels
         )
     for doubt in table.doubts:
         warnings.warn(f"{source}: {doubt}", DataWarning, stacklevel=2)
@@ -98,11 +109,20 @@ def read_losses(
 
 
 def _read(
-    table: Table, wanted: Sequence[str] | None, given: dict[str, Any], where: Any, lines: Any
+    table: Table,
+    wanted: Sequence[str] | None,
+    given: dict[str, Any],
+    where: Any,
+    lines: Any,
+    labels: list[str],
 ) -> Risks:
     if lines is not None:
         _keep_lines(table, lines)
-    shape, chosen_by = shapes.Shape.of(table, given, wanted), shapes.choose_rows(table, where)
+    places = {name: find(name, table.names) for name in labels}
+    shape, chosen_by = (
+        shapes.Shape.of(table, given, [*(wanted or ()), *labels]),
+        shapes.choose_rows(table, where),
+    )
     if (shape.value is None) != (shape.by is None) and (shape.value is None or not shape.helpers()):
         raise ValueError("--value and --by must be given together")
     described = (
@@ -118,6 +138,7 @@ def _read(
         described,
         labelled=lines is None,
         unlabelled=lines is None and not points,
+        labels=places.values(),
     )
     shapes.refuse_pooling(table, shape)
     if not shape.helpers():
@@ -128,7 +149,14 @@ def _read(
         marginals = {name: np.array(x, dtype=np.float64) for name, x in marginals.items()}
     used = listed([f"{name} ({group.values.size:,} values)" for name, group in groups.items()])
     left_out = [f"left out: {listed(selection.unused)}"] * bool(selection.unused)
-    return Risks(marginals, [*table.notes, f"used: {used}", *left_out])
+    risks = Risks(marginals, [*table.notes, f"used: {used}", *left_out])
+    plain = shape.value is None and not shape.helpers()
+    whole = plain and all(group.values.size == len(table.rows) for group in groups.values())
+    risks.aligned = whole or shape.period is not None
+    if labels and not whole:
+        raise ValueError(f"labels such as {labels[0]!r} need a column for each risk, and no gaps")
+    risks.labels = {name: table.row_labels(place) for name, place in places.items()}
+    return risks
 
 
 def _keep_lines(table: Table, lines: Any) -> None:

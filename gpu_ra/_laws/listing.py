@@ -82,6 +82,8 @@ def _unpack(marginals: Marginals) -> tuple[list[str] | None, list[Any]]:
         raise ValueError(f"an array of marginals must be rows × risks, not of shape {table.shape}")
     if isinstance(marginals, Iterable) and not isinstance(marginals, str | bytes | set):
         return None, [_vector(x) for x in marginals]
+    if type(marginals).__name__ == "States":
+        raise TypeError("states are for VaR, expected shortfall and tail probabilities")
     with naming("marginals"):
         if laws := members(marginals):
             return None, list(laws)

@@ -193,13 +193,15 @@ def ranks(matrix: QuantileMatrix, rows: Integers, risks: Sequence[int]) -> Integ
     return found
 
 
-def mirrored(matrix: QuantileMatrix, names: Sequence[str] | None) -> QuantileMatrix:
-    """The matrix with its values negated, and its columns in reverse order."""
-    old = matrix._store
+def mirrored(
+    matrix: QuantileMatrix, names: Sequence[str] | None, reverse: bool = True
+) -> QuantileMatrix:
+    """The matrix with its values negated, and its columns in ``reverse`` order."""
+    old, step = matrix._store, -1 if reverse else 1
     values = -np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
     tables = StoredTables(values, values[:, [0, -1]])
-    store = Store(tables, old.source[::-1], old.engine, old.limit, old.ring)
-    store.arrange([np.vstack(list(old.orders()))[::-1, ::-1]])
+    store = Store(tables, old.source[::step], old.engine, old.limit, old.ring)
+    store.arrange([np.vstack(list(old.orders()))[::step, ::-1]])
     return QuantileMatrix(store, names)
 
 

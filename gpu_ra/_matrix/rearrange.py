@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_ra import _export
 from gpu_ra._checks import check_choice
+from gpu_ra._matrix import custom
 from gpu_ra._matrix.dense import Dense
 from gpu_ra._matrix.descent import HALTED, OBJECTIVES, Goal, best_descent, descend
 from gpu_ra._matrix.matrix import QuantileMatrix, internals
@@ -17,6 +18,8 @@ from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._options import METHODS, RunOptions
 from gpu_ra._types import DeviceArray, Floats
+
+_CUSTOM_OPTIONS = RunOptions.__optional_keys__ - {"checkpoint", "comm", "memory_limit"}
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,21 @@ class Rearrangement(_export.Tabular):
 
 
 def rearrange(
-    matrix: Any, objective: str = "variance", method: str = "column", **options: Unpack[RunOptions]
+    matrix: Any,
+    objective: str = "variance",
+    method: str = "column",
+    *,
+    aggregate: Any = None,
+    **options: Unpack[RunOptions],
 ) -> Rearrangement:
     """Reorder each column so that the row sums are as even as the algorithm can make them.
 
     ``objective`` lowers their "variance", raises their "min" or lowers their "max". The "block"
     method also moves groups of columns. The search starts from a shuffle, and ends at a local
     optimum that is never worse than the matrix given.
+
+    ``aggregate`` takes the place of the sum: "product", "max", "min", or a supermodular function
+    from rows × risks to a number a row. It is also called with one risk left out. It runs in NumPy.
 
     >>> result = rearrange([[1, 1], [2, 2], [3, 3]], "min")
     >>> result.value, result.row_sums.tolist()
@@ -60,6 +71,13 @@ def rearrange(
         thorough=True,
         method=check_choice(method, "method", METHODS),
     )
+    if aggregate is not None and not (isinstance(aggregate, str) and aggregate == "sum"):
+        if method != "column" or options.get("backend", "auto") not in ("auto", "numpy"):
+            raise ValueError("aggregate runs on the numpy backend, with the column method")
+        function, on_numpy = custom.check_aggregate(aggregate), options | {"backend": "numpy"}
+        return solve(
+            lambda run: _custom(run, matrix, function, objective), on_numpy, _CUSTOM_OPTIONS
+        )
     ring = internals(matrix)[0].ring if isinstance(matrix, QuantileMatrix) else None
     inherited = ring if options.get("comm") is None else None
     return solve(
@@ -116,4 +134,26 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     converged = descent.stop_reason not in ("max_sweeps", HALTED)
     return Rearrangement(
         result, row_sums, float(history[-1]), descent.sweeps, history, converged, store.engine.name
+    )
+
+
+def _custom(
+    run: Run, matrix: Any, aggregate: custom.Aggregate, objective: str
+) -> Task[Rearrangement]:
+    yield from ()
+    given = Dense(matrix.to_numpy() if isinstance(matrix, QuantileMatrix) else matrix, run)
+    store, _ = given.store()
+    store.arrange(given.orders())
+    rows, scores, converged = custom.arrange(
+        run, QuantileMatrix(store).to_numpy(), aggregate, objective
+    )
+    store.arrange([np.argsort(rows.T, axis=1, kind="stable").astype(np.int32)])
+    history = np.array(scores) * (-1 if objective == "min" else 1)
+    result = (
+        QuantileMatrix(store, matrix.names)
+        if isinstance(matrix, QuantileMatrix)
+        else given.like_given(store)[0]
+    )
+    return Rearrangement(
+        result, aggregate(rows), float(history[-1]), history.size, history, converged, "numpy"
     )

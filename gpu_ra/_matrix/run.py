@@ -1,5 +1,6 @@
 """One call into the library: its settings, ranks, checkpoint and progress bar."""
 
+import copy
 import hashlib
 import json
 import logging
@@ -33,7 +34,7 @@ class Run:
         self._checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
         self._bar: Any = None
-        self._declared = False
+        self._declared, self._scope = False, ""
         self._cautions: set[str] = set()
         if settings.backend != "auto":
             self.engine(0)  # a backend that cannot run is refused even if no matrix is needed
@@ -75,8 +76,14 @@ class Run:
         text = json.dumps([problem(), self.settings.decisive()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
+    def scoped(self, name: str, settings: Settings | None = None) -> "Run":
+        """The same run for an inner search, whose descents a checkpoint must tell apart."""
+        inner = copy.copy(self)
+        inner._scope, inner.settings = f"{self._scope}{name}: ", settings or self.settings
+        return inner
+
     def follow(self, name: str, store: Store) -> Descent:
-        return self._checkpoint.follow(name, store) if self._checkpoint else Descent()
+        return self._checkpoint.follow(self._scope + name, store) if self._checkpoint else Descent()
 
     def caution(self, message: str) -> None:
         """Warn of the data, once in a run."""

@@ -2,6 +2,7 @@
 
 Each returns a ``Bound``, and warns with ``ConvergenceWarning`` if it misses ``rtol``. With
 ``ordered=True`` there must be two marginals, and only couplings with X ≤ Y are considered.
+VaR, expected shortfall and tail probabilities also take the keywords of docs/dependence.md.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,8 @@ from typing import Any, Unpack, overload
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._matrix.run import solve
 from gpu_ra._measures.case import Case
-from gpu_ra._options import Options
+from gpu_ra._measures.knowledge import Knowledge
+from gpu_ra._options import INFORMED, InformedOptions, Options
 from gpu_ra._types import Marginals
 
 
@@ -21,7 +23,7 @@ def worst_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound: ...
 @overload
 def worst_var(
@@ -30,7 +32,7 @@ def worst_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
 def worst_var(
     marginals: Marginals,
@@ -38,7 +40,7 @@ def worst_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound | list[Bound]:
     """The greatest VaR that the sum can have. With atoms, VaR is the upper quantile.
 
@@ -50,7 +52,9 @@ def worst_var(
     141.6663
     """
     bounds: Bound | list[Bound] = solve(
-        lambda run: Case(run, marginals, True, ordered).var(level, two_grid), options
+        lambda run: Knowledge(marginals, options).case(run, True, ordered).var(level, two_grid),
+        options,
+        INFORMED,
     )
     return warn_if_wide(bounds)
 
@@ -62,7 +66,7 @@ def best_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound: ...
 @overload
 def best_var(
@@ -71,7 +75,7 @@ def best_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
 def best_var(
     marginals: Marginals,
@@ -79,7 +83,7 @@ def best_var(
     *,
     ordered: bool = False,
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound | list[Bound]:
     """The least VaR that the sum can have. With atoms, VaR is the lower quantile.
 
@@ -88,14 +92,16 @@ def best_var(
     45.8182
     """
     bounds: Bound | list[Bound] = solve(
-        lambda run: Case(run, marginals, False, ordered).var(level, two_grid), options
+        lambda run: Knowledge(marginals, options).case(run, False, ordered).var(level, two_grid),
+        options,
+        INFORMED,
     )
     return warn_if_wide(bounds)
 
 
 @overload
 def worst_es(
-    marginals: Marginals, level: float, *, ordered: bool = False, **options: Unpack[Options]
+    marginals: Marginals, level: float, *, ordered: bool = False, **options: Unpack[InformedOptions]
 ) -> Bound: ...
 @overload
 def worst_es(
@@ -103,14 +109,14 @@ def worst_es(
     level: Sequence[float],
     *,
     ordered: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
 def worst_es(
     marginals: Marginals,
     level: float | Sequence[float],
     *,
     ordered: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound | list[Bound]:
     """The greatest expected shortfall, which is the sum of the risks' own.
 
@@ -119,14 +125,16 @@ def worst_es(
     57.0
     """
     bounds: Bound | list[Bound] = solve(
-        lambda run: Case(run, marginals, True, ordered).es(level), options
+        lambda run: Knowledge(marginals, options).case(run, True, ordered).es(level),
+        options,
+        INFORMED,
     )
     return warn_if_wide(bounds)
 
 
 @overload
 def best_es(
-    marginals: Marginals, level: float, *, ordered: bool = False, **options: Unpack[Options]
+    marginals: Marginals, level: float, *, ordered: bool = False, **options: Unpack[InformedOptions]
 ) -> Bound: ...
 @overload
 def best_es(
@@ -134,14 +142,14 @@ def best_es(
     level: Sequence[float],
     *,
     ordered: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
 def best_es(
     marginals: Marginals,
     level: float | Sequence[float],
     *,
     ordered: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> Bound | list[Bound]:
     """The least expected shortfall that the sum can have.
 
@@ -150,7 +158,9 @@ def best_es(
     7.2
     """
     bounds: Bound | list[Bound] = solve(
-        lambda run: Case(run, marginals, False, ordered).es(level), options
+        lambda run: Knowledge(marginals, options).case(run, False, ordered).es(level),
+        options,
+        INFORMED,
     )
     return warn_if_wide(bounds)
 
@@ -180,7 +190,11 @@ def best_rvar(
 
 
 def worst_tail_probability(
-    marginals: Marginals, threshold: float, *, ordered: bool = False, **options: Unpack[Options]
+    marginals: Marginals,
+    threshold: float,
+    *,
+    ordered: bool = False,
+    **options: Unpack[InformedOptions],
 ) -> Bound:
     """The greatest P(S ≥ threshold).
 
@@ -189,12 +203,22 @@ def worst_tail_probability(
     0.4
     """
     return warn_if_wide(
-        solve(lambda run: Case(run, marginals, True, ordered).tail_probability(threshold), options)
+        solve(
+            lambda run: (
+                Knowledge(marginals, options).case(run, True, ordered).tail_probability(threshold)
+            ),
+            options,
+            INFORMED,
+        )
     )
 
 
 def best_tail_probability(
-    marginals: Marginals, threshold: float, *, ordered: bool = False, **options: Unpack[Options]
+    marginals: Marginals,
+    threshold: float,
+    *,
+    ordered: bool = False,
+    **options: Unpack[InformedOptions],
 ) -> Bound:
     """The least P(S > threshold).
 
@@ -203,7 +227,13 @@ def best_tail_probability(
     0.4
     """
     return warn_if_wide(
-        solve(lambda run: Case(run, marginals, False, ordered).tail_probability(threshold), options)
+        solve(
+            lambda run: (
+                Knowledge(marginals, options).case(run, False, ordered).tail_probability(threshold)
+            ),
+            options,
+            INFORMED,
+        )
     )
 
 

@@ -23,6 +23,8 @@ from gpu_ra._searches.part import Tail
 from gpu_ra._searches.probability import ProbabilitySearch
 from gpu_ra._types import Marginals
 
+Signed = tuple[Bracket, float]  #: a search, and -1 if its bracket is of minus the value
+
 
 class Case:
     """The worst or the best case of one portfolio, ordered or not. Each measure is a method."""
@@ -30,15 +32,19 @@ class Case:
     def __init__(self, run: Run, marginals: Marginals, worst: bool, ordered: bool = False) -> None:
         self._run, self._worst, self._ordered = run, worst, bool(ordered)
         self._given = marginals if isinstance(marginals, Portfolio) else Listing.of(marginals)
+        # Subclasses that know more say so here: for the result, for a checkpoint, and for memory.
+        self._parameters: dict[str, Any] = {}
+        self._facts: Callable[[], list[Any]] = list
+        self._matrices = 1
 
     def var(self, level: Any, two_grid: bool = False) -> Task[Any]:
         def one(level: float) -> Task[Bound]:
             tail = Tail.at(self._worst, level, level)
-            search = tail_search(self._run, self._portfolio, tail, self._ordered, two_grid)
-            bound = yield from self._solve(search, "var", tail.sign, level=level)
-            if two_grid:
-                return replace(bound, two_grid_range=(yield from search.two_grid_range()))
-            return bound
+            if not two_grid:
+                return (yield from self._solve(*self._var_search(tail), "var", level=level))
+            search = tail_search(self._run, self._portfolio, tail, False, on_grid=True)
+            bound = yield from self._solve(search, tail.sign, "var", level=level)
+            return replace(bound, two_grid_range=(yield from search.two_grid_range()))
 
         if two_grid and self._ordered:
             raise ValueError("the two-grid range is not defined under ordered=True")
@@ -48,7 +54,7 @@ class Case:
 
     def es(self, level: Any) -> Task[Any]:
         def one(level: float) -> Task[Bound]:
-            return self._convex(Shortfall(self._portfolio, 1 - level), "es", level=level)
+            return (yield from self._solve(*self._es_search(1 - level), "es", level=level))
 
         self._read("es", levels := _levels(level), n_matrices=len(levels))
         return _each(level, one)
@@ -60,7 +66,7 @@ class Case:
             return (yield from self._convex(Shortfall(portfolio, 1 - p), "rvar", p=p, q=q))
         if p > 0:
             search = tail_search(self._run, portfolio, Tail.at(self._worst, p, q), self._ordered)
-            return (yield from self._solve(search, "rvar", search.tail.sign, p=p, q=q))
+            return (yield from self._solve(search, search.tail.sign, "rvar", p=p, q=q))
         # The mean of the bottom q is minus an expected shortfall of -S, in which -Y ≤ -X.
         mirror = Portfolio(portfolio.negated().laws, portfolio.source[::-1], portfolio.names[::-1])
         shortfall = convex_search(self._run, Shortfall(mirror, q), not self._worst, self._ordered)
@@ -74,10 +80,8 @@ class Case:
     def tail_probability(self, threshold: float) -> Task[Bound]:
         threshold = check_number(threshold, "threshold")
         self._read("tail_probability", threshold, top=self._top(0.0))
-        search = ProbabilitySearch(
-            self._run, self._portfolio, threshold, self._worst, self._ordered
-        )
-        return (yield from self._solve(search, "tail_probability", 1, threshold=threshold))
+        search = self._probability_search(threshold)
+        return (yield from self._solve(search, 1, "tail_probability", threshold=threshold))
 
     def expectation(self, f: Any) -> Task[Bound]:
         self._given = Portfolio.of(self._given)
@@ -90,11 +94,25 @@ class Case:
         bound = yield from self._convex(Variance(self._portfolio), "variance")
         return replace(bound, measure="max_variance" if self._worst else "min_variance")
 
+    def known(self) -> list[Any]:
+        """Plain data on whatever is known beyond the marginals."""
+        return [self._parameters, *self._facts()] if self._parameters else []
+
+    def _var_search(self, tail: Tail) -> Signed:
+        return tail_search(self._run, self._portfolio, tail, self._ordered), tail.sign
+
+    def _es_search(self, mass: float) -> Signed:
+        measure = Shortfall(self._portfolio, mass)
+        return convex_search(self._run, measure, self._worst, self._ordered), 1
+
+    def _probability_search(self, threshold: float) -> Bracket:
+        return ProbabilitySearch(self._run, self._portfolio, threshold, self._worst, self._ordered)
+
     def _convex(self, measure: ConvexMeasure, name: str, **parameters: Any) -> Task[Bound]:
         search = convex_search(self._run, measure, self._worst, self._ordered)
-        return self._solve(search, name, 1, **parameters)
+        return self._solve(search, 1, name, **parameters)
 
-    def _solve(self, search: Bracket, name: str, sign: float, **parameters: Any) -> Task[Bound]:
+    def _solve(self, search: Bracket, sign: float, name: str, **parameters: Any) -> Task[Bound]:
         bound = search.result(*self._label(name, **parameters), (yield from search.refine()), sign)
         for message in cautions(self._portfolio, bound, self._run.settings.tolerance):
             self._run.caution(message)
@@ -111,15 +129,17 @@ class Case:
             require_order(*portfolio.pair("ordered=True"), portfolio.names)
 
         def described(laws: Portfolio) -> list[Any]:
-            return [*problem, self._worst, self._ordered, laws.describe()]
+            return [*problem, self._worst, self._ordered, laws.describe(), *self.known()]
 
         self._run.declare(
-            lambda: described(portfolio), n_matrices, lambda: described(Portfolio.of(self._given))
+            lambda: described(portfolio),
+            n_matrices * self._matrices,
+            lambda: described(Portfolio.of(self._given)),
         )
         return portfolio
 
     def _label(self, name: str, **parameters: Any) -> tuple[str, dict[str, Any]]:
-        return f"{'worst' if self._worst else 'best'}_{name}", parameters | (
+        return f"{'worst' if self._worst else 'best'}_{name}", parameters | self._parameters | (
             {"ordered": True} if self._ordered else {}
         )
 

@@ -9,16 +9,19 @@ import numpy as np
 from gpu_ra import _export
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._checks import check_choice, check_level
+from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.derived import Comonotonic
-from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.joint import OPERATIONS
+from gpu_ra._laws.law import Law
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task, together
-from gpu_ra._measures.case import Case
-from gpu_ra._options import Options
+from gpu_ra._measures.knowledge import Knowledge
+from gpu_ra._options import INFORMED, InformedOptions
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
 
 MEASURES = {"var": "VaR", "es": "ES"}
+_DETAILS = ("lower", "upper", "n_rows", "backend", "stop_reason")
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +33,8 @@ class RiskTable(_export.Tabular):
     best: list[Bound]
     comonotonic: list[float]
     worst: list[Bound]
+    #: For a table of samples, the measure of its rows' totals: the model that is in doubt.
+    observed: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         each = zip(self.levels, self.comonotonic, self.worst, self.best, strict=True)
@@ -37,6 +42,8 @@ class RiskTable(_export.Tabular):
             {"level": level, "comonotonic": value, "worst": worst.to_dict(), "best": best.to_dict()}
             for level, value, worst, best in each
         ]
+        for entry, value in zip(levels, self.observed or (), strict=False):
+            entry["observed"] = value
         return {"measure": self.measure, "levels": levels}
 
     def __repr__(self) -> str:
@@ -44,21 +51,18 @@ class RiskTable(_export.Tabular):
 
     def _rows(self) -> list[dict[str, Any]]:
         rows = []
-        for level, best, value, worst in zip(
-            self.levels, self.best, self.comonotonic, self.worst, strict=True
-        ):
-            for case, bound in (("best", best), ("comonotonic", None), ("worst", worst)):
-                numbers = (bound.value, bound.lower, bound.upper) if bound else (value, None, None)
-                row = {"level": level, "case": case} | dict(
-                    zip((MEASURES[self.measure], "lower", "upper"), numbers, strict=True)
-                )
-                rows.append(
-                    row
-                    | {
-                        name: bound and getattr(bound, name)
-                        for name in ("n_rows", "backend", "stop_reason")
-                    }
-                )
+        for k, level in enumerate(self.levels):
+            cases: dict[str, Any] = {
+                "best": self.best[k],
+                "comonotonic": self.comonotonic[k],
+                "worst": self.worst[k],
+            }
+            for case, found in (
+                cases | ({"observed": self.observed[k]} if self.observed else {})
+            ).items():
+                bound = found if isinstance(found, Bound) else None
+                row = {"level": level, "case": case, MEASURES[self.measure]: float(found)}
+                rows.append(row | {name: bound and getattr(bound, name) for name in _DETAILS})
         return rows
 
 
@@ -68,7 +72,7 @@ def risk_table(
     *,
     measure: str = "var",
     two_grid: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[InformedOptions],
 ) -> RiskTable:
     """The range of "var" or "es" at each level, found as one batch.
 
@@ -78,36 +82,61 @@ def risk_table(
     """
     check_choice(measure, "measure", MEASURES)
     wanted = [check_level(x) for x in np.ravel(levels).tolist()]
-    portfolio = Portfolio.of(marginals, top=1.0 if measure == "var" else None)
+    knowledge = Knowledge(marginals, options)
+    portfolio = knowledge.read(1.0 if measure == "var" else None)
 
     def task(run: Run) -> Task[list[list[Bound]]]:
+        cases = [knowledge.case(run, worst) for worst in (False, True)]
         run.declare(
-            lambda: ["table", measure, wanted, portfolio.describe()], n_matrices=2 * len(wanted)
+            lambda: ["table", measure, wanted, portfolio.describe(), *cases[0].known()],
+            n_matrices=2 * len(wanted) * max(len(knowledge.states), 1),
         )
-        cases = (Case(run, portfolio, worst) for worst in (False, True))
         return together(
             case.var(wanted, two_grid) if measure == "var" else case.es(wanted) for case in cases
         )
 
-    best, worst = solve(task, options)
+    def measured(law: Law) -> list[float]:
+        total = Distribution(law, portfolio.names)
+        found: list[float] = (
+            total.value_at_risk if measure == "var" else total.expected_shortfall
+        )(wanted).tolist()
+        return found
+
+    best, worst = solve(task, options, INFORMED)
     warn_if_wide(best + worst)
-    total = Distribution(Comonotonic(portfolio), portfolio.names)
-    comonotonic = (total.value_at_risk if measure == "var" else total.expected_shortfall)(wanted)
-    return RiskTable(measure, wanted, best, comonotonic.tolist(), worst)
+    if (aggregate := knowledge.parameters.get("aggregate")) is None:
+        comonotonic = measured(Comonotonic(portfolio))
+    else:
+        comonotonic = (
+            OPERATIONS[aggregate].reduce(portfolio.quantile(wanted)[portfolio.source]).tolist()
+        )
+    totals = knowledge.observed()
+    observed = None if totals is None else measured(Atoms(totals))
+    return RiskTable(measure, wanted, best, comonotonic, worst, observed)
 
 
 def best_and_worst(
-    marginals: Marginals, measure: str, questions: Sequence[Sequence[float]], options: Options
+    marginals: Marginals,
+    measure: str,
+    questions: Sequence[Sequence[float]],
+    options: InformedOptions,
 ) -> list[Bound]:
     """For each list of arguments to a method of ``Case``, the best and then the worst case."""
-    portfolio = Portfolio.of(marginals, top=1.0 if measure == "tail_probability" else None)
+    knowledge = Knowledge(marginals, options)
+    if knowledge.names and measure != "tail_probability":
+        raise ValueError(
+            f"{knowledge.names[0]} is for VaR, expected shortfall and tail probabilities"
+        )
+    portfolio = knowledge.read(1.0 if measure == "tail_probability" else None)
 
     def task(run: Run) -> Task[list[Bound]]:
-        run.declare(lambda: [measure, list(questions), portfolio.describe()], 2 * len(questions))
+        cases = [knowledge.case(run, worst) for worst in (False, True)]
+        run.declare(
+            lambda: [measure, list(questions), portfolio.describe(), *cases[0].known()],
+            n_matrices=2 * len(questions) * max(len(knowledge.states), 1),
+        )
         return together(
-            getattr(Case(run, portfolio, worst), measure)(*question)
-            for question in questions
-            for worst in (False, True)
+            getattr(case, measure)(*question) for question in questions for case in cases
         )
 
-    return warn_if_wide(solve(task, options))
+    return warn_if_wide(solve(task, options, INFORMED))

@@ -4,6 +4,7 @@ The solver's prices are checked against every scenario, so its tolerances cannot
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 
@@ -16,6 +17,14 @@ MAX_SCENARIOS = 2**18
 _MAX_ATOMS = 300
 _MAX_SOLVES = 150
 _NEW_SCENARIOS = 1000
+
+
+class Costed(Protocol):
+    """Scenarios with their totals, and a lower bound on any mean cost over their couplings."""
+
+    totals: Floats
+
+    def least(self, costs: Floats, mass: float = 1.0, constant: float = 0.0) -> float: ...
 
 
 class Programme:
@@ -35,6 +44,18 @@ class Programme:
         self._chosen = np.unique(np.ravel_multi_index(ranked, sizes))
         self.plan: Plan | None = None
         self._best, self._solves = math.inf, 0
+        #: A second cost for each scenario, and the most that its mean may be. Set it only once a
+        #: plan that meets it has been found.
+        self.limit: tuple[Floats, float] | None = None
+
+    def afresh(self) -> "Programme":
+        """Forget the best plan and the effort spent, but not the scenarios that were of use."""
+        self.plan, self._best, self._solves = None, math.inf, 0
+        return self
+
+    @staticmethod
+    def size(portfolio: Portfolio) -> int:
+        return math.prod(portfolio.atoms()[law].values.size for law in portfolio.source)
 
     @staticmethod
     def suits(portfolio: Portfolio) -> bool:
@@ -48,11 +69,15 @@ class Programme:
         from scipy.optimize import linprog
 
         bound, scale = float(costs.min()), float(np.ptp(costs)) or 1.0
+        second, most = self.limit or (np.zeros(costs.size), 0.0)
+        unit = float(second.max()) or 1.0
         while self._solves < _MAX_SOLVES and math.isfinite(scale) and not _clock.halt_reason():
             self._solves += 1
             chosen = self._chosen
             solved = linprog(
                 costs[chosen] / scale,
+                A_ub=second[None, chosen] / unit,
+                b_ub=[most / unit],
                 A_eq=self._usage[:, chosen],
                 b_eq=self._weights,
                 method="highs-ds",
@@ -60,8 +85,9 @@ class Programme:
             if not solved.success:
                 break
             prices = scale * solved.eqlin.marginals
-            margins = costs - self._usage.T @ prices
-            rounding = prices.size * EPSILON * (abs(prices).max() + abs(costs).max())
+            toll = max(-scale * solved.ineqlin.marginals[0], 0.0)
+            margins = costs + toll * (second - most) / unit - self._usage.T @ prices
+            rounding = prices.size * EPSILON * (abs(prices).max() + abs(costs).max() + toll)
             bound = max(bound, float(prices @ self._weights + margins.min() - rounding))
             if (score := constant + scale * solved.fun / mass) < self._best:
                 self._best, self.plan = (

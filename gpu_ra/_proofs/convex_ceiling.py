@@ -104,9 +104,10 @@ class Rows:
         # The outer cells are not in that order, so two retentions beyond its own are tried too.
         places = np.searchsorted(above, mass * np.array([1, 0.5, 0.1])).clip(max=order.size - 1)
         retentions: list[float] = np.unique(self._ends.ravel()[order[places]]).tolist()
-        return min(t + self._premium(t) / mass for t in retentions)
+        return min(t + self.premium(t) / mass for t in retentions)
 
-    def _premium(self, t: float) -> float:
+    def premium(self, t: float) -> float:
+        """An upper bound on E (S - t)₊."""
         total, chances = self._bounded(lambda x: np.maximum(x - t, 0))
         for (k, top), cells in self._tails.items():
             law, rows = self._laws[k], np.array(cells.rows)

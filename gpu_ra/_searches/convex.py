@@ -24,8 +24,9 @@ from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
 from gpu_ra._programmes import prices
-from gpu_ra._programmes.packing import plan_orders
+from gpu_ra._programmes.packing import Plan, plan_orders
 from gpu_ra._programmes.transport import Programme
+from gpu_ra._proofs.convex_ceiling import Rows
 from gpu_ra._proofs.convex_floor import FEW_RISKS, convex_floor
 from gpu_ra._searches.convex_measures import ConvexMeasure, Shortfall
 from gpu_ra._sums.countermonotonic import countermonotonic_law
@@ -43,10 +44,13 @@ _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves n
 class ConvexSearch(Search):
     """For a best case, ``upper`` is attained by a coupling, and ``lower`` is analytic."""
 
+    keeps_levels = False  #: whether to hold on to what ``premium`` needs
+
     def __init__(self, run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> None:
         super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
         self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
         self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
+        self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
 
@@ -105,10 +109,26 @@ class ConvexSearch(Search):
             plan = self.run.ring.agree(programme.plan)
             self.lower = max(self.lower, least - self.rounding)
             if plan is not None:
-                orders = plan_orders(plan, self.row_multiple, top_down=False)
-                store = self._store(orders.shape[1], "mean")
-                store.arrange([orders])
-                self._offer(store)
+                self.follow(plan)
+
+    def follow(self, plan: Plan, always: bool = False) -> None:
+        """Offer the matrix that comes nearest to a plan. It may be ``always`` taken."""
+        multiple = aligned_rows(self.portfolio.breaks())
+        orders = plan_orders(plan, multiple, top_down=False)
+        store = self._store(orders.shape[1], "mean")
+        store.arrange([orders])
+        self.coupling = None if always else self.coupling
+        self._offer(store)
+
+    def premium(self, retention: float) -> float:
+        """An upper bound on E (S - retention)₊ under the coupling behind the upper end."""
+        if isinstance(self._attained, list):
+            self._attained = Rows(self._attained, self.portfolio, self._measure.steps_up)
+        if isinstance(law := self._attained, Rows):
+            return law.premium(retention)
+        mass = law.beyond(retention, top=True, inclusive=False)
+        area, error = law.integral(0.0, mass, top=True)
+        return max(float(area + error - mass * retention), 0.0)
 
     def last_resort(self) -> None:
         portfolio, measure = self.portfolio, self._measure
@@ -137,7 +157,7 @@ class ConvexSearch(Search):
 
     def _evaluate(self, law: Law) -> str:
         """A closed form. The coupling is that same dependence, on a grid of midpoints."""
-        value, error = self._measure.of(law)
+        (value, error), self._attained = self._measure.of(law), law
         if math.isnan(value):
             raise ValueError("the measure is undefined: it has infinite parts of both signs")
         scale = self._measure.typical_size()
@@ -237,9 +257,12 @@ class ConvexSearch(Search):
         )
 
     def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
-        ceiling = self._measure.ceiling(levels or [Level.whole(store)], self._ordered)
+        levels = levels or [Level.whole(store)]
+        ceiling = self._measure.ceiling(levels, self._ordered)
         self._ceiling = self.run.ring.agree(ceiling + self.rounding)
         if self._ceiling < self.upper or self.coupling is None:
             self.upper = self._ceiling
             self._estimate = self._goal().judge(store)[0] if self._measure.score else self.upper
             self.keep(store)
+            if store.n_rows > 1 and self.keeps_levels:  # a later zoom changes which rows count
+                self._attained = [replace(level) for level in levels]

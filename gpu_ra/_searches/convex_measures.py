@@ -14,7 +14,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Score, tail_score
 from gpu_ra._matrix.zoom import Level
-from gpu_ra._programmes.transport import Programme
+from gpu_ra._programmes.transport import Costed
 from gpu_ra._proofs.convex_ceiling import Function, Rows, variance_ceiling
 from gpu_ra._solvers import half_nodes, last_true, mean_of_least
 from gpu_ra._types import Floats
@@ -82,7 +82,7 @@ class ConvexMeasure(ABC):
         far = f(np.array([-1e300, 1e300])).min() if unknown.any() else 0.0
         return float(np.where(unknown, np.fmin(far, f(points)), f(points)).mean())
 
-    def solve(self, programme: Programme, floor: Atoms) -> float:
+    def solve(self, programme: Costed, floor: Atoms) -> float:
         """A lower bound from linear programming. The programme keeps its best plan."""
         return programme.least(self.function(programme.totals))
 
@@ -155,7 +155,7 @@ class Shortfall(ConvexMeasure):
     def floor_between(self, least: Floats, most: Floats) -> float:
         return -mean_of_least(-least, self.top_mass)
 
-    def solve(self, programme: Programme, floor: Atoms) -> float:
+    def solve(self, programme: Costed, floor: Atoms) -> float:
         """ES is the least of t + E (S - t)₊ / mass, over the totals t."""
         retentions = np.unique(programme.totals)
         premiums, tried = floor.excess(retentions) * (1 - 1e-12), set()

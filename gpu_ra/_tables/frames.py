@@ -1,7 +1,7 @@
 """pandas, Polars and Arrow tables, read by the same rules as files."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from gpu_ra._checks import warn_caller
 from gpu_ra._tables.columns import Cells, Column, Numbers, from_arrow, from_numpy
 from gpu_ra._tables.samples import Selection
-from gpu_ra._tables.table import Table, listed
+from gpu_ra._tables.table import Table, find, listed
 
 
 def is_frame(data: Any) -> bool:
@@ -42,9 +42,20 @@ def arrow_table(schema: Any, columns: Iterable[Column], n_rows: int) -> Table:
 
 def risks_of(frame: Any, whole_rows: bool = False) -> dict[str, Any]:
     """A table's samples. A caller gets no notes here, so whatever is left out is warned of."""
+    return _risks(from_frame(frame), whole_rows, ())
+
+
+def labelled_risks(frame: Any, names: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A table's samples, with no gaps, and apart from them the columns that label its rows."""
     table = from_frame(frame)
+    places = {name: find(name, table.names) for name in names}
+    samples = _risks(table, True, places.values())
+    return samples, {name: table.row_labels(place) for name, place in places.items()}
+
+
+def _risks(table: Table, whole_rows: bool, labels: Collection[int]) -> dict[str, Any]:
     try:
-        selection = Selection(table, None)
+        selection = Selection(table, None, labels=labels)
         selection.refuse_other_shapes()
         samples = {name: group.values for name, group in selection.wide().items()}
     except ValueError as error:

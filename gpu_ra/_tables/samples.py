@@ -32,8 +32,8 @@ class Selection:
     """Makes a table ready: it settles the decimal mark, and drops the rows that are not losses.
 
     ``wanted`` are the risks asked for by name. In long form, ``value`` and ``by`` are columns.
-    The numbers of ``helpers`` will be needed too; the ``described`` columns are not risks. The last
-    two arguments say which kinds of summary row to look for.
+    The numbers of ``helpers`` will be needed too; the ``described`` columns are not risks. The next
+    two arguments say which kinds of summary row to look for. ``labels`` are read by the caller.
     """
 
     def __init__(
@@ -46,9 +46,11 @@ class Selection:
         described: Collection[int] = (),
         labelled: bool = True,
         unlabelled: bool = True,
+        labels: Collection[int] = (),
     ) -> None:
         self.table, self._wanted, self._value, self._by = table, wanted, value, by
         self.helpers = set(helpers)  #: the columns that say something about the losses
+        self._labels = set(labels)
         self.unused: list[str] = []
         self.explicit = wanted is not None or value is not None
         if value is not None:
@@ -56,7 +58,7 @@ class Selection:
         elif wanted is not None:
             self._reasons = {find(name, table.names): "" for name in wanted}
         else:
-            others = (k for k in range(len(table.names)) if k not in self.helpers)
+            others = (k for k in range(len(table.names)) if k not in {*self.helpers, *labels})
             self._reasons = {k: roles.not_numbers(table, k) for k in others}
             self._reasons |= dict.fromkeys(described, "it describes the rows")
         texts = [table.columns[k].texts() for k in (*self.numeric(), *self.helpers)]
@@ -113,7 +115,11 @@ class Selection:
                 )
         for place in roles.named(table, "period") + roles.named(table, "year"):
             events = roles.named(table, "event")
-            if "period" not in declined and self._has_gaps_or_repeats(place, bool(events)):
+            if (
+                "period" not in declined
+                and place not in self._labels
+                and self._has_gaps_or_repeats(place, bool(events))
+            ):
                 message = f"column {table.label(place)!r} seems to give the period of each event"
                 remedy = f"give --period {table.names[place]} and --periods N"
                 if self._wanted is None and (events or not self.explicit):
@@ -196,7 +202,9 @@ class Selection:
         return chosen
 
     def _account(self, used: Collection[int], otherwise: str) -> None:
-        for place in sorted(set(range(len(self.table.names))) - {*used, *self.helpers}):
+        for place in sorted(
+            set(range(len(self.table.names))) - {*used, *self.helpers, *self._labels}
+        ):
             reason = self._reasons.get(place) or otherwise
             silent = reason == "empty" or (
                 place in self.table.indices and reason.startswith("not numbers")

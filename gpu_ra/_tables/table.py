@@ -90,6 +90,10 @@ class Table:
             places[code] = spellings.setdefault(rules.folded(label), (len(spellings), label))[0]
         return places[codes], [label for _, label in spellings.values()]
 
+    def row_labels(self, place: int) -> Any:
+        codes, spellings = self.labels(place)
+        return np.array(spellings, dtype=object)[codes]
+
     def _remedy(self, cell: Any, absent: bool) -> str:
         if absent:
             return "give --skip-missing to leave such cells out"

@@ -1,0 +1,1 @@
+"""Bounds under partial knowledge of the dependence: a cap on the variance, or states."""

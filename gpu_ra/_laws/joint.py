@@ -1,0 +1,142 @@
+"""A table of samples whose rows are joint outcomes, and its split into states."""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import check_number, check_values, naming, to_host
+from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.listing import Listing, subject
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.states import State, States
+from gpu_ra._tables.frames import is_frame, labelled_risks
+from gpu_ra._types import Floats, Integers, Marginals, Mask
+
+OPERATIONS: dict[str, Any] = {
+    "sum": np.add,
+    "product": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+}
+_YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
+
+
+def row_totals(marginals: Marginals, listing: Listing, aggregate: str) -> Floats | None:
+    """The observed totals, if the marginals are a table with no gaps."""
+    tabular = (
+        is_frame(marginals)
+        or isinstance(marginals, Mapping)
+        or np.ndim(getattr(marginals, "shape", 0))
+    )
+    if not tabular or _obstacle(marginals, listing):
+        return None
+    if isinstance(marginals, np.ndarray) and marginals.ndim == 2:  # in one pass, whatever its size
+        return np.asarray(OPERATIONS[aggregate].reduce(marginals, axis=1, dtype=np.float64))
+    return np.asarray(reduce(OPERATIONS[aggregate], map(check_values, listing.items)))
+
+
+def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Floats]:
+    """A state for the trusted rows, and one for each label among the others; and the row sums."""
+    if names := [x for x in (factor, trusted) if isinstance(x, str)]:
+        marginals, found = _without(marginals, names)
+        factor, trusted = (found[x] if isinstance(x, str) else x for x in (factor, trusted))
+    listing = Listing.of(marginals)
+    if obstacle := _obstacle(marginals, listing):
+        raise ValueError(f"factor and trusted need a table of samples with no gaps, but {obstacle}")
+    pooled = Portfolio.of(listing)
+    table = np.column_stack([check_values(column) for column in listing.items])
+    with naming("trusted"):
+        believed = _mask(trusted, table)
+    with naming("factor"):
+        codes = np.zeros(len(table), int) if factor is None else _codes(factor, len(table))
+    each, free, totals = [], np.flatnonzero(~believed), table.sum(axis=1)
+    if (rows := np.flatnonzero(believed)).size:
+        total = Portfolio([Atoms(totals[rows])], np.zeros(1, np.int32), None)
+        each.append(State(rows.size / len(table), total, table[rows], rows))
+    free = free[np.argsort(codes[free], kind="stable")]
+    for rows in np.split(free, np.flatnonzero(np.diff(codes[free])) + 1) if free.size else ():
+        own = Portfolio.of(Listing(listing.names, list(table[rows].T)))
+        each.append(State(rows.size / len(table), own, None, rows))
+    return States(each, pooled), totals
+
+
+def _obstacle(marginals: Marginals, listing: Listing) -> str:
+    for k, item in enumerate(listing.items):
+        if not (hasattr(item, "__array__") or isinstance(item, list | tuple | range)):
+            return f"{subject(listing.names, k)} is no sample; give its laws with states"
+        if len(item) != (size := len(listing.items[0])):
+            return f"{subject(listing.names, k)} has {len(item):,} values, not {size:,}"
+    aligned = getattr(marginals, "aligned", True) if isinstance(marginals, Mapping) else True
+    if is_frame(marginals) and hasattr(marginals, "isna"):
+        aligned = (
+            not marginals[[x for x in marginals if str(x) in (listing.names or ())]]
+            .isna()
+            .any(axis=None)
+        )
+    return "" if aligned else "its values do not stand in common rows"
+
+
+def _without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[str, Any]]:
+    """The risks, and the named columns that are none."""
+    if is_frame(marginals):
+        with naming("marginals"):
+            return labelled_risks(marginals, names)
+    labels = getattr(marginals, "labels", {})
+    if all(name in labels for name in names):
+        return marginals, labels
+    if not isinstance(marginals, Mapping) or any(name not in marginals for name in names):
+        raise ValueError(
+            f"the marginals have no column {names[0]!r}; read_losses keeps one with labels="
+        )
+    rest = {key: x for key, x in marginals.items() if key not in names}
+    if not getattr(marginals, "aligned", True):
+        raise ValueError("factor and trusted need a table of samples with no gaps")
+    return rest, {name: marginals[name] for name in names}
+
+
+def _column(given: Any, n_rows: int) -> Any:
+    values = np.array(given, dtype=object) if isinstance(given, list | tuple) else to_host(given)
+    if values.shape != (n_rows,):
+        raise ValueError(
+            f"it must have one entry for each of the {n_rows:,} rows, not shape {values.shape}"
+        )
+    return values
+
+
+def _codes(factor: Any, n_rows: int) -> Integers:
+    known: dict[Any, int] = {}
+    codes = [known.setdefault(label, len(known)) for label in _column(factor, n_rows).tolist()]
+    for label, code in known.items():
+        if label is None or str(label).strip() in ("", "nan", "NaT", "<NA>"):
+            raise ValueError(f"row {codes.index(code) + 1} has no label")
+    return np.array(codes)
+
+
+def _mask(trusted: Any, table: Floats) -> Mask:
+    if trusted is None or np.ndim(trusted) == 0:
+        return _nearest_the_centre(table, 0.0 if trusted is None else check_number(trusted, "it"))
+    if (values := _column(trusted, len(table))).dtype == bool:
+        return np.asarray(values)
+    words = np.array([str(x).strip().lower() for x in values.tolist()])
+    for row in np.flatnonzero(~np.isin(words, _YES + _NO))[:1]:
+        raise ValueError(
+            f"row {row + 1} has {str(values[row])!r}, where true or false, or 1 or 0, is needed"
+        )
+    return np.isin(words, _YES)
+
+
+def _nearest_the_centre(table: Floats, share: float) -> Mask:
+    """By Mahalanobis's distance from the mean, so that the trusted rows fill an ellipsoid."""
+    if not 0 <= share <= 1:
+        raise ValueError(f"a share must lie between 0 and 1, not {share:g}")
+    mask = np.full(len(table), share == 1)
+    if 0 < share < 1:
+        scaled = (table - table.mean(axis=0)) / np.where(
+            table.std(axis=0) > 0, table.std(axis=0), 1
+        )
+        inverse = np.linalg.pinv(scaled.T @ scaled / len(table), rcond=1e-10, hermitian=True)
+        distances = ((scaled @ inverse) * scaled).sum(axis=1).round(9)
+        mask[np.argsort(distances, kind="stable")[: round(share * len(table))]] = True
+    return mask
