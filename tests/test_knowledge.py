@@ -237,7 +237,7 @@ def test_the_states_share_their_launches(emulated, rng):
         (np.eye(3), {"factor": [1, np.nan, 2]}, "row 2 has no label"),
         ([[1, 2], [1, 2, 3]], {"factor": [1, 2]}, "no gaps, but risk 1 has 3 values"),
         (FITTED, {"trusted": 0.5}, "risk 0 is no sample"),
-        (pd.DataFrame({"a": [1, None, 3], "b": [5, 9, None]}), {"trusted": 0.5}, "no gaps"),
+        (pd.DataFrame({"a": [1, None, 3], "b": [5, 9, None]}), {"trusted": 0.5}, "not a finite"),
         ({"a": [1, 2]}, {"factor": "season"}, "no column 'season'"),
     ],
 )

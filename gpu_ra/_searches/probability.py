@@ -74,7 +74,7 @@ class ProbabilitySearch(Bracket):
         self._bar_analytically()
         if self._barred == math.inf and math.isfinite(least):
             yield from self._decide(math.inf)
-        if not self.closed() and self._barred < math.inf:
+        if not self.closed():
             self._pack()
         step = _FIRST_STEP * self.run.settings.tolerance
         for _ in range(_MAX_DECISIONS):
