@@ -1,6 +1,9 @@
 """Timing, and the table of targets that ends a run. A missed target is reported, not failed."""
 
+import functools
 import platform
+import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -8,6 +11,8 @@ import numpy as np
 import pytest
 
 import gpu_ra as ra
+from bench import baseline
+from bench.cases import LEVEL, SIX
 from gpu_ra._engine.selection import gpu_present
 from gpu_ra._export import text_table
 
@@ -39,6 +44,24 @@ def report(measure, figure, at_least=None, at_most=None, detail=""):
                 detail,
             ]
         )
+
+
+@pytest.fixture(scope="session")
+def unit():
+    """The baseline's time on its 8-risk case, in which other times are stated."""
+    call = functools.partial(baseline.worst_var_range, SIX[0].marginals(), LEVEL, SIX[0].n_rows)
+    time = seconds(call, 3)[1]
+    report("the unit: seconds for the baseline's 8-risk case", time)
+    return time
+
+
+def mpiexec(n_ranks):
+    own = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    return [own or "mpiexec", "-n", str(n_ranks)]
+
+
+def width(bound):
+    return (bound.upper - bound.lower) / abs(bound.value)
 
 
 @pytest.fixture

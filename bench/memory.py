@@ -1,6 +1,8 @@
 """Resident memory, as Linux counts it: ``python -m bench.memory KIND N_RISKS N_ROWS``."""
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from scipy import stats
@@ -18,6 +20,12 @@ def peak_growth(call):
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
     return call(), resident("VmHWM") - before
+
+
+def afresh(function, *arguments):
+    """Call a function in a process that has no freed memory to reuse."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def main(kind, n_risks, n_rows):

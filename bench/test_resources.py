@@ -1,7 +1,6 @@
 """Memory, each figure from a fresh process, and the gain from a second worker."""
 
 import multiprocessing
-import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -11,17 +10,13 @@ import pytest
 
 import gpu_ra as ra
 from bench.cases import LEVEL, paretos
-from bench.conftest import report, seconds
+from bench.conftest import mpiexec, report, seconds
 from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW
 
 
 def measure(*arguments, ranks=0):
-    mpiexec = [
-        shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec",
-        "-n",
-        str(ranks),
-    ]
-    command = [*mpiexec * bool(ranks), sys.executable, "-m", "bench.memory", *map(str, arguments)]
+    launcher = mpiexec(ranks) if ranks else []
+    command = [*launcher, sys.executable, "-m", "bench.memory", *map(str, arguments)]
     lines = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[1]).splitlines()
     return [tuple(map(int, line.split())) for line in lines]
 

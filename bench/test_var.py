@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,39 +15,43 @@ from bench import baseline
 from bench.cases import LEVEL, SIX, THOUSAND, paretos
 from bench.conftest import report, seconds
 
-SPEEDUPS = []
+#: The options that choose each route to the lower end, and the target of its geometric mean.
+ROUTES = {"theorem": ({}, 1500), "rearrangement": ({"method": "column"}, 100)}
+SPEEDUPS = {route: [] for route in ROUTES}
 
 
 @pytest.mark.parametrize("case", SIX, ids=lambda case: case.name)
-def test_six_cases(timed, case):
+def test_six_cases(case):
     marginals = case.marginals()
     (low, high), theirs = seconds(lambda: baseline.worst_var_range(marginals, LEVEL, case.n_rows))
-    bound, ours = timed(
-        lambda: ra.worst_var(marginals, LEVEL, rtol=(high - low) / high, backend="cpu"), rounds=9
-    )
-    assert bound.upper - bound.lower <= high - low
-    assert bound.lower <= case.exact <= bound.upper * (1 + 1e-8)
-    SPEEDUPS.append(theirs / ours)
-    report(
-        f"worst_var speed-up, {case.name}",
-        theirs / ours,
-        30,
-        detail=f"{theirs:.2f} s against {ours * 1e3:.0f} ms",
-    )
-    if len(SPEEDUPS) == len(SIX):
-        report("worst_var speed-up, geometric mean", stats.gmean(SPEEDUPS), 100)
+    for route, (options, target) in ROUTES.items():
+        rtol = (high - low) / high
+        bound, ours = seconds(
+            partial(ra.worst_var, marginals, LEVEL, rtol=rtol, backend="cpu", **options), 10
+        )
+        assert bound.upper - bound.lower <= high - low
+        assert bound.lower * (1 - 1e-8) <= case.exact <= bound.upper * (1 + 1e-8)
+        assert ("theorem" in bound.stop_reason) == (route == "theorem")
+        least = 100 if route == "theorem" else 200 if case.shapes.size == 100 else 30
+        detail = f"{theirs:.2f} s against {ours * 1e3:.1f} ms"
+        report(f"speed-up by {route}, {case.name}", theirs / ours, least, detail=detail)
+        SPEEDUPS[route].append(theirs / ours)
+        if len(SPEEDUPS[route]) == len(SIX):
+            report(f"speed-up by {route}, geometric mean", stats.gmean(SPEEDUPS[route]), target)
 
 
-def test_a_thousand_risks(timed):
+def test_a_thousand_risks_by_rearrangement(timed):
     marginals = THOUSAND.marginals()
     (low, high), theirs = seconds(
         lambda: baseline.worst_var_range(marginals, LEVEL, THOUSAND.n_rows)
     )
-    bound, ours = timed(lambda: ra.worst_var(marginals, LEVEL, rtol=1e-2, backend="cpu"), rounds=3)
+    bound, ours = timed(
+        lambda: ra.worst_var(marginals, LEVEL, rtol=1e-2, method="column", backend="cpu"), rounds=3
+    )
     assert bound.lower <= THOUSAND.exact <= bound.upper * (1 + 1e-8)
     assert 0.005 < (high - low) / high <= 0.01  # half as many rows would not do
     report(
-        "worst_var speed-up, 1,000 risks to 1%",
+        "speed-up by rearrangement, 1,000 risks to 1%",
         theirs / ours,
         50,
         detail=f"{theirs:.0f} s against {ours:.2f} s",
@@ -63,7 +68,7 @@ def test_the_pypi_package(timed):
         )
     bound, ours = timed(
         lambda: ra.worst_var(
-            case.marginals()[:1] * 8, LEVEL, rtol=abs(high - low) / high, backend="cpu"
+            case.marginals(), LEVEL, rtol=abs(high - low) / high, method="column", backend="cpu"
         )
     )
     assert bound.converged

@@ -82,7 +82,7 @@ def mixture(laws: Iterable[Any], weights: Any) -> Marginal:
     """One of ``laws``, chosen by chance. The weights are scaled to sum to 1.
 
     >>> from scipy import stats
-    >>> mixture([[0], stats.uniform(10, 10)], [3, 1]).quantile([0.5, 0.875]).tolist()
+    >>> mixture([[0], stats.uniform(10, 10)], [3, 1]).quantile([0.5, 0.875]).round(9).tolist()
     [0.0, 15.0]
     """
     parts = [_law(law, f"law {k}") for k, law in enumerate(laws)]

@@ -1,0 +1,42 @@
+"""The time of one sweep. ``python -m bench.sweep`` prints it for one thread on each MPI rank."""
+
+import time
+
+import gpu_ra as ra
+from bench.cases import LEVEL, paretos
+from gpu_ra._engine.contract import Key
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tables import Grid, GridTables
+from gpu_ra._matrix.tasks import Sweeps, sweep_all
+from gpu_ra._options import Settings
+
+
+def tail_store(n_risks, n_rows, backend="cpu", comm=None):
+    grid = Grid(LEVEL, 1 - LEVEL, 0.0, "lower")
+    tables = GridTables(Portfolio.of(paretos(n_risks)), grid, n_rows)
+    run = Run(Settings.of({"backend": backend}, {"backend"}), Ring(comm))
+    store = run.store(tables, tables.source)
+    store.key = Key.up_to(store.magnitude, fine=False)
+    return store
+
+
+def sweep_time(n_risks, n_rows, grouped, repeats=5, comm=None):
+    """The least time for the first sweep after a shuffle, with any dealing and gathering."""
+    store, times = tail_store(n_risks, n_rows, comm=comm), []
+    for seed in range(repeats):
+        store.shuffle(seed)
+        start = time.perf_counter()
+        sweep_all([Sweeps(store, 1, grouped)])
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    ra.set_num_threads(1)
+    least = sweep_time(200, 2**17, grouped=True, repeats=9, comm=MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(least)
