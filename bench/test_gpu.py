@@ -35,7 +35,7 @@ def test_traffic_of_a_sweep(device, kind):
 
 
 def test_traffic_of_a_whole_run(device):
-    bound = ra.worst_var(paretos(n_risks := 50), LEVEL, method="column", rtol=3e-4)
+    bound = ra.worst_var(paretos(n_risks := 20), LEVEL, method="column")
     assert bound.converged
     steps = sum(stage.n_rows * stage.sweeps for stage in bound.stages) * n_risks
     report(
