@@ -183,3 +183,13 @@ def test_arrays_series_and_dlpack():
 def test_errors_name_the_risk_and_the_cause(bad, message):
     with pytest.raises((ValueError, TypeError), match=f"risk 'fire'.*{message}"):
         ra.worst_var({"flood": stats.expon(), "fire": bad, "wind": stats.expon()}, 0.99, n_rows=500)
+
+
+def test_a_bounded_law_has_quantiles_where_scipy_gives_nan():
+    shapes = np.random.default_rng(0).uniform(1, 5, (300, 2))
+    for a, b in [(1.98562388, 3.29751219), *shapes[:20]]:
+        law = as_law(stats.beta(a, b))
+        depths = 2.0 ** -np.arange(10, 400, 7)
+        for top in (False, True):
+            values = law.quantile(depths, top=top)
+            assert ((values >= 0) & (values <= 1)).all()

@@ -8,18 +8,15 @@ the least and the greatest of their own, and the search is for shares at which t
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from gpu_ra._bounds.bracket import FIXED_ROWS, NO_GAIN, RTOL_MET
+from gpu_ra._constraints.frontier import Frontier, Point
 from gpu_ra._constraints.side_by_side import Part, Programmes, StatesSearch
-from gpu_ra._laws.derived import Comonotonic
 from gpu_ra._laws.law import snap_distance
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State
-from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._proofs.convolution import ConvolutionBound
@@ -29,72 +26,12 @@ from gpu_ra._searches.probability import ProbabilitySearch
 from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
 
-_LOGITS = np.linspace(-24, 24, 193)  # of the masses at which a state's VaR is guessed
-_ANALYTIC_ROUNDS, _ROUNDS = 8, 5
+_ANALYTIC_ROUNDS, _ROUNDS = 16, 8
+_SPLITS, _PARTS = 4, 4  # how often a sample's rows may be split, and into how many
 _SHARE = 0.5  # of the tolerance, for a state's own search; the rest is for unequal shares
-_GAIN = 0.8  # a round that leaves more of the width than this is the last
+_SETTLED = 0.125  # of the tolerance: a change in the analytic end that is not worth chasing
+_GAIN = 0.8  # a round that leaves more of the width than this has stalled
 _PADDING = 1e-12  # of a VaR of continuous laws, for the rounding of the masses
-
-
-class _Point(NamedTuple):
-    """A state's worst VaR over some top mass."""
-
-    mass: float
-    lower: float
-    upper: float
-    estimate: float
-    coupling: QuantileMatrix | None = None
-
-
-class _Frontier:
-    """What is proven, and what is guessed, of one state's greatest probability of each total."""
-
-    def __init__(self, facing: Portfolio) -> None:
-        self.facing, self.points = facing, list[_Point]()
-        self.known = facing.laws[0] if facing.n_risks == 1 and facing.all_atoms else None
-        total = Comonotonic(facing)
-        self.least, self.most = total.ends()
-        slack = 0.0 if facing.whole_numbers else (facing.n_risks + 256) * EPSILON
-        self.least, self.most = (
-            self.least - slack * abs(self.least),
-            self.most + slack * abs(self.most),
-        )
-        self._shape = total.quantile(special.expit(_LOGITS) / 2, top=True)
-        self._curve = _LOGITS, self._shape
-
-    def learn(self, point: _Point) -> None:
-        """Guess the curve as the comonotonic one, bent through the points that are known."""
-        self.points.append(point)
-        latest = {p.mass: p.estimate for p in self.points if math.isfinite(p.estimate)}
-        if latest:
-            masses, values = np.array(sorted(latest.items())).T
-            own = special.logit(masses).clip(_LOGITS[0], _LOGITS[-1])
-            logits, shape = np.union1d(_LOGITS, own), np.interp(own, _LOGITS, self._shape)
-            curve = np.interp(logits, _LOGITS, self._shape) + np.interp(logits, own, values - shape)
-            self._curve = logits, np.minimum.accumulate(curve.clip(self.least, self.most))
-
-    def guess(self, total: Floats) -> Floats:
-        if self.known is not None:
-            return self.known.beyond(total, top=True)
-        logits, curve = self._curve
-        mass = special.expit(np.interp(-total, -curve, logits))
-        whole = (total <= curve[-1]) & math.isfinite(self.least)
-        return np.where(total > self.most, 0.0, np.where(whole, 1.0, mass))
-
-    def reached(self, total: Floats) -> Floats:
-        """A mass that can surely reach each total."""
-        if self.known is not None:
-            return self.known.beyond(total, top=True)
-        masses = [np.where(p.lower >= total, p.mass, 0.0) for p in self.points]
-        return np.asarray(np.max([1.0 * (total <= self.least), *masses], axis=0))
-
-    def barred(self, total: Floats) -> tuple[Floats, Floats]:
-        """A mass that P(S > total) cannot exceed, and whether a greater total falls short of it."""
-        if self.known is not None:
-            return self.known.beyond(total, top=True, inclusive=False), np.zeros(np.shape(total))
-        masses = [np.where(p.upper <= total, p.mass, np.inf) for p in self.points]
-        least = np.min([np.where(total >= self.most, 0.0, np.inf), *masses], axis=0)
-        return np.minimum(least, 1), 1.0 * ((least > 0) & (least <= 1))
 
 
 class StatesVar(StatesSearch):
@@ -104,14 +41,20 @@ class StatesVar(StatesSearch):
         )
         self._tail, self._snap = tail, float(snap_distance(tail.mass))
         facing = (state.portfolio if tail.worst else state.portfolio.negated() for state in states)
-        self._frontiers = [_Frontier(portfolio) for portfolio in facing]
+        self._frontiers = [Frontier(portfolio) for portfolio in facing]
+        self._splits = _SPLITS * any(own.has_rows for own in self._frontiers)
 
     def estimate(self) -> float:
         return self.lower + self.rounding if self.all_atoms else (self.lower + self.upper) / 2
 
     def refine(self) -> Task[str]:
         self._bar_analytically()
-        reason = FIXED_ROWS if self.run.settings.n_rows else NO_GAIN
+        while self._split_cells():
+            before = self.upper
+            self._bar_analytically()
+            if not before - self.upper > 4 * _SETTLED * self.allowed(self.upper):
+                break
+        reason, stalls = FIXED_ROWS if self.run.settings.n_rows else NO_GAIN, 0
         for turn in range(_ROUNDS):
             before = self.upper - self.lower
             masses = self._programmed() if turn == 0 else None
@@ -121,7 +64,10 @@ class StatesVar(StatesSearch):
                 reason = RTOL_MET if self.closed() else halted
                 break
             if turn and not self.upper - self.lower < _GAIN * before:
-                break
+                if (stalls := stalls + 1) > 1:
+                    break
+                self._split_cells()
+                self._bar_analytically()
         level = self.lower + self._padding(self.lower)
         reaching = ([p for p in own.points if p.lower >= level] for own in self._frontiers)
         parts = [
@@ -131,30 +77,42 @@ class StatesVar(StatesSearch):
         self.join(parts, self._tail.worst, "min" if self._tail.worst else "max")
         return reason
 
+    def _split_cells(self) -> bool:
+        """Count the samples' masses more finely, if that is still allowed."""
+        if not self._splits or self.run.halted():
+            return False
+        self._splits -= 1
+        for own in self._frontiers:
+            own.split_cells(_PARTS)
+        return True
+
     def _bar_analytically(self) -> None:
         """Find shares that even out the convolution bounds, which need no matrix."""
+        rare = min(self._tail.mass, self._tail.outside)
+        slight = _SETTLED * self.run.settings.tolerance * rare / (self.weights * self.weights.size)
+        level = self._level(attained=False)
         for _ in range(_ANALYTIC_ROUNDS):
             self.show("convolution bounds")
-            bounds = []
-            for own, mass in zip(self._frontiers, self._shares(), strict=True):
-                if own.known is None and mass:
-                    bounds.append(self.run.ring.agree(ConvolutionBound(own.facing, mass).search()))
-                    own.learn(_Point(mass, -math.inf, bounds[-1], bounds[-1]))
-            before = self.upper
+            near, n_bounds = _SETTLED * self.allowed(level), 0
+            for own, least in zip(self._frontiers, slight.tolist(), strict=True):
+                masses = self.run.ring.agree(own.doubts(level, near, least))
+                own.learn(*(Point(m, -math.inf, self._roof(own.facing, m)) for m in masses))
+                n_bounds += len(masses)
             self._update()
-            settled = not before - self.upper > self.allowed(self.upper) / 8
-            if (
-                not bounds
-                or self.run.halted()
-                or (settled and self.upper - self._level() < self.allowed(self.upper) / 4)
-            ):
+            before, level = level, self._level(attained=False)
+            settled = abs(level - before) <= near and self.upper - level <= near
+            if not n_bounds or self.run.halted() or settled:
                 return
 
-    def _level(self) -> float:
+    def _roof(self, facing: Portfolio, mass: float) -> float:
+        bound: float = self.run.ring.agree(ConvolutionBound(facing, mass).search())
+        return float(np.floor(bound)) if facing.whole_numbers else bound
+
+    def _level(self, attained: bool) -> float:
         """The total that the tail's mass is guessed to reach."""
 
         def reached(total: Floats) -> Floats:
-            guesses = [own.guess(total) for own in self._frontiers]
+            guesses = [own.guess(total, attained) for own in self._frontiers]
             return np.asarray(
                 np.tensordot(self.weights, guesses, 1) >= self._tail.mass - self._snap
             )
@@ -162,20 +120,16 @@ class StatesVar(StatesSearch):
         return float(last_true(reached, -1e300, 1e300))
 
     def _shares(self) -> list[float]:
-        """Masses whose weighted sum is the tail's, and whose VaRs are guessed to be equal."""
-        ends = np.array([level := self._level(), np.nextafter(level, np.inf)])
-        more, fewer = np.array([own.guess(ends) for own in self._frontiers]).T
-        spare = float(self.weights @ (more - fewer))
-        masses = fewer + (more - fewer) * min(
-            (self._tail.mass - self.weights @ fewer) / (spare or 1), 1
-        )
-        free = np.array([own.known is None for own in self._frontiers]) * np.minimum(
-            masses, 1 - masses
-        )
-        if free[k := int((free * self.weights).argmax())] > 0:
-            masses[k] += (self._tail.mass - math.fsum(self.weights * masses)) / self.weights[k]
-        shares: list[float] = self.run.ring.agree(masses.clip(0, 1).tolist())
-        return shares
+        """Masses whose weighted sum covers the tail's, and whose VaRs are guessed to be equal."""
+        ends = np.array([level := self._level(attained=True), np.nextafter(level, np.inf)])
+        more, fewer = np.array([own.guess(ends, attained=True) for own in self._frontiers]).T
+        known = np.array([own.known is not None for own in self._frontiers])
+        fewer = np.where(known, more, fewer)
+        spare, wanted = self.weights @ (more - fewer), self._tail.mass - self.weights @ fewer
+        masses = fewer + (more - fewer) * np.clip(wanted / (spare or 1), 0, 1)
+        shares = [own.whole_cells(m) for own, m in zip(self._frontiers, masses, strict=True)]
+        agreed: list[float] = self.run.ring.agree(shares)
+        return agreed
 
     def _programmed(self) -> list[float] | None:
         """For few atoms, the greatest total that the programmes cannot rule out, and its masses."""
@@ -206,13 +160,12 @@ class StatesVar(StatesSearch):
             search.share = _SHARE
             yield from search.refine()
             self.sweeps += search.sweeps
-            middle = (search.lower + search.upper) / 2
-            self._frontiers[k].learn(
-                _Point(mass, search.lower, search.upper, middle, search.coupling)
-            )
+            self._frontiers[k].learn(Point(mass, search.lower, search.upper, search.coupling))
 
         yield from together(
-            one(k, m) for k, m in enumerate(masses) if m and self._frontiers[k].known is None
+            one(k, mass)
+            for k, (own, mass) in enumerate(zip(self._frontiers, masses, strict=True))
+            if mass and own.known is None and not own.has_searched(mass)
         )
         self._update()
 

@@ -14,7 +14,9 @@ from gpu_ra._laws.numeric import COARSE_REACH, Numeric, quietly
 from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEPTHS = (2.0**-20, 2.0**-32, COARSE_REACH, 2.0**-64, 2.0**-128, DEEPEST)
-_STACK_DEPTHS = _DEPTHS[:4]  # going further would take five times the evaluations
+#: For a stack, where going further takes five times the evaluations, and for a bounded side, where
+#: it gains nothing and SciPy is apt to give NaN.
+_SHALLOW_DEPTHS = _DEPTHS[:4]
 
 
 class Frozen:
@@ -74,7 +76,7 @@ class SciPyLaw(Numeric):
         }
         ends = list(np.array([law._ends for law in laws]).T[..., None])
         stack = SciPyLaw(Frozen(self._variable.dist, parameters), ends, name=self._name)
-        stack._depths = _STACK_DEPTHS
+        stack._depths = _SHALLOW_DEPTHS
         return stack
 
     def some(self, rows: Integers) -> Law:
@@ -95,6 +97,9 @@ class SciPyLaw(Numeric):
             if part.any():
                 values[part] = self._from_end(depth, part, side, upper)
         return values
+
+    def ends(self) -> tuple[float, float]:
+        return float(self._ends[0]), float(self._ends[1])
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         return self._call(self._masses[top], np.asarray(x, dtype=np.float64))
@@ -119,7 +124,8 @@ class SciPyLaw(Numeric):
         if top not in self._reaches:
             reach = np.full(np.shape(self._ends[0]), self._depths[0])
             trusted = np.ones(reach.shape, dtype=bool)
-            for depth in self._depths[1:]:
+            bounded = np.isfinite(self._ends[top]).all()
+            for depth in (_SHALLOW_DEPTHS if bounded else self._depths)[1:]:
                 if not (trusted := trusted & self._inverts(depth, top)).any():
                     break
                 reach = np.where(trusted, depth, reach)
@@ -141,10 +147,11 @@ class SciPyLaw(Numeric):
         ends = np.broadcast_to(self._ends[top], p.shape)
         return np.asarray(np.where(at_end[part], ends[part], values))
 
-    def _inverts(self, p: float, top: bool) -> Any:
+    def _inverts(self, depth: float, top: bool) -> Any:
+        p = depth / 1.2345  # just beyond the depth, and not a number that 1 - p keeps exactly
         with suppress(ArithmeticError, ValueError, RuntimeError), np.errstate(all="ignore"):
-            x = self._call(self._inverses[top], p * 1.2345)
-            back = self._call(self._masses[top], x) / (p * 1.2345)
+            x = self._call(self._inverses[top], p)
+            back = self._call(self._masses[top], x) / p
             if (inverts := abs(back - 1) < 1e-6 + min(EPSILON / p, 0.01)).all():
                 return inverts
             settled = abs(x - self._ends[top]) <= 1e-9 * abs(x - self._call(self._inverses[0], 0.5))
