@@ -21,6 +21,9 @@ _FINE_CELLS = 2**44  # for laws with no rows of their own
 _FINE_MARGIN = 1e-11  # the least mass that is guessed at for those
 _INSIDE = 1e-4  # of a cell
 _GUESSES = 193
+_FEW_ROWS = 32  # in the mass: under this the VaR falls in steps too high to guess across
+_PINNED = 2**-6  # of a row: a step that is known so closely is taken to be at the mass reached
+_NUDGE = 2**-7  # of the stretch in doubt
 
 
 class Point(NamedTuple):
@@ -58,7 +61,8 @@ class Frontier:
         self.facing, self.points = facing, list[Point]()
         self.known = facing.laws[0] if facing.n_risks == 1 and facing.all_atoms else None
         rows = aligned_rows(facing.breaks()) if facing.all_atoms and self.known is None else 1
-        self.has_rows, self.n_cells = rows > 1, rows if rows > 1 else _FINE_CELLS
+        self._rows, self.has_rows = rows, rows > 1
+        self.n_cells = rows if self.has_rows else _FINE_CELLS
         self._margin = 0.5 / rows if self.has_rows else _FINE_MARGIN
         least, most = Comonotonic(facing).ends()
         slack = 0.0 if facing.whole_numbers else (facing.n_risks + 256) * EPSILON
@@ -86,7 +90,33 @@ class Frontier:
             _FINE_MARGIN * (not self.has_rows), 1 - _FINE_MARGIN * math.isinf(self._least)
         )
         mass = np.where(total > self._most, 0.0, np.where(total <= self._least, 1.0, mass))
-        return np.asarray(self._cells(mass) / self.n_cells)
+        mass = self._cells(mass) / self.n_cells
+        if not (attained and self.has_rows):
+            return np.asarray(mass)
+        low, high = self.reached(total), self.barred(np.nextafter(total, -np.inf))[0]
+        pinned = (high - low <= _PINNED / self._rows) & (high <= _FEW_ROWS / self._rows)
+        return np.where(pinned, low, np.maximum(mass, low))
+
+    def step(self, total: float, near: float, slight: float) -> float | None:
+        """A mass to search next, to find where a VaR of few rows steps down past a total.
+
+        Steps lie at simple fractions of a row. So try the simplest that is in doubt, and once the
+        mass reached is simpler than any, try just beyond it. A VaR ``near`` the total is no step.
+        """
+        searched = [point for point in self.points if point.coupling is not None]
+        if any(abs(point.lower - total) < near for point in searched):
+            return None
+        below = np.nextafter(np.array(total), -np.inf)
+        low, high = float(self.reached(np.array(total))), float(self.barred(below)[0])
+        if not self.has_rows or high > _FEW_ROWS / self._rows or high - low <= slight:
+            return None
+        first, last, unit = low * self._rows, high * self._rows, 1.0
+        while (row := unit * math.floor(last / unit - 1e-9)) <= first + 1e-9 * unit:
+            unit /= 2
+        if unit < 1 and abs(math.remainder(first, 2 * unit)) < 1e-9:
+            row = first + _NUDGE * unit
+        undecided = any(low < point.mass < high for point in searched)
+        return None if undecided else row / self._rows
 
     def has_searched(self, mass: float) -> bool:
         return any(p.mass == mass and p.coupling is not None for p in self.points)

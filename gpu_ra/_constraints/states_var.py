@@ -26,7 +26,7 @@ from gpu_ra._searches.probability import ProbabilitySearch
 from gpu_ra._solvers import last_true
 from gpu_ra._types import EPSILON, Floats
 
-_ANALYTIC_ROUNDS, _ROUNDS = 16, 8
+_ANALYTIC_ROUNDS, _ROUNDS, _PROBES = 16, 8, 40
 _SPLITS, _PARTS = 4, 4  # how often a sample's rows may be split, and into how many
 _SHARE = 0.5  # of the tolerance, for a state's own search; the rest is for unequal shares
 _SETTLED = 0.125  # of the tolerance: a change in the analytic end that is not worth chasing
@@ -43,6 +43,8 @@ class StatesVar(StatesSearch):
         facing = (state.portfolio if tail.worst else state.portfolio.negated() for state in states)
         self._frontiers = [Frontier(portfolio) for portfolio in facing]
         self._splits = _SPLITS * any(own.has_rows for own in self._frontiers)
+        slight = _SETTLED * run.settings.tolerance * min(tail.mass, tail.outside) / len(states)
+        self._slight: list[float] = (slight / self.weights).tolist()  #: each state's, in its mass
 
     def estimate(self) -> float:
         return self.lower + self.rounding if self.all_atoms else (self.lower + self.upper) / 2
@@ -58,7 +60,10 @@ class StatesVar(StatesSearch):
         for turn in range(_ROUNDS):
             before = self.upper - self.lower
             masses = self._programmed() if turn == 0 else None
-            yield from self._search(self._shares() if masses is None else masses, turn)
+            if turn:
+                yield from self._find_steps(turn)
+            if not self.closed():
+                yield from self._search(self._shares() if masses is None else masses, turn)
             self.trace.append((0, self.upper - self.lower))
             if self.closed() or (halted := self.run.halted()):
                 reason = RTOL_MET if self.closed() else halted
@@ -88,13 +93,11 @@ class StatesVar(StatesSearch):
 
     def _bar_analytically(self) -> None:
         """Find shares that even out the convolution bounds, which need no matrix."""
-        rare = min(self._tail.mass, self._tail.outside)
-        slight = _SETTLED * self.run.settings.tolerance * rare / (self.weights * self.weights.size)
         level = self._level(attained=False)
         for _ in range(_ANALYTIC_ROUNDS):
             self.show("convolution bounds")
             near, n_bounds = _SETTLED * self.allowed(level), 0
-            for own, least in zip(self._frontiers, slight.tolist(), strict=True):
+            for own, least in zip(self._frontiers, self._slight, strict=True):
                 masses = self.run.ring.agree(own.doubts(level, near, least))
                 own.learn(*(Point(m, -math.inf, self._roof(own.facing, m)) for m in masses))
                 n_bounds += len(masses)
@@ -102,6 +105,23 @@ class StatesVar(StatesSearch):
             before, level = level, self._level(attained=False)
             settled = abs(level - before) <= near and self.upper - level <= near
             if not n_bounds or self.run.halted() or settled:
+                return
+
+    def _find_steps(self, turn: int) -> Task[None]:
+        """Search the states that have few rows in the tail, on both sides of the level guessed."""
+        for probe in range(_PROBES):
+            if self.closed() or self.run.halted():
+                return
+            level = self._level(attained=True)
+            near = self.allowed(level)
+            # An atom may be the level itself, so above the level no VaR counts as near.
+            for total, margin in ((level, near), (level + _SHARE * near, 0.0)):
+                each = zip(self._frontiers, self._slight, strict=True)
+                masses = [own.step(total, margin, slight) or 0.0 for own, slight in each]
+                if self.lower < total < self.upper and any(masses := self.run.ring.agree(masses)):
+                    yield from self._search(masses, f"{turn}.{probe}")
+                    break
+            else:
                 return
 
     def _roof(self, facing: Portfolio, mass: float) -> float:
@@ -153,10 +173,10 @@ class StatesVar(StatesSearch):
         )
         return [float(Fraction(mass).limit_denominator(10**6)) for mass in masses.clip(0, 1)]
 
-    def _search(self, masses: list[float], turn: int) -> Task[None]:
+    def _search(self, masses: list[float], label: object) -> Task[None]:
         def one(k: int, mass: float) -> Task[None]:
             tail = Tail(self._tail.worst, mass, 1 - mass)
-            search = tail_search(self.state_run(k, turn), self.states[k].portfolio, tail, False)
+            search = tail_search(self.state_run(k, label), self.states[k].portfolio, tail, False)
             search.share = _SHARE
             yield from search.refine()
             self.sweeps += search.sweeps
