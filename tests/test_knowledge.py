@@ -309,3 +309,18 @@ def test_states_in_a_portfolio_file(tmp_path):
     assert ra.worst_var(ra.read_portfolio(tmp_path / "x.toml"), 0.9).value == 10
     assert main(["tail", str(tmp_path / "x.toml"), "--threshold", "5"]) == 0
     assert main(["variance", str(tmp_path / "x.toml")]) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_states_with_a_few_rows_each_in_the_tail_close(seed):
+    """Their VaRs fall in steps. Each state's own tail probability says which total is right."""
+    rng = np.random.default_rng(seed)
+    table, labels = rng.pareto(1.5, (600, 3)), rng.integers(0, 4, 600)
+    bound = ra.worst_var(table, 0.987, factor=labels)
+    assert bound.converged
+
+    def rows_that_can_reach(total):
+        each = [table[labels == k] for k in range(4)]
+        return sum(len(own) * ra.worst_tail_probability(own, total).value for own in each)
+
+    assert rows_that_can_reach(bound.lower) > 7.79 > rows_that_can_reach(bound.upper * 1.0001)

@@ -30,7 +30,7 @@ from gpu_ra._searches.convex_measures import Variance
 CAP_PRECISION = 1e-9  # of the cap, within which a variance counts as meeting it
 _FLOOR_POINTS = 512
 _FIRST_ROWS, _FIRST_HIGH_ROWS = 2**10, 40
-_DEFAULT_CELLS = 2**25  # each grid is arranged a dozen times; only an rtol asks for more
+_DEFAULT_CELLS = 2**24  # each grid is arranged a dozen times; only an rtol asks for more
 _MAX_GAPS = 10
 _GAP_MARGIN = 0.02  # of the gaps still in doubt: a step this far inside aims to meet the cap
 _BLENDS = (0.0, 1e-4, 1e-3, 1e-2)  # of the least-variance plan, for a plan on the cap to be rounded
