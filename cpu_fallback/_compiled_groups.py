@@ -46,8 +46,10 @@ def deal(order: Any, seats: Any, starts: Any, cards: Any, piles: Any, cursors: A
         rows, hand = order[column], cards[column]
         for group in range(cursors.size):
             cursors[group] = group * PILE_STRIDE
+        for rank in range(rows.size):  # apart, or each load would wait for a store's address
+            rows[rank] = seats[u32(rows[rank])]
         for rank in range(rows.size):
-            seat = u32(seats[u32(rows[rank])])
+            seat = u32(rows[rank])
             place = cursors[seat >> SEAT_BITS]
             cursors[seat >> SEAT_BITS] = place + 1
             piles[place] = u64(rank) << u64(SEAT_BITS) | u64(seat & _SEAT)
