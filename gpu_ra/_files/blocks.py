@@ -34,10 +34,8 @@ class Body:
         import pyarrow.compute
         import pyarrow.csv
 
-        self._arrow, self._pool = (
-            pyarrow,
-            pyarrow.system_memory_pool(),
-        )  # it reserves no more than it uses
+        self._arrow = pyarrow
+        self._pool = pyarrow.system_memory_pool()  # it reserves no more than it uses
         self._header, self._delimiter, self._decimal = header, delimiter, decimal
         self._values = {k: np.empty(n_rows) for k in numeric}
         self._others: dict[int, dict[int, Any]] = {k: {} for k in numeric}
@@ -136,8 +134,9 @@ class Body:
             )
             self._values[k][rows] = values
             self._others[k] |= {self._size + row: cell for row, cell in others.items()}
-            filled |= ~np.isnan(values)
-            filled[list(others)] = True
+            if not filled.all():
+                filled |= ~np.isnan(values)
+                filled[list(others)] = True
         self._filled.append(filled)
         self._size += size
 

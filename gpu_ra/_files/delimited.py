@@ -15,7 +15,7 @@ from gpu_ra._tables.table import Table
 
 MAX_TEXT_BYTES = 2**30
 _SMALL_BYTES = 2**19  # Python reads this in the time that Arrow takes to load
-_BLOCK_BYTES = 2**20  # which stays in a core's cache
+_BLOCK_BYTES = 2**21  # with less, Python's part in a block begins to tell
 _END_BYTES = 2**14  # the blocks at the ends, where titles and totals stand, are this small
 _HEAD_LINES = 250
 _SPARE_ROWS = 1.1  # times those that the first lines suggest

@@ -122,7 +122,7 @@ class _Line(NamedTuple):
     @classmethod
     def of(cls, number: int, row: list[Any]) -> "_Line":
         numbers = {k for k, cell in enumerate(row) if is_number(cell) or is_percentage(cell)}
-        words = {k for k, cell in enumerate(row) if says_something(cell)} - numbers
+        words = {k for k, cell in enumerate(row) if k not in numbers and says_something(cell)}
         return cls(number, numbers, words, bool(numbers) and any(map(is_label, row[:2])))
 
     def spans(self, used: set[int], shift: int = 0) -> bool:
