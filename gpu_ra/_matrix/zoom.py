@@ -18,6 +18,7 @@ from gpu_ra._matrix.tables import Grid, StoredTables
 from gpu_ra._types import Floats, Integers, Mask
 
 _SHARE, _PARTS = 8, 8  # one row in 8 is cut into 8, so every matrix has the same size
+_END_WEIGHT = 2**8  # how much rougher than its step shows that the last cell of a heavy tail is
 
 
 @dataclass(eq=False)
@@ -43,18 +44,15 @@ class Level:
         return zip(cells if self.cells is None else self.cells, means, orders, strict=True)
 
 
-def can_zoom(store: Store) -> bool:
-    """Whether the rows that are cut can take in the two end cells of every risk."""
-    return store.n_rows >= 2 * _SHARE * store.n_columns
-
-
 def zoom(run: Run, portfolio: Portfolio, level: Level) -> Level:
     """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
     roughness = np.zeros(level.store.n_rows)
+    room_for_ends = roughness.size // _SHARE >= 2 * level.store.n_columns
     for cells, means, order in level.columns():
         steps = np.pad(np.diff(means) * (np.diff(cells) == 1), 1)
         widths = np.maximum(steps[:-1], steps[1:]) ** 2
-        widths[(cells == 0) | (cells == level.n_cells - 1)] = np.inf
+        ends = (cells == 0) | (cells == level.n_cells - 1)
+        widths[ends] = np.inf if room_for_ends else _END_WEIGHT * widths[ends]
         roughness[order] += widths
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True

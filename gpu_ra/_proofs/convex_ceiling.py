@@ -4,6 +4,7 @@ Cell means lie below the laws in convex order, so their row sums alone prove not
 become a true coupling when each risk ranges over its cell, and that coupling is what is bounded.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -44,9 +45,21 @@ def variance_ceiling(levels: Sequence[Level], portfolio: Portfolio) -> float:
 class _OuterCells(NamedTuple):
     """The outermost cells of one unbounded tail, from its end inwards."""
 
+    law: Law
+    top: bool
+    edges: Floats
     means: Floats
     spreads: Floats
-    rows: list[Integers]  #: for each risk that has this law
+    rows: Integers  #: a line for each risk that has this law
+
+
+class _Survey(NamedTuple):
+    """For each row of a level, how far its bounded cells can move, and its outer ones' spread."""
+
+    down: Floats
+    up: Floats
+    spread: Floats
+    tails: list[_OuterCells]
 
 
 class Rows:
@@ -59,16 +72,20 @@ class Rows:
 
     def __init__(self, levels: Sequence[Level], portfolio: Portfolio, piecewise: bool) -> None:
         """For a rising, ``piecewise`` linear measure, a tail has only one outer cell."""
-        self._laws, self._n_rows = portfolio.laws, levels[-1].n_cells
-        self._error, parts = mean_error(self._n_rows, portfolio), []
-        for level in levels[::-1]:  # the last holds the outer cells, and its rows come first
+        self._error = mean_error(levels[-1].n_cells, portfolio)
+        self._tails, parts, n_before = list[_OuterCells](), [], 0
+        for level in levels:
             level.survey = level.survey or _survey(level, portfolio, piecewise)
-            survey = level.survey[:3]
+            *figures, tails = level.survey
             sums = level.store.engine.download(level.store.sums)
-            parts.append(
-                np.array([*survey, sums, np.full(sums.size, 1 / level.n_cells)])[:, level.kept]
-            )
-        self._tails: dict[tuple[int, bool], _OuterCells] = levels[-1].survey[3]
+            weights = np.full(sums.size, 1 / level.n_cells)
+            parts.append(np.array([*figures, sums, weights])[:, level.kept])
+            places = n_before + np.cumsum(level.kept) - 1
+            for tail in tails:
+                assert tail.means.size == 1 or len(levels) == 1
+                if (rows := tail.rows[level.kept[tail.rows[:, 0]]]).size:
+                    self._tails.append(tail._replace(rows=places[rows]))
+            n_before = places[-1] + 1
         self._down, self._up, self._spread, sums, self._weights = np.hstack(parts)
         self._ends = np.stack([sums - self._down, sums + self._up])
 
@@ -77,24 +94,23 @@ class Rows:
         with np.errstate(all="ignore"):
             total, chances = self._bounded(f)
 
-            def outer(law: Law, top: bool, cells: _OuterCells) -> float:
+            def outer(cells: _OuterCells) -> float:
+                law, top, edges, means, spreads, _ = cells
+
                 def integrand(p: Floats) -> Floats:
-                    cell = np.minimum(p * self._n_rows, cells.means.size - 1).astype(int)
-                    offset, result = law.quantile(p, top) - cells.means[cell], np.zeros(p.size)
-                    for rows in (rows[cell] for rows in cells.rows):
-                        share = cells.spreads[cell] / self._spread[rows]
+                    cell = np.minimum(p / edges[1], means.size - 1).astype(int)
+                    offset, result = law.quantile(p, top) - means[cell], np.zeros(p.size)
+                    for rows in cells.rows[:, cell]:
+                        share = spreads[cell] / self._spread[rows]
                         values = f(self._ends[:, rows] + offset / share)
                         result += share * (chances[:, rows] * values).sum(axis=0)
                     return result
 
-                edges = np.arange(1, cells.means.size + 1) / self._n_rows
-                breaks = np.append(edges, law.breaks(top))
+                breaks = np.append(edges[1:], law.breaks(top))
                 area = Antiderivative(integrand, law.reach(top), edges[-1], breaks, law.blur(top))
                 return float(np.sum(area.between(0, edges[-1])))
 
-            total += sum(
-                outer(self._laws[k], top, cells) for (k, top), cells in self._tails.items()
-            )
+            total += sum(map(outer, self._tails))
         return np.inf if np.isnan(total) else total
 
     def shortfall(self, mass: float) -> float:
@@ -109,13 +125,9 @@ class Rows:
     def premium(self, t: float) -> float:
         """An upper bound on E (S - t)₊."""
         total, chances = self._bounded(lambda x: np.maximum(x - t, 0))
-        for (k, top), cells in self._tails.items():
-            law, rows = self._laws[k], np.array(cells.rows)
-            share, edges = (
-                cells.spreads / self._spread[rows],
-                np.arange(cells.means.size + 1) / self._n_rows,
-            )
-            retention = cells.means + share * (t - self._ends[:, rows] - self._error)
+        for law, top, edges, means, spreads, rows in self._tails:
+            share = spreads / self._spread[rows]
+            retention = means + share * (t - self._ends[:, rows] - self._error)
             cut = np.clip(law.beyond(retention, top), edges[:-1], edges[1:])
             start, stop = (edges[:-1], cut) if top else (cut, edges[1:])
             area, error = law.integral(start, stop, top)
@@ -129,9 +141,8 @@ class Rows:
         """What the rows with no outer cell give, and every row's chance of each of its ends."""
         values = f(self._ends)
         chances = self._chances(np.where(values[1] > values[0], self._error, -self._error))
-        terms = (np.where(chances > 0, chances * values, 0).sum(axis=0) * self._weights)[
-            self._spread == 0
-        ]
+        terms = np.where(chances > 0, chances * values, 0).sum(axis=0) * self._weights
+        terms = terms[self._spread == 0]
         return float(terms.sum() + 1024 * EPSILON * abs(terms).sum()), chances
 
     def _chances(self, error: Any) -> Floats:
@@ -142,19 +153,15 @@ class Rows:
         return np.stack([1 - chance, chance])
 
 
-def _survey(
-    level: Level, portfolio: Portfolio, piecewise: bool
-) -> tuple[Floats, Floats, Floats, dict[tuple[int, bool], _OuterCells]]:
-    """How far each row's bounded cells can fall and rise, and the spread of its outer ones."""
+def _survey(level: Level, portfolio: Portfolio, piecewise: bool) -> _Survey:
     n_rows = level.store.n_rows
     n_outer = 1 if piecewise else min(max(n_rows // (8 * portfolio.n_risks), 1), _OUTER_CELLS)
     down, up, spread = np.zeros((3, n_rows))
-    tails: dict[tuple[int, bool], _OuterCells] = {}
-    known = None
+    edges, tails, known = np.arange(n_outer + 1) / level.n_cells, {}, None
+    holders = defaultdict[tuple[int, bool], list[Integers]](list)
     for law, (cells, means, order) in zip(portfolio.source.tolist(), level.columns(), strict=True):
         if level.cells is not None or law != known:
-            grids = (Grid(0.0, 1.0, 0.0, kind) for kind in ("lower", "upper"))
-            least, most = (grid.table(portfolio.laws[law], cells, level.n_cells) for grid in grids)
+            least, most = _cell_ends(portfolio.laws[law], cells, level.n_cells)
             known = law
         falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
         if piecewise:  # a cell that was rounded up only ever lowers its row
@@ -163,11 +170,26 @@ def _survey(
             if np.isinf(end):
                 part = slice(None, -n_outer - 1, -1) if top else slice(n_outer)
                 spreads = (falls if top else rises)[part] + 1e-300
-                tail = tails.setdefault((law, top), _OuterCells(means[part].copy(), spreads, []))
-                tail.rows.append(order[part].copy())
-                spread[order[part]] += tail.spreads
+                own = tails.setdefault((law, top), (means[part].copy(), spreads))
+                holders[law, top].append(order[part].copy())
+                spread[order[part]] += own[1]
                 falls[part] = rises[part] = 0
         wide = np.flatnonzero(falls + rises)
         down[order[wide]] += falls[wide]
         up[order[wide]] += rises[wide]
-    return down, up, spread, tails
+    outer = [
+        _OuterCells(portfolio.laws[law], top, edges, *own, np.array(holders[law, top]))
+        for (law, top), own in tails.items()
+    ]
+    return _Survey(down, up, spread, outer)
+
+
+def _cell_ends(law: Law, cells: Floats, n_cells: int) -> tuple[Floats, Floats]:
+    """The least and greatest value in each cell. A smooth law's neighbours share theirs."""
+    lower, upper = (Grid(0.0, 1.0, 0.0, kind) for kind in ("lower", "upper"))
+    least = lower.table(law, cells, n_cells)
+    if not law.smooth:
+        return least, upper.table(law, cells, n_cells)
+    most, last = np.roll(least, -1), np.diff(cells, append=np.inf) > 1
+    most[last] = upper.table(law, cells[last], n_cells)
+    return least, most

@@ -6,6 +6,7 @@ directional sum. For more there may be no least sum, so each measure is searched
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._matrix.zoom import Level, can_zoom, zoom
+from gpu_ra._matrix.zoom import Level, zoom
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
@@ -37,6 +38,7 @@ _ZOOM_GAIN, _MAX_ZOOMS = 0.8, 7  # a zoom that leaves more of the width than thi
 _ZOOM_PATIENCE = 0.02
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
 _ROWS_PER_RISK = 16  # so that the risks' end cells can have rows to themselves
+_ZOOMED_ROWS = 2**14  # more risks need no more, if a zoom picks out those whose end cells matter
 _POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
 _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves nothing
 
@@ -70,9 +72,10 @@ class ConvexSearch(Search):
         return (yield from super().refine())
 
     def first_rows(self) -> int:
-        least = max(
-            _FIRST_ROWS, _ROWS_PER_RISK * self.portfolio.n_risks, int(8 / self._measure.top_mass)
-        )
+        apart = _ROWS_PER_RISK * self.portfolio.n_risks
+        if self._zooms:
+            apart = min(apart, _ZOOMED_ROWS)
+        least = max(_FIRST_ROWS, apart, int(8 / self._measure.top_mass))
         return max(self.row_multiple, least // 16) if self.aligns(least) else least
 
     def attempt(self, n_rows: int) -> Task[None]:
@@ -231,12 +234,14 @@ class ConvexSearch(Search):
         if not (label or self.run.settings.n_rows):
             yield from self._zoom(levels, goal)
 
+    @cached_property
+    def _zooms(self) -> bool:
+        return self._measure.zooms and not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
+
     def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
         """Look ever closer at the roughest rows, for as long as that pays."""
         store, before = levels[0].store, self._ceiling
-        unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
-        suits = self._measure.zooms and unbounded and can_zoom(store)
-        while suits and not (self._narrow_enough() or self.run.halted()):
+        while self._zooms and not (self._narrow_enough() or self.run.halted()):
             self.show("zooming")
             levels.append(zoom(self.run, self.portfolio, levels[-1]))
             name = f"{self.name}, {store.n_rows} rows, zoom {len(levels)}"
