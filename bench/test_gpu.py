@@ -35,9 +35,11 @@ def test_traffic_of_a_sweep(device, kind):
 
 
 def test_traffic_of_a_whole_run(device):
+    """With the fill, the shuffle and the sums."""
     bound = ra.worst_var(paretos(n_risks := 20), LEVEL, method="column")
     assert bound.converged
-    steps = sum(stage.n_rows * stage.sweeps for stage in bound.stages) * n_risks
+    assert len(bound.stages) == 1
+    steps = bound.n_rows * bound.sweeps * n_risks
     report(
         "bytes in sectors a cell and step, whole run, counted",
         32 * device.traffic[2] / steps,

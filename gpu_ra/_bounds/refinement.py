@@ -29,13 +29,14 @@ from gpu_ra._shelf import TooLargeError
 from gpu_ra._types import Floats
 
 _CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
+_DEAR_CELLS = 2**26  # several seconds' work
 _FALLBACK_CELLS = 2**23  # the size settled for when the rows needed are out of reach
 _MAX_GROWTH = 16  # in one step, while the width has not been seen to follow the rate
 _LEAST_GROWTH, _LEAST_TRUSTED_GROWTH = 2.0, 1.25  # a smaller step would not pay for a new start
 _MARGIN = 1.1  # over the rows predicted, so as not to miss narrowly
 _STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expected
 _EXPLAINED = 2  # the grid explains a width within this factor of its own error
-_WORTHWHILE = 0.15  # of the width: a gain that is worth a dear grid
+_WORTHWHILE = 0.15  # of the width: a gain that is worth a grid that is not cheap
 _FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
 _MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
 _TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
@@ -125,7 +126,7 @@ class Search(Bracket):
         if before is not None and not self._cheap(n_rows):
             # If the width were a + b / n_rows, the grid would now cause this share of it.
             growth = n_rows / before.n_rows
-            stalled |= (growth ** min(rate, 1) - 1) / (growth - 1) < _WORTHWHILE
+            stalled |= (growth ** min(rate, 1) - 1) / (growth - 1) < self._worthwhile(n_rows)
         explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
         if not self._tightened and (stalled or not explained):
             self._tightened, width = True, self.upper - self.lower
@@ -137,6 +138,12 @@ class Search(Bracket):
             self.show("searching for a better proof")
             self.last_resort()
         return stalled
+
+    def _worthwhile(self, n_rows: int) -> float:
+        """The share of the width that a finer grid must promise. A dear one must close or halve."""
+        if _LEAST_GROWTH * self._cells(n_rows) < _DEAR_CELLS:
+            return _WORTHWHILE
+        return min(max(1 - self.target() / (self.upper - self.lower), _WORTHWHILE), 0.5)
 
     def _hopeless(self, n_rows: int, stalls: int) -> str:
         """Why not to try a finer grid, if there is a reason."""
@@ -178,10 +185,10 @@ class Search(Bracket):
         self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
 
     def _cheap(self, n_rows: float) -> bool:
-        return (
-            self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks * self.grids
-            < _CHEAP_CELLS
-        )
+        return self._cells(n_rows) < _CHEAP_CELLS
+
+    def _cells(self, n_rows: float) -> int:
+        return self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks * self.grids
 
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
         if not math.isfinite(before.upper - before.lower):
@@ -198,7 +205,9 @@ class Search(Bracket):
             trusted = self._observed_rate(before, n_rows) > _TRUSTED_RATE * self.rate
         growth = _MARGIN * (width / max(target, 1e-15 * width)) ** (1 / self.rate)
         least = _LEAST_TRUSTED_GROWTH if trusted else _LEAST_GROWTH
-        return float(n_rows * max(least, growth if trusted else min(growth, _MAX_GROWTH)))
+        # A step on trial goes no further than a dear grid, or than what shows the rate.
+        most = math.inf if trusted else min(_MAX_GROWTH, _DEAR_CELLS / self._cells(n_rows))
+        return float(n_rows * max(least, min(growth, most)))
 
     def _affordable(self, wanted: float) -> tuple[int, str]:
         """The rows to try next and, if they are not those wanted, the reason."""

@@ -10,7 +10,7 @@ from gpu_ra._matrix.store import Store
 
 _LEAST_GROUPS = 4  # a shorter column fits the cache, and gains nothing
 _LEAST_COLUMNS = 16  # with fewer, dealing the rows costs more than the groups save
-_HAND_BYTES = 2**28  # for a whole batch
+_HAND_BYTES = 2**30  # for a whole batch
 _TURNS_PER_RANK = 4  # a pipeline of R ranks and T turns is busy for T / (T + R - 1) of the time
 
 

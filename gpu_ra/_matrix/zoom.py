@@ -44,21 +44,22 @@ class Level:
         return zip(cells if self.cells is None else self.cells, means, orders, strict=True)
 
 
-def zoom(run: Run, portfolio: Portfolio, level: Level) -> Level:
+def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
     """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
     roughness = np.zeros(level.store.n_rows)
-    room_for_ends = roughness.size // _SHARE >= 2 * level.store.n_columns
-    for cells, means, order in level.columns():
+    unbounded = np.isinf(portfolio.quantile([0.0, 1.0]))[portfolio.source]
+    room_for_ends = roughness.size // _SHARE >= unbounded.sum()
+    for (below, above), (cells, means, order) in zip(unbounded, level.columns(), strict=True):
         steps = np.pad(np.diff(means) * (np.diff(cells) == 1), 1)
         widths = np.maximum(steps[:-1], steps[1:]) ** 2
-        ends = (cells == 0) | (cells == level.n_cells - 1)
+        ends = (cells == 0) & below | (cells == level.n_cells - 1) & above
         widths[ends] = np.inf if room_for_ends else _END_WEIGHT * widths[ends]
         roughness[order] += widths
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     coarse = np.array([cells[chosen[order]] for cells, _, order in level.columns()])
     fine = (coarse[..., None] * _PARTS + np.arange(float(_PARTS))).reshape(len(coarse), -1)
-    grid, n_cells = Grid(0.0, 1.0, 0.0, "mean"), level.n_cells * _PARTS
+    grid, n_cells = Grid(0.0, 1.0, 0.0, "mean", steps_up), level.n_cells * _PARTS
     laws = (portfolio.laws[law] for law in portfolio.source)
     values = np.array([grid.table(law, own, n_cells) for law, own in zip(laws, fine, strict=True)])
     np.maximum.accumulate(values, axis=1, out=values)

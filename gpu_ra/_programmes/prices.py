@@ -20,36 +20,49 @@ MAX_RISKS = 12
 MAX_ROWS = 2**16  # of a coupling, from which the first scenarios are drawn
 _MAX_POINTS = 2**13  # on the lattice of sums
 _STEP = 1e-3  # of the value, which is what the lattice of retentions loses
+_MAX_PARTS = 8  # of a step, on that lattice, where the risks' range makes the step coarse
+_DEPTH = 1e-9  # a risk's prices go no further into either tail
 _CLIPPED = 1e-4  # of the value: what each risk may lose by being cut off below
-_LOGITS = np.linspace(-9, 9, 21)  # of the knots
-_RETENTIONS, _ROUNDS = 4, 30
+_LOGITS = np.linspace(-9, 9, 41)  # of the knots
+_RETENTIONS, _ROUNDS = 5, 40
 _SEED_ROWS, _NEW_ROWS = 400, 120
 _SETTLED = 5e-3  # of a premium, which is itself a small part of the value
 _ERROR = 1e-10  # of the stop-loss premiums, beside the range
 
 
 class _Risk:
-    """One law on the lattice, in steps from ``first``, with its premiums ``margin`` further out."""
+    """One law on the lattice, in steps from ``first``.
 
-    def __init__(self, law: Law, least: float, step: float, margin: int) -> None:
-        self.first = int(np.floor(least / step))
-        self.size = max(int(np.ceil(float(law.quantile(1e-9, top=True)) / step)) - self.first, 1)
+    Its premiums are kept at several ``parts`` of a step, and ``margin`` steps further out. Past
+    ``sure``, the sum is over the retention whatever the others do, so prices can rise with X.
+    """
+
+    def __init__(
+        self, law: Law, least: float, sure: float, step: float, parts: int, margin: int
+    ) -> None:
+        most = float(law.quantile(_DEPTH, top=True))
+        self.first, self._rises = int(np.floor(least / step)), sure < most
+        self.size = max(int(np.ceil(min(most, sure) / step)) - self.first, 1)
         ranked = law.quantile(special.expit(_LOGITS)) / step - self.first
         knots = np.concatenate([ranked.round(), np.linspace(0, self.size, 6).round()])
         self.knots: Integers = np.unique(knots.clip(0, self.size)).astype(np.int64)
-        points = step * (self.first + np.arange(-margin, self.size + margin + 1))
-        self._margin, self._above = margin, law.excess(points) / step
+        self._places = parts * (self.knots + margin)
+        points = step * (
+            self.first - margin + np.arange(parts * (self.size + 2 * margin) + 1) / parts
+        )
+        self._above = law.excess(points) / step
         self._below = self._above - (float(law.mean().value) - points) / step
 
     def worth(self, prices: Floats, shifts: Any = 0) -> Any:
-        """E f(X - shift). Above the last knot f is level, and below the first it falls with X."""
-        knots = self.knots + self._margin + np.asarray(shifts)[..., None]
-        layers = -np.diff(self._above[knots]) / np.diff(self.knots)
-        return prices[0] + (layers * np.diff(prices)).sum(axis=-1) - self._below[knots[..., 0]]
+        """E f(X - shift), for shifts in parts. Below the first knot f falls with X."""
+        places = self._places + np.asarray(shifts)[..., None]
+        layers = -np.diff(self._above[places]) / np.diff(self.knots)
+        ends = self._rises * self._above[places[..., -1]] - self._below[places[..., 0]]
+        return prices[0] + (layers * np.diff(prices)).sum(axis=-1) + ends
 
     def weights(self) -> Floats:
         """What each knot's price counts for in ``worth``."""
-        layers = -np.diff(self._above[self.knots + self._margin]) / np.diff(self.knots)
+        layers = -np.diff(self._above[self._places]) / np.diff(self.knots)
         return -np.diff(layers, prepend=1, append=0)
 
     def convolve(self, before: Floats, prices: Floats) -> Floats:
@@ -80,18 +93,26 @@ def least_shortfall(
     """A bound on the ES of the top ``mass``, given some ``rows`` of a coupling with ``upper``."""
     mean = sum(float(law.mean().value) for law in laws)
     start, size = (mean - mass * upper) / (1 - mass), max(abs(upper), upper - mean)
-    depths = np.geomspace(1e-9, 0.01, 50)
+    depths = np.geomspace(_DEPTH, 0.01, 50)
     lows = [law.quantile(depths) for law in laws]
     least = [
         x[max(int(np.searchsorted(law.excess(x, top=False), _CLIPPED * mass * size)) - 1, 0)]
         for law, x in zip(laws, lows, strict=True)
     ]
-    span = sum(float(law.quantile(1e-9, top=True)) for law in laws) - sum(least)
+    sure = np.maximum(upper - sum(least), 0) + least
+    span = float(np.minimum([law.quantile(_DEPTH, top=True) for law in laws], sure).sum())
+    span -= sum(least)
     step = max(_STEP * size, max(span, upper - start) / _MAX_POINTS)
     if not (np.isfinite(step) and step > 0 and start < upper):
         return -np.inf
-    retentions = np.arange(np.floor(start / step), np.ceil(upper / step) + 1).astype(np.int64)
-    risks = [_Risk(law, low, step, retentions.size) for law, low in zip(laws, least, strict=True)]
+    parts = min(round(step / (_STEP * size)), _MAX_PARTS)
+    first, last = int(np.floor(start / step)), int(np.ceil(upper / step))
+    retentions = np.arange(parts * first, parts * last + 1) / parts
+    # Each risk's least value, and the retention, may round by a step.
+    risks = [
+        _Risk(law, low, high + (len(laws) + 1) * step, step, parts, last - first)
+        for law, low, high in zip(laws, least, sure, strict=True)
+    ]
     origin, sums = sum(risk.first for risk in risks), rows.sum(axis=1)
     ranked = np.argsort(sums, kind="stable")[
         (special.expit(np.linspace(-6, 9, _SEED_ROWS)) * sums.size).astype(int)
@@ -100,16 +121,18 @@ def least_shortfall(
         (rows[ranked] / step - [r.first for r in risks]).clip(0, [r.size for r in risks]), axis=0
     )
     premiums = np.maximum(mean / step - retentions, 0)
-    place = int(np.abs(retentions - np.quantile(sums, 1 - mass) / step).argmin())
+    point = min(max(round(float(np.quantile(sums, 1 - mass)) / step), first), last)
     for _ in range(_RETENTIONS):
-        prices, scenarios = _best_prices(risks, int(retentions[place] - origin), scenarios)
+        prices, scenarios = _best_prices(risks, point - origin, scenarios)
         worths = [risk.worth(own) for risk, own in zip(risks, prices, strict=True)]
+        shifts = np.arange(retentions.size) - parts * (point - first)
         for risk, own, worth in zip(risks, prices, worths, strict=True):
-            shifted = sum(worths) - worth + risk.worth(own, retentions - retentions[place])
+            shifted = sum(worths) - worth + risk.worth(own, shifts)
             premiums = np.maximum(premiums, shifted - _ERROR * span / step)
         # Between two retentions, the premium is at least the greater one's.
         shortfalls = step * (retentions[:-1] + np.maximum.accumulate(premiums[::-1])[-2::-1] / mass)
-        if shortfalls.min() >= enough or place == (place := int(shortfalls.argmin()) + 1):
+        before, point = point, round(retentions[shortfalls.argmin() + 1])
+        if shortfalls.min() >= enough or point == before:
             break
     return float(min(shortfalls.min(), upper))
 

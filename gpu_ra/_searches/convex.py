@@ -6,7 +6,6 @@ directional sum. For more there may be no least sum, so each measure is searched
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +51,7 @@ class ConvexSearch(Search):
         super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
         self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
         self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
+        self._zoom_pays = True
         self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
@@ -73,7 +73,7 @@ class ConvexSearch(Search):
 
     def first_rows(self) -> int:
         apart = _ROWS_PER_RISK * self.portfolio.n_risks
-        if self._zooms:
+        if self._zooms(apart):
             apart = min(apart, _ZOOMED_ROWS)
         least = max(_FIRST_ROWS, apart, int(8 / self._measure.top_mass))
         return max(self.row_multiple, least // 16) if self.aligns(least) else least
@@ -234,16 +234,19 @@ class ConvexSearch(Search):
         if not (label or self.run.settings.n_rows):
             yield from self._zoom(levels, goal)
 
-    @cached_property
-    def _zooms(self) -> bool:
-        return self._measure.zooms and not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
+    def _zooms(self, n_rows: int) -> bool:
+        """Whether a few cells hold the error: those of long tails, or those that atoms split."""
+        split = self.portfolio.all_atoms and not self.aligns(n_rows)
+        unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
+        return self._measure.zooms and (unbounded or split) and n_rows >= _FIRST_ROWS
 
     def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
         """Look ever closer at the roughest rows, for as long as that pays."""
         store, before = levels[0].store, self._ceiling
-        while self._zooms and not (self._narrow_enough() or self.run.halted()):
+        suits = self._zoom_pays and self._zooms(store.n_rows)
+        while suits and not (self._narrow_enough() or self.run.halted()):
             self.show("zooming")
-            levels.append(zoom(self.run, self.portfolio, levels[-1]))
+            levels.append(zoom(self.run, self.portfolio, levels[-1], self._measure.steps_up))
             name = f"{self.name}, {store.n_rows} rows, zoom {len(levels)}"
             even = replace(
                 goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
@@ -251,10 +254,11 @@ class ConvexSearch(Search):
             self.count((yield from best_descent(self.run, name, levels[-1].store, even, 1)))
             self._offer(store, levels)
             paid = self._ceiling - self.lower < _ZOOM_GAIN * (before - self.lower)
+            self._zoom_pays = paid or len(levels) > 2
             if not paid or len(levels) > _MAX_ZOOMS:
                 break
             before = self._ceiling
-        self.grids = len(levels)
+        self.grids = len(levels) if self._zoom_pays else 1
 
     def _narrow_enough(self) -> bool:
         return self.closed() or (

@@ -52,6 +52,7 @@ class ProbabilitySearch(Bracket):
         self._surpluses: list[tuple[float, float]] = []  # a mass, and its VaR less the threshold
         self._proof, self._small = RTOL_MET, NEGLIGIBLE * run.settings.tolerance
         self._cells = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
+        self._worth_widening = True
         self.negligible = run.settings.tolerance**3
         self._record()
 
@@ -172,12 +173,8 @@ class ProbabilitySearch(Bracket):
             return None
         root = second + (first - second) * after / (after - before)
         tail = self._tail(root)
-        step = (
-            _FIRST_STEP
-            / 2
-            * self.run.settings.tolerance
-            / (tail.outside if self._worst else tail.mass)
-        )
+        per_logit = tail.outside if self._worst else tail.mass  # the answer's relative change
+        step = _FIRST_STEP / 2 * self.run.settings.tolerance / max(per_logit, 1e-300)
         aimed = root + step if high - root > root - low else root - step
         return aimed if low < aimed < high and len(self._surpluses) <= _MAX_AIMS else None
 
@@ -201,16 +198,13 @@ class ProbabilitySearch(Bracket):
 
     def _decide(self, logit: float) -> Task[None]:
         search = self._search(self._tail(logit))
+        search.worth_widening = self._worth_widening
         reason = (yield from search.refine()) if search.upper >= self._threshold else ""
+        self._worth_widening = search.worth_widening
         self.sweeps += search.sweeps
         if search.stages or search.upper < self._threshold:
-            self._surpluses.append(
-                (
-                    logit,
-                    (search.upper if search.upper < self._threshold else search.estimate())
-                    - self._threshold,
-                )
-            )
+            value = search.upper if search.upper < self._threshold else search.estimate()
+            self._surpluses.append((logit, value - self._threshold))
         if search.upper < self._threshold:
             self._barred = min(logit, self._barred)
         elif search.closed():

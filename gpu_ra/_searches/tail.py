@@ -53,6 +53,7 @@ class TailSearch(Search):
         self.cap(self.outer.search())
         #: With this set, the search is only to decide whether the value reaches it.
         self.threshold: float | None = None
+        self.worth_widening = True  #: false once a wide search of smooth laws has found nothing
         self._attained, self._rows = -math.inf, 0
         self._least_stored = max(_LEAST_ROWS, 2 * portfolio.n_risks)
         sizes = abs(portfolio.quantile([0.25, 0.75]))
@@ -101,8 +102,10 @@ class TailSearch(Search):
 
     def last_resort(self) -> None:
         tail, portfolio = self.tail, self.portfolio
-        if portfolio.smooth:
+        if portfolio.smooth and self.worth_widening:
+            before = self.upper
             self._search_widely()
+            self.worth_widening = self.upper < before
         if (
             not tail.width
             or portfolio.n_risks > prices.MAX_RISKS
