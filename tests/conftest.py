@@ -19,7 +19,12 @@ settings.register_profile(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.load_profile("seeded")
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=12)
+
+
+def pytest_configure(config):
+    """A run that leaves out the slow tests also draws fewer examples."""
+    settings.load_profile("quick" if "not slow" in config.option.markexpr else "seeded")
 
 
 @pytest.fixture

@@ -80,6 +80,7 @@ def test_operational_risk_closes():
         ra.best_expectation(cells, lambda s: abs(s - 100))
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=2), levels)
 def test_brackets_on_a_compound_law_hold_the_truth(claims, level):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_ra as ra
@@ -84,7 +84,6 @@ def test_var_and_tail_probability_invert_each_other(risks, level):
     assert ra.best_tail_probability(risks, best - 0.01).upper > 1 - level
 
 
-@settings(max_examples=15)
 @given(portfolios(2, 3), levels, st.integers(0, 100))
 def test_closed_forms_bound_the_truth(risks, level, place):
     truth = Couplings(risks)

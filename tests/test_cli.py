@@ -123,6 +123,7 @@ def test_doctor_without_a_gpu(run):
     assert not Path(doctor.REPORT).exists()
 
 
+@pytest.mark.slow
 def test_doctor_with_a_gpu(run, emulated, monkeypatch):
     monkeypatch.setattr(doctor, "THOROUGH_SIZES", [33])
     monkeypatch.setattr(doctor, "BENCHMARK_ROWS", [64])

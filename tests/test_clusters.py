@@ -84,6 +84,7 @@ def _dying_once(job, marker):
     return job()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_dask_with_a_worker_killed_mid_batch(serial, tmp_path):
     batch = jobs()
@@ -155,6 +156,7 @@ def test_a_mapped_matrix_is_rearranged_through_files(tmp_path, rng):
     )
 
 
+@pytest.mark.slow
 def test_a_matrix_four_times_the_limit_stays_under_it():
     limit, n_rows = 32_000_000, 2**16
     (*streamed, growth), (*resident, _) = (
@@ -201,6 +203,7 @@ def test_teams_of_threads_run_side_by_side(rng):
     assert all(np.array_equal(result.matrix, truth) for result in results)
 
 
+@pytest.mark.slow
 def test_it_works_with_nowhere_to_cache():
     nowhere = {
         "HOME": os.devnull,

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -17,7 +17,6 @@ from tests.truth import Couplings, holds, levels, portfolios
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
 
-@settings(max_examples=30)
 @given(portfolios(2, 3), st.sampled_from([0.0, 0.1, 0.5, 0.9]))
 def test_the_cap_from_the_convex_floor(risks, share):
     truth = Couplings(risks)
@@ -45,7 +44,6 @@ def test_prices_on_heavy_tails_stay_under_the_counter_monotonic_sum():
     assert 0.97 * least < found <= least
 
 
-@settings(max_examples=12)
 @given(st.integers(0, 10**6), levels)
 def test_zooming_on_atoms_that_no_grid_follows(seed, level):
     rng = np.random.default_rng(seed)

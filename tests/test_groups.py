@@ -50,12 +50,13 @@ def test_the_sorting_network(rng, distinct):
         assert np.array_equal(keys.reshape(_network.LINES, -1).T.ravel(), truth)
 
 
+@pytest.mark.slow
 def test_a_rank_that_does_not_fit_beside_a_seat():
     ours, truth = (swept(engine, 2**21 + 5, 2)[0] for engine in (select_engine("cpu"), NUMPY))
     assert np.array_equal(ours.order, truth.order)
 
 
-@pytest.mark.parametrize("limit", [None, 400_000])
+@pytest.mark.parametrize("limit", [None, pytest.param(400_000, marks=pytest.mark.slow)])
 def test_engines_batches_and_streaming_change_nothing(backend, limit):
     options = {"n_rows": ROWS, "max_sweeps": 1}
     ours = ra.worst_var(RISKS, [0.9, 0.99], backend=backend, memory_limit=limit, **options)

@@ -47,7 +47,11 @@ def test_an_unknown_instruction_raises():
 
 
 @pytest.mark.parametrize(
-    ("mode", "sizes"), [("address", [1, 33, TILE, 2 * TILE + 1]), ("thread", [33, TILE + 1])]
+    ("mode", "sizes"),
+    [
+        ("address", [1, 33, TILE, 2 * TILE + 1]),
+        pytest.param("thread", [33, TILE + 1], marks=pytest.mark.slow),
+    ],
 )
 def test_sanitizers_find_nothing(mode, sizes):
     finished = run_sanitized(mode, sizes)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -36,7 +36,6 @@ def check_every_measure(truth, level, place, marginals, **options):
     return found
 
 
-@settings(max_examples=25)
 @given(portfolios(2, 3), levels, st.integers(0, 100), st.sampled_from([0.02, 0.3, 0.7]), grids)
 def test_a_cap_on_the_variance(risks, level, place, share, options):
     free = Couplings(risks)
@@ -60,13 +59,11 @@ def few_states(draw):
     return each, [draw(st.integers(1, 4)) for _ in each]
 
 
-@settings(max_examples=25)
 @given(few_states(), levels, st.integers(0, 100), grids)
 def test_states(given, level, place, options):
     check_every_measure(StateCouplings(*given), level, place, ra.states(*given), **options)
 
 
-@settings(max_examples=25)
 @given(
     st.integers(0, 10**6),
     levels,
@@ -101,7 +98,14 @@ def test_a_factor_and_trusted_rows(seed, level, place, known):
 
 
 @pytest.mark.parametrize(
-    "function", [ra.worst_var, ra.best_var, ra.worst_es, ra.best_es, ra.worst_tail_probability]
+    "function",
+    [
+        ra.worst_var,
+        ra.best_var,
+        ra.worst_es,
+        ra.best_es,
+        pytest.param(ra.worst_tail_probability, marks=pytest.mark.slow),
+    ],
 )
 def test_knowing_nothing_gives_the_unconstrained_answer(function, rng):
     table = rng.lognormal(size=(200, 3))
@@ -199,7 +203,7 @@ def test_the_credit_model_keeps_each_loans_law_and_bounds_vasiceks():
     "known", [{"max_correlation": 0.1}, {"trusted": 0.5}, {"factor": np.arange(60) % 3}], ids=str
 )
 def test_engines_checkpoints_batches_and_archives_agree(backend, known, rng, tmp_path):
-    table, options = rng.lognormal(size=(60, 3)), known | {"n_rows": 60}
+    table, options = rng.lognormal(size=(60, 3)), known | {"n_rows": 60, "rtol": 0.1}
     truth = ra.worst_var(table, 0.8, backend="numpy", **options)
     (batched,) = ra.run_batch([ra.Job(ra.worst_var, table, 0.8, backend="numpy", **options)])
     first, resumed = (

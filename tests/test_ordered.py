@@ -104,9 +104,11 @@ def test_the_sampler_the_law_and_formula_3_agree(risks):
         )
 
 
-@pytest.mark.parametrize("n_rows", [1, 5, 64, 4096])
-@pytest.mark.parametrize("shift", [0, 1e-3, 0.5])
-def test_grid_brackets_hold_the_continuous_values(n_rows, shift):
+@pytest.mark.parametrize(
+    "shift",
+    [0, pytest.param(1e-3, marks=pytest.mark.slow), pytest.param(0.5, marks=pytest.mark.slow)],
+)
+def test_grid_brackets_hold_the_continuous_values(shift):
     smooth = [stats.norm(), stats.norm(shift)]
     blind = [lambda u: stats.norm.ppf(u), lambda u: stats.norm.ppf(u) + shift]
     for function, arguments in (
@@ -117,12 +119,10 @@ def test_grid_brackets_hold_the_continuous_values(n_rows, shift):
         (ra.min_variance, []),
         (ra.best_expectation, [lambda s: np.exp(-s / 3)]),
     ):
-        bound = function(blind, *arguments, ordered=True, n_rows=n_rows)
-        assert (
-            bound.lower - 1e-9
-            <= function(smooth, *arguments, ordered=True).value
-            <= bound.upper + 1e-9
-        )
+        value = function(smooth, *arguments, ordered=True).value
+        for n_rows in (1, 5, 64, 4096):
+            bound = function(blind, *arguments, ordered=True, n_rows=n_rows)
+            assert bound.lower - 1e-9 <= value <= bound.upper + 1e-9
 
 
 @pytest.mark.parametrize("function", [ra.worst_var, ra.best_var])

@@ -6,7 +6,13 @@ import gpu_ra as ra
 from tests.reference import RECORDS, compute
 
 
-@pytest.mark.parametrize("record", RECORDS, ids=[record["id"] for record in RECORDS])
+def case(record):
+    """One paper's tables of ordered bounds take minutes. One level of theirs is enough at first."""
+    slow = record["id"].startswith(("clw-t2", "clw-t3")) and "-0.95-" not in record["id"]
+    return pytest.param(record, id=record["id"], marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("record", [case(record) for record in RECORDS])
 def test_record(record):
     truth, tolerance = record["value"], record["abs_tol"]
     results = compute(record)

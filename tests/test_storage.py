@@ -85,6 +85,7 @@ def start(path, pause_in_save=0):
     return process
 
 
+@pytest.mark.slow
 def test_sigkill_at_twenty_random_moments(tmp_path, uninterrupted):
     chance, began = random.Random(0), time.perf_counter()
     solve()

@@ -55,6 +55,7 @@ class TailSearch(Search):
         self.threshold: float | None = None
         self.worth_widening = True  #: false once a wide search of smooth laws has found nothing
         self._attained, self._rows = -math.inf, 0
+        self._programme_first = False  # whether few atoms make it cheaper than the grid predicted
         self._least_stored = max(_LEAST_ROWS, 2 * portfolio.n_risks)
         sizes = abs(portfolio.quantile([0.25, 0.75]))
         self.negligible = _NEGLIGIBLE * run.settings.tolerance * float(portfolio.total(sizes).sum())
@@ -74,7 +75,8 @@ class TailSearch(Search):
             n_rows = (
                 max(least, n_rows * min(1e12, _ROW_MARGIN * excess)) if excess < math.inf else least
             )
-        return math.ceil(n_rows)
+        self._programme_first = not self._cheap(n_rows) and self.packing() is not None
+        return least if self._programme_first else math.ceil(n_rows)
 
     def attempt(self, n_rows: int) -> Task[None]:
         self._rows = n_rows
@@ -222,7 +224,8 @@ class TailSearch(Search):
 
     def _predictable(self) -> bool:
         wide = self.outer.width > _WIDE_WINDOW * self.tail.mass and math.isfinite(self.upper)
-        return self.outer.balanced and wide and not self.aligns(self._rows or self._least_stored)
+        aligned = self.aligns(self._rows or self._least_stored)
+        return self.outer.balanced and wide and not (aligned or self._programme_first)
 
     def _folded(self, n_rows: int) -> tuple[int, int]:
         """The rows to store, and the fold that makes them stand for ``n_rows`` or more."""
