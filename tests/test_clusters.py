@@ -102,6 +102,7 @@ def test_dask_with_a_worker_killed_mid_batch(serial, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_an_mpi_executor(serial):
     assert program("mpi_batch", ranks=2).stdout.strip() == repr(serial)
 
@@ -126,6 +127,7 @@ def test_one_matrix_across_ranks_equals_one_process(tmp_path):
         assert finished.stdout.split() == alone.stdout.split() * ranks, finished.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"), [("raise", "only on this rank"), ("differ", "different problems")]
 )

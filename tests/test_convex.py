@@ -185,6 +185,7 @@ def test_the_sampler_has_the_marginals_and_the_sum():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pair",
     [

@@ -12,7 +12,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._programmes.prices import least_shortfall
 from gpu_ra._proofs.convex_floor import tail_cap
 from gpu_ra._searches.convex import ConvexSearch
-from tests.truth import Couplings, holds, levels, portfolios
+from tests.truth import Couplings, holds, levels, portfolios, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
@@ -24,12 +24,12 @@ def test_the_cap_from_the_convex_floor(risks, share):
     assert tail_cap(Portfolio.of(risks), share) >= most - 1e-7
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(2, 6))
 def test_prices_come_near_the_least_shortfall_from_below(seed):
-    """From seed 3 on, one atom lies so far out that the lattice stops short of it."""
+    """With an odd seed, one atom lies so far out that the lattice stops short of it."""
     rng = np.random.default_rng(seed)
     table, level = rng.normal(2, 3, (6, 3)), rng.choice([0.3, 0.6, 0.8])
-    table[0, 0] += 40 * (seed >= 3)
+    table[0, 0] += 40 * (seed % 2)
     least = Couplings(list(table.T)).best_es(level)
     upper = ra.worst_es(table, level).upper
     found = least_shortfall(Portfolio.of(table).laws, 1 - level, table, upper, np.inf)

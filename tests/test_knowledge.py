@@ -11,7 +11,7 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._cli.main import main
-from tests.truth import Couplings, StateCouplings, holds, levels, portfolios, samples
+from tests.truth import Couplings, StateCouplings, holds, levels, portfolios, samples, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
@@ -185,6 +185,7 @@ def test_states_of_continuous_laws():
         assert sum(bound.record["state_rows"]) == bound.n_rows
 
 
+@pytest.mark.slow
 def test_the_credit_model_keeps_each_loans_law_and_bounds_vasiceks():
     exposures, chances = np.array([3.0, 5, 8, 13] * 5), np.array([0.01, 0.05] * 10)
     loans = ra.one_factor_credit(exposures, chances, 0.3, n_states=6)
@@ -315,7 +316,7 @@ def test_states_in_a_portfolio_file(tmp_path):
     assert main(["variance", str(tmp_path / "x.toml")]) == 2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(1, 3))
 def test_states_with_a_few_rows_each_in_the_tail_close(seed):
     """Their VaRs fall in steps. Each state's own tail probability says which total is right."""
     rng = np.random.default_rng(seed)

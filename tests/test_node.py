@@ -72,7 +72,7 @@ def test_large_values_are_not_broadcast_as_one_pickle():
     assert program("large_broadcast", ranks=2).returncode == 0
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("suffix", ["nbi", pytest.param("nbc", marks=pytest.mark.slow)])
 def test_an_empty_file_in_numbas_cache_is_replaced(tmp_path, suffix):
     assert program("one_loop", NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["[0]"]
     (damaged,) = tmp_path.rglob(f"*.{suffix}")

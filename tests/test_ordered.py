@@ -81,6 +81,7 @@ def test_transport_map_and_example_4():
     assert total.value_at_risk([0.25, 0.75]) == pytest.approx([0.75, 1.75])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risks",
     [
@@ -104,9 +105,10 @@ def test_the_sampler_the_law_and_formula_3_agree(risks):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shift",
-    [0, pytest.param(1e-3, marks=pytest.mark.slow), pytest.param(0.5, marks=pytest.mark.slow)],
+    [0, 1e-3, 0.5],
 )
 def test_grid_brackets_hold_the_continuous_values(shift):
     smooth = [stats.norm(), stats.norm(shift)]

@@ -6,13 +6,13 @@ import gpu_ra as ra
 from tests.reference import RECORDS, compute
 
 
-def case(record):
-    """One paper's tables of ordered bounds take minutes. One level of theirs is enough at first."""
-    slow = record["id"].startswith(("clw-t2", "clw-t3")) and "-0.95-" not in record["id"]
+def case(place, record):
+    """Three large tables take minutes. A quick run checks every eleventh of their figures."""
+    slow = record["id"].startswith(("clw-t2", "clw-t3", "bjw-t2")) and place % 11 > 0
     return pytest.param(record, id=record["id"], marks=[pytest.mark.slow] * slow)
 
 
-@pytest.mark.parametrize("record", [case(record) for record in RECORDS])
+@pytest.mark.parametrize("record", [case(*own) for own in enumerate(RECORDS)])
 def test_record(record):
     truth, tolerance = record["value"], record["abs_tol"]
     results = compute(record)

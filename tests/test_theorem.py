@@ -12,7 +12,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix import run
 from gpu_ra._proofs.peeling import Peel
 from tests.reference import RECORDS, marginals_of
-from tests.truth import Couplings
+from tests.truth import Couplings, seeds
 
 BY_THEOREM = "rtol met by theorem"
 THOUSAND = stats.lomax(np.linspace(1.5, 0.5, 1000))
@@ -58,7 +58,7 @@ def test_the_reference_values_are_closed_on():
 
 
 @lenient
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(8, 24))
 def test_it_lies_within_the_range_that_rearrangement_finds(seed):
     rng = np.random.default_rng(seed)
     risks, level = falling(rng, rng.integers(3, 12)), rng.choice([0.8, 0.95, 0.999])
@@ -70,7 +70,7 @@ def test_it_lies_within_the_range_that_rearrangement_finds(seed):
 
 
 @lenient
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds(3, 10))
 def test_range_var_and_probabilities_agree_with_rearrangement(seed):
     rng = np.random.default_rng([1, seed])
     risks, q = falling(rng, rng.integers(4, 12)), rng.choice([0.91, 0.95, 0.999])

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
@@ -114,3 +115,8 @@ def holds(bound, truth):
         bound.lower - 1e-8 <= truth <= bound.upper + 1e-8
         and bound.lower <= bound.value <= bound.upper
     )
+
+
+def seeds(quick, in_all):
+    """Those after the ``quick`` ones are left to ``make test-all``."""
+    return [pytest.param(k, marks=[pytest.mark.slow] * (k >= quick)) for k in range(in_all)]
