@@ -188,6 +188,14 @@ def test_a_dash_is_zero(read, dash):
     assert read("a,b\n" + f"1.5,{dash}\n" * 9 + "2,7\n")["b"] == [0] * 9 + [7]
 
 
+def test_dashes_under_the_names_may_be_a_rule(read):
+    text = "Day,a,b\n,-,-\nMon,1.5,4\nTue,2.5,7\n"
+    with pytest.raises(ValueError, match=r"line 2 has only dashes.*--lines"):
+        read(text)
+    assert read(text, lines=(3, 4))["a"] == [1.5, 2.5]
+    assert read("a,b\n-,-\n1.5,-\n2.5,7\n")["a"] == [0, 1.5, 2.5]
+
+
 def test_dots_that_may_group_thousands(read):
     for text in (
         (CASES / "dots.tsv").read_text(),

@@ -6,7 +6,7 @@ the distinct odd cells reach Python; and one with ragged lines is split as a sma
 
 import itertools
 import re
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,7 +16,7 @@ import numpy as np
 
 from gpu_ra._engine.host import get_num_threads
 from gpu_ra._files import text
-from gpu_ra._files.grid import Header, check_width, is_comment, is_remark
+from gpu_ra._files.grid import Header, check_width, is_comment, is_remark, is_rule
 from gpu_ra._tables import cells
 from gpu_ra._tables.columns import Column, Numbers, Words
 from gpu_ra._tables.table import Table
@@ -43,7 +43,8 @@ class Body:
             k: [] for k in range(len(header.names)) if k not in self._values
         }
         self._filled: list[Mask] = []
-        self._size, self._dashes = 0, set[int]()
+        self._starts_with_rule = False
+        self._size, self._dashes = 0, Counter[int]()
 
     def add_blocks(self, blocks: Iterable[bytes]) -> None:
         """Threads parse a few blocks ahead, as Arrow needs no lock."""
@@ -63,6 +64,8 @@ class Body:
     def add_rows(self, rows: list[list[str]]) -> None:
         width = len(self._header.names)
         rows = [[] if is_comment(row) else row for row in rows]
+        if not self._size:
+            self._starts_with_rule = is_rule(next(filter(any, rows), []))
         for line, row in enumerate(rows, self._header.line + self._size + 1):
             check_width(row, line, self._header)
         columns = zip(*((row + [""] * width)[:width] for row in rows), strict=True)
@@ -80,7 +83,7 @@ class Body:
             self._header.names,
             np.concatenate(self._filled),
         )
-        notes += [f"a dash in {names[k]!r} is read as 0" for k in sorted(self._dashes)]
+        notes += [f"a dash in {names[k]!r} is read as 0" for k in sorted(+self._dashes)]
         while is_remark(
             [x.cells([last := self._size - 1 - int(filled[::-1].argmax())])[0] for x in columns]
         ):
@@ -89,6 +92,7 @@ class Body:
         table = Table(names, columns, range(first, first + self._size), self._delimiter, notes)
         table.indices, table.decimal = self._header.indices, self._decimal
         table.keep(filled)
+        table.rule = max(self._dashes.values(), default=0) == 1 and self._starts_with_rule
         return table
 
     def _by_arrow(self, block: bytes) -> Any:
@@ -153,7 +157,7 @@ class Body:
         values[rows] = np.array([cells.parse(cell, point) for cell in distinct], dtype=np.float64)[
             codes
         ]
-        self._dashes |= {place for cell in distinct if cells.is_dash(cell)}
+        self._dashes[place] += np.array([*map(cells.is_dash, distinct)])[codes].sum()
         odd = np.isnan(values[rows]) & np.array(distinct, dtype=object).astype(bool)[codes]
         return values, {
             row: distinct[code]

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_ra._laws.portfolio import default_names
 from gpu_ra._tables.cells import (
     is_blank,
+    is_dash,
     is_missing,
     is_number,
     is_percentage,
@@ -67,6 +68,7 @@ def from_rows(
         delimiter,
         notes,
         indices=header.indices,
+        rule=is_rule(body[0]) and not any(is_dash(cell) for row in body[1:] for cell in row),
     )
 
 
@@ -197,6 +199,11 @@ def _too_wide(line: int, header_row: int) -> str:
         f"line {line} has more values than there are names on line {header_row}; if numbers "
         "hold commas, quote them or give --decimal , and otherwise give --delimiter or --header-row"
     )
+
+
+def is_rule(row: list[Any]) -> bool:
+    """Dashes alone. They may underline the names, or be a line of zeros."""
+    return any(map(is_dash, row)) and all(is_dash(cell) or is_blank(cell) for cell in row)
 
 
 def is_remark(row: list[Any]) -> bool:

@@ -66,6 +66,7 @@ class Selection:
         if not self.explicit:
             self._reasons |= {k: roles.named_label(table, k) for k in self.numeric()}
         if labelled:
+            summaries.refuse_a_rule(table)
             summaries.skip_labelled(table, self.numeric(), by)
         if unlabelled:
             summaries.skip_unlabelled(table, self.numeric())

@@ -89,6 +89,11 @@ def skip_labelled(table: Table, places: Sequence[int], by: int | None) -> None:
     _skip(table, sorted(skipped), table.notes)
 
 
+def refuse_a_rule(table: Table) -> None:
+    if table.rule:
+        raise ValueError(f"line {table.line(0)} has only dashes, so it may be a rule; {_REMEDY}")
+
+
 def skip_unlabelled(table: Table, places: Sequence[int]) -> None:
     """Drop rows at the ends of which one is the others' sum, mean or deviation beyond chance."""
     size = len(table.rows)

@@ -26,6 +26,7 @@ class Table:
     indices: set[int] = field(default_factory=set)  #: the columns that the source calls row names
     decimal: str | None = None
     skip_missing: bool = False
+    rule: bool = False  #: whether the first line is all dashes, and no later line has one
 
     def __post_init__(self) -> None:
         self.rows: range | Integers = range(len(self.lines))
