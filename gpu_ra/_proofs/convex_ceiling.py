@@ -157,7 +157,8 @@ def _survey(level: Level, portfolio: Portfolio, piecewise: bool) -> _Survey:
     n_rows = level.store.n_rows
     n_outer = 1 if piecewise else min(max(n_rows // (8 * portfolio.n_risks), 1), _OUTER_CELLS)
     down, up, spread = np.zeros((3, n_rows))
-    edges, tails, known = np.arange(n_outer + 1) / level.n_cells, {}, None
+    edges, known = np.arange(n_outer + 1) / level.n_cells, None
+    tails: dict[tuple[int, bool], tuple[Floats, Floats]] = {}
     holders = defaultdict[tuple[int, bool], list[Integers]](list)
     for law, (cells, means, order) in zip(portfolio.source.tolist(), level.columns(), strict=True):
         if level.cells is not None or law != known:
