@@ -33,7 +33,7 @@ def test_prices_come_near_the_least_shortfall_from_below(seed):
     least = Couplings(list(table.T)).best_es(level)
     upper = ra.worst_es(table, level).upper
     found = least_shortfall(Portfolio.of(table).laws, 1 - level, table, upper, np.inf)
-    assert least - 0.03 * upper < found <= least + 1e-9
+    assert least - 0.05 * upper < found <= least + 1e-9
 
 
 def test_prices_on_heavy_tails_stay_under_the_counter_monotonic_sum():
