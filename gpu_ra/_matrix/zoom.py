@@ -18,6 +18,7 @@ from gpu_ra._matrix.tables import Grid, StoredTables
 from gpu_ra._types import Floats, Integers, Mask
 
 _SHARE, _PARTS = 8, 8  # one row in 8 is cut into 8, so every matrix has the same size
+_FINEST = 2.0**-40  # a cell's mean is a difference of integrals, and would lose its digits
 _END_WEIGHT = 2**8  # how much rougher than its step shows that the last cell of a heavy tail is
 
 
@@ -44,6 +45,12 @@ class Level:
         return zip(cells if self.cells is None else self.cells, means, orders, strict=True)
 
 
+def can_zoom(portfolio: Portfolio, level: Level) -> bool:
+    """Whether every law still knows its quantiles at the edges of finer cells."""
+    reach = max(law.reach(top) for law in portfolio.laws for top in (False, True))
+    return bool(level.n_cells * _PARTS * max(reach, _FINEST) <= 1)
+
+
 def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
     """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
     roughness = np.zeros(level.store.n_rows)
@@ -55,6 +62,7 @@ def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
         ends = (cells == 0) & below | (cells == level.n_cells - 1) & above
         widths[ends] = np.inf if room_for_ends else _END_WEIGHT * widths[ends]
         roughness[order] += widths
+    roughness[~level.kept] = -1
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     coarse = np.array([cells[chosen[order]] for cells, _, order in level.columns()])
@@ -65,5 +73,5 @@ def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
     np.maximum.accumulate(values, axis=1, out=values)
     source = np.arange(len(values), dtype=np.int32)
     store = run.store(StoredTables(values, values[:, [0, -1]]), source, level.store.engine)
-    level.kept = ~chosen
+    level.kept = level.kept & ~chosen
     return Level(store, n_cells, fine, np.ones(store.n_rows, dtype=bool))

@@ -72,7 +72,7 @@ class Rows:
 
     def __init__(self, levels: Sequence[Level], portfolio: Portfolio, piecewise: bool) -> None:
         """For a rising, ``piecewise`` linear measure, a tail has only one outer cell."""
-        self._error = mean_error(levels[-1].n_cells, portfolio)
+        self._error = mean_error(max(level.n_cells for level in levels), portfolio)
         self._tails, parts, n_before = list[_OuterCells](), [], 0
         for level in levels:
             level.survey = level.survey or _survey(level, portfolio, piecewise)

@@ -19,7 +19,7 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Grid, GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._matrix.zoom import Level, zoom
+from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
@@ -33,8 +33,9 @@ from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
-_ZOOM_GAIN, _MAX_ZOOMS = 0.8, 7  # a zoom that leaves more of the width than this is the last
+_ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
 _ZOOM_PATIENCE = 0.02
+_NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
 _ROWS_PER_RISK = 16  # so that the risks' end cells can have rows to themselves
 _ZOOMED_ROWS = 2**14  # more risks need no more, if a zoom picks out those whose end cells matter
@@ -241,24 +242,43 @@ class ConvexSearch(Search):
         return self._measure.zooms and (unbounded or split) and n_rows >= _FIRST_ROWS
 
     def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
-        """Look ever closer at the roughest rows, for as long as that pays."""
-        store, before = levels[0].store, self._ceiling
-        suits = self._zoom_pays and self._zooms(store.n_rows)
-        while suits and not (self._narrow_enough() or self.run.halted()):
-            self.show("zooming")
-            levels.append(zoom(self.run, self.portfolio, levels[-1], self._measure.steps_up))
-            name = f"{self.name}, {store.n_rows} rows, zoom {len(levels)}"
-            even = replace(
-                goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
-            )
-            self.count((yield from best_descent(self.run, name, levels[-1].store, even, 1)))
-            self._offer(store, levels)
-            paid = self._ceiling - self.lower < _ZOOM_GAIN * (before - self.lower)
-            self._zoom_pays = paid or len(levels) > 2
-            if not paid or len(levels) > _MAX_ZOOMS:
+        """Look ever closer at the roughest rows, for as long as that pays.
+
+        If that would just fall short, the whole grid's next roughest rows may save a finer grid.
+        """
+        whole = deepest = levels[0]
+        goal = replace(
+            goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
+        )
+        gains, widened = list[float](), False
+        deepen = self._zoom_pays and self._zooms(whole.n_cells)
+        while not (self._narrow_enough() or self.run.halted()):
+            width, wanted = self._ceiling - self.lower, self._wanted_width()
+            deepen = deepen and can_zoom(self.portfolio, deepest)
+            short = len(gains) > 1 and width - deepen * gains[-1] / gains[-2] * gains[-1] > wanted
+            if short and width < _NEAR * wanted and not widened:
+                yield from self._look(levels, whole, goal)
+                widened = True
+            elif deepen:
+                deepest = yield from self._look(levels, deepest, goal)
+                gains.append(width - (self._ceiling - self.lower))
+                deepen = gains[-1] > _ZOOM_GAIN * width
+                self._zoom_pays = deepen or len(gains) > 1
+            else:
                 break
-            before = self._ceiling
         self.grids = len(levels) if self._zoom_pays else 1
+
+    def _look(self, levels: list[Level], coarse: Level, goal: Goal) -> Task[Level]:
+        """Add a level in place of some of the ``coarse`` one's rows, and offer them all."""
+        self.show("zooming")
+        levels.append(fine := zoom(self.run, self.portfolio, coarse, self._measure.steps_up))
+        name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
+        self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
+        self._offer(levels[0].store, levels)
+        return fine
+
+    def _wanted_width(self) -> float:
+        return max(self.target(), self.negligible * (self.run.settings.rtol is None))
 
     def _narrow_enough(self) -> bool:
         return self.closed() or (
