@@ -9,10 +9,9 @@ from scipy import stats
 import gpu_ra as ra
 from bench import zoo
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._programmes.prices import least_shortfall
-from gpu_ra._proofs.convex_floor import tail_cap
+from gpu_ra._proofs.convex_floor import convex_floor, tail_cap
 from gpu_ra._searches.convex import ConvexSearch
-from tests.truth import Couplings, holds, levels, portfolios, seeds
+from tests.truth import Couplings, holds, levels, portfolios
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
@@ -21,27 +20,25 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 def test_the_cap_from_the_convex_floor(risks, share):
     truth = Couplings(risks)
     most = truth.worst_rvar(0.0, share) if share else truth.worst_var(1e-6)
-    assert tail_cap(Portfolio.of(risks), share) >= most - 1e-7
+    assert tail_cap(Portfolio.of(risks), share, span=0.5) >= most - 1e-7
 
 
-@pytest.mark.parametrize("seed", seeds(2, 6))
-def test_prices_come_near_the_least_shortfall_from_below(seed):
-    """With an odd seed, one atom lies so far out that the lattice stops short of it."""
-    rng = np.random.default_rng(seed)
-    table, level = rng.normal(2, 3, (6, 3)), rng.choice([0.3, 0.6, 0.8])
-    table[0, 0] += 40 * (seed % 2)
-    least = Couplings(list(table.T)).best_es(level)
-    upper = ra.worst_es(table, level).upper
-    found = least_shortfall(Portfolio.of(table).laws, 1 - level, table, upper, np.inf)
-    assert least - 0.05 * upper < found <= least + 1e-9
+@given(portfolios(3, 4), levels, st.sampled_from([2, 10]))
+def test_a_floor_whose_widest_risks_share_their_depths_afresh(risks, level, few):
+    truth = Couplings(risks)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpu_ra._proofs.convex_floor.FEW_RISKS", few)
+        floor, _ = convex_floor(Portfolio.of(risks), 64, 1 - level, span=0.5)
+    assert floor.mean(0.0, 1 - level, top=True).value <= truth.best_es(level) + 1e-7
+    assert floor.variance()[0] <= truth.min_variance() + 1e-7
 
 
-def test_prices_on_heavy_tails_stay_under_the_counter_monotonic_sum():
-    risks = [stats.t(3, scale=2), stats.fisk(2.5, scale=3)]
-    least = ra.countermonotonic_sum(risks).expected_shortfall(0.95)
-    rows = ra.best_es(risks, 0.95).scenarios()
-    found = least_shortfall(Portfolio.of(risks).laws, 0.05, rows, 1.1 * least, np.inf)
-    assert 0.97 * least < found <= least
+def test_the_floor_of_heavy_tails_that_offset_each_other():
+    """With equal gaps alone it is 14% short."""
+    risks = [stats.t(3.5, scale=59), stats.fisk(2.9, scale=68)]
+    least = ra.countermonotonic_sum(risks).variance()
+    floor, _ = convex_floor(Portfolio.of(risks), 256, 0.5, span=np.inf)
+    assert 0.99 * least < floor.variance()[0] <= least
 
 
 @given(st.integers(0, 10**6), levels)

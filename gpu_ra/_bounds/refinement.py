@@ -69,7 +69,7 @@ class Search(Bracket):
         yield from ()
 
     def last_resort(self) -> None:
-        """Try for a better analytic end with the help of a coupling that rows no longer improve."""
+        """Try a dear search for a better analytic end, once rows no longer help."""
 
     def grid_error(self) -> float:
         """How much of the width the last grid is thought to cause; NaN if that is unknown."""
@@ -134,9 +134,10 @@ class Search(Bracket):
             yield from self.tighten()
             stalled &= self.upper - self.lower > (1 - _WORTHWHILE) * width
         if stalled and not (self._resorted or self.closed()):
-            self._resorted = True
+            self._resorted, width = True, self.upper - self.lower
             self.show("searching for a better proof")
             self.last_resort()
+            stalled = self.upper - self.lower > width / 2
         return stalled
 
     def _worthwhile(self, n_rows: int) -> float:

@@ -74,7 +74,7 @@ class CappedSearch(Search):
         super().__init__(run, portfolio, f"capped {type(self).__name__} {mass:.15g} {negated}")
         self.facing = portfolio.negated() if negated else portfolio
         self.mass, self._negated, self._given_cap = mass, negated, cap
-        self.floor, shift = convex_floor(self.facing, _FLOOR_POINTS, min(mass, 1 - 1e-9), False)
+        self.floor, shift = convex_floor(self.facing, _FLOOR_POINTS, min(mass, 1 - 1e-9))
         size = Variance(portfolio).typical_size()
         self.cap = cap * (1 + CAP_PRECISION) + 1e-12 * size
         self.reach = Reach(self.floor, shift, self.cap)

@@ -85,7 +85,7 @@ class StatesEs(StatesSearch):
     def _floor(self, portfolio: Portfolio) -> tuple[Atoms, float]:
         if portfolio.n_risks == 1 and portfolio.all_atoms:
             return portfolio.atoms()[0], 0.0
-        return convex_floor(portfolio, _FLOOR_POINTS, self._mass, widely=False)
+        return convex_floor(portfolio, _FLOOR_POINTS, self._mass)
 
     def _state_search(self, k: int, floor: Atoms, retention: float) -> ConvexSearch | None:
         """A search at about the share of the tail that the state holds."""

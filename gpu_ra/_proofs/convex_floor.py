@@ -14,21 +14,24 @@ from gpu_ra._laws.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.allocation import best_split, over_lows
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import EPSILON, Floats, Mask
 
 _DEEPEST_LOGIT = 90.0
 _MAX_EVALUATIONS = 2**18  # among many risks the floor is smooth, and needs fewer points
 FEW_RISKS = 10  # that the dynamic programme can split a depth among
+NEARBY = 2.0  # in logits: the masses that the hull may join across a tail mean's own
+_RARE = 1e-4  # the depth at which risks are compared for width
 _COARSEST = 1e-7
 _CAP_POINTS = 256
 
 
 def convex_floor(
-    portfolio: Portfolio, n_points: int, top_mass: float, widely: bool
+    portfolio: Portfolio, n_points: int, top_mass: float, span: float = 0.0
 ) -> tuple[Atoms, float]:
     """The law, with an edge at ``top_mass``, and how far rounding may have shifted it.
 
-    ``widely`` also tries depths of any shape, as atoms need, if the risks are few.
+    Within ``span`` of that edge, in logits, depths of any shape are tried too.
+    Atoms need that, and so do heavy tails that offset each other.
     """
     from scipy.optimize import isotonic_regression
 
@@ -48,6 +51,7 @@ def convex_floor(
     logits = np.unique(logits.clip(-_DEEPEST_LOGIT, _DEEPEST_LOGIT))
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
+    widely = abs(logits - special.logit(top_mass)) < span
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
     sides = (
         np.where(rest > _COARSEST, _top_integrals(portfolio, t, widely) - t * (centre + doubt), 0),
@@ -74,7 +78,7 @@ def convex_floor(
     return law, doubt + 64 * EPSILON * abs(centre)
 
 
-def _top_integrals(portfolio: Portfolio, t: Floats, widely: bool) -> Floats:
+def _top_integrals(portfolio: Portfolio, t: Floats, widely: Mask) -> Floats:
     """Lower bounds on the integral of the sum's top t: with equal gaps, and with one leader."""
 
     def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
@@ -90,28 +94,31 @@ def _top_integrals(portfolio: Portfolio, t: Floats, widely: bool) -> Floats:
     none = np.zeros((len(portfolio.laws), t.size))
     idle = integrals(portfolio, none, t)
     led = portfolio.total(idle) + (integrals(portfolio, none + t, t) - idle).max(axis=0)
-    balanced = portfolio.total(
-        integrals(portfolio, over_lows(portfolio, budgets[order])[:, order], t)
-    )
-    best: Floats = np.fmax(led, balanced)
-    if widely and portfolio.n_risks <= FEW_RISKS:
-        some = np.flatnonzero(np.minimum(t, 1 - t) > _COARSEST)
+    depths = over_lows(portfolio, budgets[order])[:, order]
+    balanced = integrals(portfolio, depths, t)
+    best: Floats = np.fmax(led, portfolio.total(balanced))
+    if (some := np.flatnonzero(widely & (1 - t > _COARSEST))).size:
+        # The widest risks share their depths afresh, and the others keep theirs.
+        ranges = np.ptp(portfolio.quantile([_RARE, 1 - _RARE]), axis=1)[portfolio.source]
+        few, others = np.split(portfolio.source[np.argsort(-ranges, kind="stable")], [FEW_RISKS])
+        shared = depths[few][:, some].sum(axis=0)[:, None]
 
         def costs(shares: Floats) -> Floats:
-            each = zip(portfolio.source, shares * budgets[some, None], strict=True)
+            each = zip(few, shares * shared, strict=True)
             return -np.array([integrals(portfolio.laws[law], b, t[some, None]) for law, b in each])
 
-        shares = best_split(costs, portfolio.n_risks, some.size)
-        best[some] = np.fmax(best[some], -costs(shares[:, :, None]).sum(axis=0)[:, 0])
+        shares = best_split(costs, few.size, some.size)
+        kept = np.bincount(others, minlength=len(portfolio.laws)) @ balanced[:, some]
+        best[some] = np.fmax(best[some], kept - costs(shares[:, :, None]).sum(axis=0)[:, 0])
     return best
 
 
-def tail_cap(tails: Portfolio, share: float) -> float:
+def tail_cap(tails: Portfolio, share: float, span: float = 0.0) -> float:
     """An upper bound on the mean of the lowest ``share`` of any sum, or with 0 on its least value.
 
     Unlike the convolution bound, it lets several risks take turns at being low.
     """
     if not np.isfinite(tails.mean().value).all():
         return np.inf
-    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, widely=False)
+    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, span)
     return shift - float(floor.mean(0.0, share or _COARSEST, top=True).low)

@@ -23,11 +23,10 @@ from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
-from gpu_ra._programmes import prices
 from gpu_ra._programmes.packing import Plan, plan_orders
 from gpu_ra._programmes.transport import Programme
 from gpu_ra._proofs.convex_ceiling import Rows
-from gpu_ra._proofs.convex_floor import FEW_RISKS, convex_floor
+from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, convex_floor
 from gpu_ra._searches.convex_measures import ConvexMeasure, Shortfall
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
@@ -52,7 +51,7 @@ class ConvexSearch(Search):
         super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
         self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
         self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
-        self._zoom_pays = True
+        self._zoom_pays, self._split_freely = True, False
         self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
@@ -101,7 +100,7 @@ class ConvexSearch(Search):
             return
         if self.portfolio.n_risks > FEW_RISKS and not Programme.suits(self.portfolio):
             return
-        floor = self._raise_floor(_WIDE_FLOOR_POINTS, widely=True)
+        floor, self._split_freely = self._raise_floor(_WIDE_FLOOR_POINTS, math.inf), True
         if self.run.settings.n_rows or self.closed() or self.run.halted():
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
@@ -135,16 +134,10 @@ class ConvexSearch(Search):
         return max(float(area + error - mass * retention), 0.0)
 
     def last_resort(self) -> None:
-        portfolio, measure = self.portfolio, self._measure
-        suits = isinstance(measure, Shortfall) and portfolio.n_risks <= prices.MAX_RISKS
-        if suits and self.coupling and not self._ordered:
-            risks, enough = (
-                [portfolio.laws[k] for k in portfolio.source],
-                self.upper - self.target(),
-            )
-            rows = self.coupling.take(np.arange(min(self.coupling.n_rows, prices.MAX_ROWS)))
-            least = prices.least_shortfall(risks, measure.top_mass, rows, self.upper, enough)
-            self.lower = self.run.ring.agree(max(self.lower, least))
+        if not (self._ordered or self._split_freely):
+            span = NEARBY if isinstance(self._measure, Shortfall) else math.inf
+            self._raise_floor(_FLOOR_POINTS, span)
+            self._zoom_pays = True  # it was judged against a width that it could not cut
 
     def estimate(self) -> float:
         return min(max(self._estimate, self.lower), self.upper)
@@ -180,8 +173,8 @@ class ConvexSearch(Search):
         self.mark(n_rows)
         return "closed form" if self.closed() else "closed form, within its quadrature error"
 
-    def _raise_floor(self, n_points: int, widely: bool = False) -> Atoms:
-        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass, widely)
+    def _raise_floor(self, n_points: int, span: float = 0.0) -> Atoms:
+        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass, span)
         shifted = [
             self._measure.of(Atoms(floor.values + s, floor.weights)) for s in (-shift, shift)
         ]

@@ -8,11 +8,8 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from gpu_ra._bounds.refinement import Search, aligned_rows
 from gpu_ra._laws.derived import sliced
-from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent, tail_score
 from gpu_ra._matrix.placement import Demand
@@ -20,9 +17,8 @@ from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import VALUE_ULPS, Store
 from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._programmes import prices
 from gpu_ra._programmes.packing import MAX_RISKS, OutOfWork, Packing, Plan, plan_orders
-from gpu_ra._proofs.convex_floor import tail_cap
+from gpu_ra._proofs.convex_floor import NEARBY, tail_cap
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._searches.part import Tail
 
@@ -85,7 +81,7 @@ class TailSearch(Search):
 
     def tighten(self) -> Task[None]:
         if self.tail.width or not self.outer.is_optimal():
-            self.cap(tail_cap(self.facing.mapped(self._tail_of), self.tail.width / self.tail.mass))
+            self._cap_by_floor()
         if self.run.settings.n_rows or not self.portfolio.smooth:
             self._search_widely()  # for smooth laws it seldom helps, and is left to the last
         if self.run.settings.n_rows or self.closed() or self.run.halted():
@@ -103,26 +99,12 @@ class TailSearch(Search):
                 self._bisect(packing)
 
     def last_resort(self) -> None:
-        tail, portfolio = self.tail, self.portfolio
-        if portfolio.smooth and self.worth_widening:
+        if self.portfolio.smooth and self.worth_widening:
             before = self.upper
             self._search_widely()
             self.worth_widening = self.upper < before
-        if (
-            not tail.width
-            or portfolio.n_risks > prices.MAX_RISKS
-            or portfolio.enclosed
-            or not self.coupling
-        ):
-            return
-        laws = [self._tail_of(law).negated() for law in self.facing.laws]
-        rows = -tail.sign * self.coupling.take(
-            np.arange(min(self.coupling.n_rows, prices.MAX_ROWS))
-        )
-        if all(np.isfinite(law.mean().value) for law in laws):
-            ends = -self.lower, -self.lower - self.target()
-            risks = [laws[k] for k in portfolio.source]
-            self.cap(-prices.least_shortfall(risks, tail.width / tail.mass, rows, *ends))
+        if self.tail.width and not self.closed():
+            self._cap_by_floor(NEARBY)
 
     def estimate(self) -> float:
         width = self.upper - self._attained
@@ -208,8 +190,12 @@ class TailSearch(Search):
             ends.append(self._value(outcome.store))
         return min(ends), max(ends)
 
-    def _tail_of(self, law: Law) -> Law:
-        return sliced(law, self.tail.outside, self.tail.mass, 0.0, listed=False)
+    def _cap_by_floor(self, span: float = 0.0) -> None:
+        tail = self.tail
+        tails = self.facing.mapped(
+            lambda law: sliced(law, tail.outside, tail.mass, 0.0, listed=False)
+        )
+        self.cap(tail_cap(tails, tail.width / tail.mass, span))
 
     def _search_widely(self) -> None:
         if not (self.closed() or self.outer.is_optimal() or self.run.halted()):
