@@ -28,7 +28,8 @@ from gpu_ra._types import EPSILON
 _LOGITS = (-600.0, 34.0)  # the masses that floats tell from 0 and from 1
 _PRECISION = 1e-4  # of rtol, for the analytic end, which is often the value itself
 _FIRST_STEP = 0.7  # of rtol: a mass this far under the analytic end would close the bracket
-_WORTH_DECIDING = 0.2  # of the bracket: a smaller gap beside an undecided mass is left
+_MAX_LEAP = 1.0  # in logits, on the word of a secant through barred masses alone
+_WORTH_DECIDING = 0.3  # of the bracket: a smaller gap beside an undecided mass is left
 _MAX_AIMS = 12  # a secant that has not closed the bracket by then gives way to bisection
 _MAX_DECISIONS = 60  # enough to bisect for every digit
 _CELLS_PER_DIGIT = 2**12  # a decision may use this many cells, over rtol
@@ -148,10 +149,12 @@ class ProbabilitySearch(Bracket):
         """A step down from the barred mass until one is reached, then the widest gap's middle."""
         low, high = max(self._reached, _LOGITS[0]), min(self._barred, _LOGITS[1])
         undecided = sorted(logit for logit in self._open if low < logit < high)
+        aimed = self._aim(low, high)
         if self._reached == -math.inf:
             start = min([high, *undecided])
+            step = max(step, 0 if aimed is None else min(start - aimed, _MAX_LEAP))
             return None if start <= low else max(start - max(step, (start - 12) / 2), low)
-        if not undecided and (aimed := self._aim(low, high)) is not None:
+        if not undecided and aimed is not None:
             return aimed
         gaps = [(low, undecided[0]), (undecided[-1], high)] if undecided else [(low, high)]
         low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
