@@ -19,7 +19,7 @@ test-all: $(VENV)/test
 test-floors:
 	mkdir -p build && grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml \
 		| sed -E '/cupy|setuptools/d; s/"//g; s/\[.*\]//; s/>=/==/' > build/floors.txt
-	PIP_CONSTRAINT="$(CURDIR)/build/floors.txt $$PIP_CONSTRAINT" $(MAKE) test VENV=build/floors
+	$(MAKE) test VENV=build/floors PINS="--constraint build/floors.txt"
 
 # mypy and import-linter cannot follow the mapping of three folders to one package, so they get a
 # linked copy.
@@ -49,7 +49,7 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 # The tests compile the kernels with NVRTC, which comes with the CUDA extra and needs no GPU.
 # Their stand-in for the driver depends on the internals of one release of CuPy.
 $(VENV)/test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[test,$(NVRTC)]" "cupy-$(NVRTC)x==14.2.*"
+	$(BIN)/pip install --quiet $(PINS) --editable ".[test,$(NVRTC)]" "cupy-$(NVRTC)x==14.2.*"
 	touch $@
 
 $(VENV)/bench $(VENV)/fast: pyproject.toml | $(BIN)/python

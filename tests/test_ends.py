@@ -68,6 +68,19 @@ def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
     assert 1100 <= searches[0].premium(-1000) < 1100.001
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_trading_levels_a_loan_book_beyond_its_smallest_loan(seed):
+    """Column steps alone leave these rows several units apart."""
+    rng = np.random.default_rng(seed)
+    exposures, chances = rng.uniform(10, 30, 150), rng.integers(1, 20, 150) / 200
+    loans = [ra.discrete([0, e], [1 - p, p]) for e, p in zip(exposures, chances, strict=True)]
+    bound, mean = ra.best_es(loans, 0.9, rtol=3e-3), exposures @ chances
+    rows = bound.scenarios()
+    assert mean - 1e-6 <= bound.lower <= bound.upper <= mean + 0.5
+    assert rows.mean(axis=0) == pytest.approx(exposures * chances)
+    assert rows.sum(axis=1).max() < mean + 1
+
+
 @pytest.mark.parametrize("name", ["fitted 10", "simulated 8", "credit 100", "counts 20"])
 def test_large_portfolios_keep_the_measures_in_order(name):
     """Each inequality sets one search's analytic end against another's coupling."""

@@ -35,6 +35,7 @@ _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they ro
 _ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
 _ZOOM_PATIENCE = 0.02
 _NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
+_LONE_STEPS = 8  # a law of this few atoms seldom has two steps in one cell
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
 _ROWS_PER_RISK = 16  # so that the risks' end cells can have rows to themselves
 _ZOOMED_ROWS = 2**14  # more risks need no more, if a zoom picks out those whose end cells matter
@@ -234,6 +235,12 @@ class ConvexSearch(Search):
         unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
         return self._measure.zooms and (unbounded or split) and n_rows >= _FIRST_ROWS
 
+    def _rounds_up(self) -> bool:
+        """Whether every split cell is rounded up. That error is shared by all the rows."""
+        portfolio = self.portfolio
+        few = portfolio.all_atoms and all(law.is_few(_LONE_STEPS) for law in portfolio.atoms())
+        return self._measure.steps_up and few
+
     def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
         """Look ever closer at the roughest rows, for as long as that pays.
 
@@ -244,7 +251,7 @@ class ConvexSearch(Search):
             goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
         )
         gains, widened = list[float](), False
-        deepen = self._zoom_pays and self._zooms(whole.n_cells)
+        deepen = self._zoom_pays and self._zooms(whole.n_cells) and not self._rounds_up()
         while not (self._narrow_enough() or self.run.halted()):
             width, wanted = self._ceiling - self.lower, self._wanted_width()
             deepen = deepen and can_zoom(self.portfolio, deepest)
