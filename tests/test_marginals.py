@@ -112,7 +112,6 @@ def test_a_decimal_level_falls_exactly_on_a_samples_edge(grid):
         (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
         (stats.Uniform(a=1, b=3), stats.uniform(1, 2)),
         (stats.exp(stats.Normal()), stats.lognorm(1)),
-        (stats.Binomial(n=9, p=0.3), stats.binom(9, 0.3)),
         (stats.lomax(2).ppf, stats.lomax(2)),
         (stats.expon, stats.expon()),
         (ra.discrete([3, 1, 3], [1, 2, 1]), [1, 3]),
@@ -123,6 +122,11 @@ def test_a_decimal_level_falls_exactly_on_a_samples_edge(grid):
 def test_one_law_in_two_forms(new, old):
     first, second = (ra.worst_var([m] * 3, 0.4, n_rows=60) for m in (new, old))
     assert (first.lower, first.upper) == pytest.approx((second.lower, second.upper), rel=1e-7)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+def test_a_discrete_law_in_the_new_style():
+    test_one_law_in_two_forms(stats.Binomial(n=9, p=0.3), stats.binom(9, 0.3))
 
 
 class Exported:

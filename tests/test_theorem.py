@@ -122,7 +122,9 @@ def test_a_law_that_just_fails_is_left_to_the_engine(law, level):
     assert bound.sweeps > 0
 
 
-@pytest.mark.parametrize("law", [stats.skewnorm(4), stats.Logistic(), lambda u: (1 - u) ** -0.4])
+@pytest.mark.parametrize(
+    "law", [stats.skewnorm(4), stats.make_distribution(stats.logistic)(), lambda u: (1 - u) ** -0.4]
+)
 def test_the_scan_admits_a_falling_density(law):
     assert ra.worst_var([law] * 5, 0.95, rtol=1e-6).stop_reason == BY_THEOREM
 
