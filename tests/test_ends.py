@@ -68,6 +68,21 @@ def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
     assert 1100 <= searches[0].premium(-1000) < 1100.001
 
 
+def test_a_second_zoom_on_the_whole_grid_counts_each_row_once(monkeypatch):
+    searches, attempt = [], ConvexSearch.attempt
+    monkeypatch.setattr("gpu_ra._searches.convex._NEAR", np.inf)
+    monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
+    monkeypatch.setattr(ConvexSearch, "keeps_levels", True)
+    monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))
+    risks = stats.lognorm(np.linspace(0.5, 1, 40))
+    bound, mean = ra.best_es(risks, 0.9), risks.mean().sum()
+    levels = searches[0]._attained
+    assert [level.n_cells for level in levels].count(8 * 1024) == 2
+    assert sum(level.kept.sum() / level.n_cells for level in levels) == 1
+    assert mean + 1000 <= searches[0].premium(-1000) < mean + 1000.001
+    assert bound.upper >= mean
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_trading_levels_a_loan_book_beyond_its_smallest_loan(seed):
     """Column steps alone leave these rows several units apart."""

@@ -154,14 +154,16 @@ def test_names_reach_the_result(kind):
 
 def test_arrays_series_and_dlpack():
     table = np.array([[1, 0], [2, 0], [3, 10], [4, 20.0]])
+    lent = table.copy()  # NumPy 2.0 exports only what is writeable
     table.flags.writeable = False
     for marginals in (
         table,
-        Exported(table),
-        [Exported(table[:, 0]), pd.Series(table[:, 1])],
+        Exported(lent),
+        [Exported(lent[:, 0]), pd.Series(table[:, 1])],
         iter([pl.Series(table[:, 0]), (0, 0, 10, 20)]),
     ):
         assert ra.worst_var(marginals, 0.5).value == 14
+    assert (lent == table).all()
 
 
 @pytest.mark.parametrize(

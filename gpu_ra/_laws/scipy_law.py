@@ -16,7 +16,7 @@ from gpu_ra._types import EPSILON, Floats, Integers
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_REACH, 2.0**-64, 2.0**-128, DEEPEST)
 #: For a stack, where going further takes five times the evaluations, and for a bounded side, where
 #: it gains nothing and SciPy is apt to give NaN.
-_SHALLOW_DEPTHS = _DEPTHS[:5]
+_SHALLOW_DEPTHS = (2.0**-20, 2.0**-32, COARSE_REACH, 2.0**-64)
 
 
 class Frozen:
