@@ -1,4 +1,4 @@
-"""What was released at 61e61fa keeps working. The files in tests/released are never regenerated."""
+"""What was released keeps working. The files in tests/released are never regenerated."""
 
 import json
 import pickle
@@ -10,10 +10,15 @@ import pytest
 from scipy import stats
 
 import gpu_ra as ra
+from gpu_ra._matrix.checkpoint import Checkpoint
 from tests.surface import surface
 
 RELEASED = Path(__file__).with_name("released")
-PINNED = json.loads((RELEASED / "surface-61e61fa.json").read_text())
+each_release = pytest.mark.parametrize(
+    "pinned",
+    [json.loads((RELEASED / f"surface-{x}.json").read_text()) for x in ("61e61fa", "114ec4a")],
+    ids=["61e61fa", "114ec4a"],
+)
 
 
 def sample(size, stride):
@@ -37,20 +42,37 @@ INTERRUPTED = {
 }
 
 
+LIGHT = [stats.lomax(c) for c in (4, 5, 6)]
+TABLE = np.column_stack([sample(60, stride) for stride in (7, 11, 13)])
+#: The same for 114ec4a, stopped after a round of sweeps.
+STOPPED = {
+    "groups": lambda **o: ra.worst_var(stats.lomax(np.linspace(2, 3, 16)), 0.9, n_rows=8192, **o),
+    "best": lambda **o: ra.best_var([sample(n, 7) for n in (40, 50, 60)], 0.9, n_rows=900, **o),
+    "variance": lambda **o: ra.min_variance(LIGHT, n_rows=500, **o),
+    "capped": lambda **o: ra.worst_var(LIGHT, 0.9, max_correlation=0.1, n_rows=500, **o),
+    "states": lambda **o: ra.worst_var(TABLE, 0.8, factor=np.arange(60) % 2, n_rows=120, **o),
+    "probability": lambda **o: ra.worst_tail_probability(
+        [stats.lomax(c) for c in (2, 3, 4)], 9, n_rows=300, **o
+    ),
+}
+
+
 @pytest.fixture(scope="module")
 def today():
     return json.loads(json.dumps(surface()))
 
 
-def test_every_name_parameter_and_attribute_is_still_there(today):
-    for name, released in PINNED["names"].items():
+@each_release
+def test_every_name_parameter_and_attribute_is_still_there(today, pinned):
+    for name, released in pinned["names"].items():
         current = today["names"][name]
         assert [p for p in released if p not in current] == [], name
         assert [p for p in current if p not in released and p[2] == "required"] == [], name
 
 
-def test_every_flag_is_still_accepted(today):
-    for command, flags in PINNED["flags"].items():
+@each_release
+def test_every_flag_is_still_accepted(today, pinned):
+    for command, flags in pinned["flags"].items():
         current = today["flags"][command]
         for flag, (n_values, choices, _) in flags.items():
             assert current[flag][0] == n_values, flag
@@ -79,3 +101,42 @@ def test_a_pickled_bound_still_opens():
     bound = pickle.loads((RELEASED / "bound-61e61fa.pickle").read_bytes())
     assert (bound.value, bound.scenarios().sum(axis=1).min()) == (14, 14)
     assert bound.shares() == pytest.approx({"X1": 2 / 7, "X2": 5 / 7})
+
+
+@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_checkpoint_of_114ec4a_is_taken_up_where_it_stopped(tmp_path, monkeypatch, name):
+    sweeps, follow = [], Checkpoint.follow
+
+    def watched(*arguments):
+        sweeps.append((descent := follow(*arguments)).sweeps)
+        return descent
+
+    monkeypatch.setattr(Checkpoint, "follow", watched)
+    path = shutil.copy(RELEASED / f"checkpoint-114ec4a-{name}.ra", tmp_path)
+    bound = STOPPED[name](checkpoint=path)
+    lower, upper = json.loads((RELEASED / "brackets-114ec4a.json").read_text())[name]
+    assert max(lower, bound.lower) <= min(upper, bound.upper)
+    assert max(sweeps) > 0
+
+
+def test_an_archive_of_114ec4a_opens_whole():
+    bound = ra.Bound.load(RELEASED / "bound-114ec4a.ra")
+    assert json.loads(bound.to_json()) == json.loads((RELEASED / "bound-114ec4a.json").read_text())
+    assert np.sort(bound.scenarios().sum(axis=1))[-960] == bound.lower == 3500
+
+
+def test_what_114ec4a_pickled_still_works():
+    kept = pickle.loads((RELEASED / "objects-114ec4a.pickle").read_bytes())
+    assert kept["bound"].scenarios().sum(axis=1).min() >= kept["bound"].lower
+    assert (kept["table"].worst[0].value, kept["spread"].worst.value, kept["job"]().value) == (
+        6,
+        6,
+        6,
+    )
+    assert kept["limits"].upper.sharp
+    assert kept["mixability"].verdict == "not mixable"
+    assert kept["layer"].quantile([0.1, 0.999]).tolist() == [0, 6]
+    assert ra.worst_var([kept["spliced"]] * 2, 0.75).value == pytest.approx(30)
+    assert ra.worst_var(kept["states"], 0.5).value == 6
+    assert kept["sum"].expected_shortfall(0.5) == pytest.approx(5)
