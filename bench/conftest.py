@@ -14,7 +14,7 @@ import gpu_ra as ra
 from bench import baseline
 from bench.cases import LEVEL, SIX
 from gpu_ra._engine.selection import gpu_present
-from gpu_ra._export import text_table
+from gpu_ra._io.export import text_table
 
 ROWS = []
 

@@ -6,7 +6,7 @@ The printed variances are low, as their grid loses the far tail. So are Table 2'
 import numpy as np
 
 import gpu_ra as ra
-from gpu_ra._export import text_table
+from gpu_ra._io.export import text_table
 from tests.reference import RECORDS, compute, marginals_of
 
 N_ROWS = 10**6

@@ -3,7 +3,7 @@
 Table 2 was computed with U(10i, 100 + 10i), not the laws that its caption gives.
 """
 
-from gpu_ra._export import text_table
+from gpu_ra._io.export import text_table
 from tests.reference import RECORDS, compute
 
 

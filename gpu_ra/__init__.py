@@ -7,33 +7,8 @@
 True
 """
 
-from gpu_ra._batch import Job, JobFailure, run_batch
-from gpu_ra._bounds.bound import Bound, ConvergenceWarning
-from gpu_ra._checks import DataWarning
-from gpu_ra._engine.host import get_num_threads, set_num_threads
-from gpu_ra._engine.selection import BackendError
-from gpu_ra._files.losses import Risks, read_losses
-from gpu_ra._files.portfolio_file import read_portfolio
-from gpu_ra._laws.actuarial import compound, layer, mixture, spliced
-from gpu_ra._laws.curve import exceedance_curve
-from gpu_ra._laws.marginal import Marginal, discrete, negate
-from gpu_ra._laws.states import one_factor_credit, states
-from gpu_ra._matrix.matrix import QuantileMatrix
-from gpu_ra._matrix.rearrange import Rearrangement, rearrange
-from gpu_ra._measures.api import (
-    best_es,
-    best_expectation,
-    best_rvar,
-    best_tail_probability,
-    best_var,
-    min_variance,
-    worst_es,
-    worst_expectation,
-    worst_rvar,
-    worst_tail_probability,
-    worst_var,
-)
-from gpu_ra._measures.closed_forms import (
+from gpu_ra import _moved
+from gpu_ra._api.closed_forms import (
     Limit,
     Limits,
     conditional_moment_bound,
@@ -46,14 +21,40 @@ from gpu_ra._measures.closed_forms import (
     two_risk_coupling,
     two_risk_var_bounds,
 )
-from gpu_ra._measures.risk_table import RiskTable, risk_table
-from gpu_ra._measures.spread import SpreadReduction, spread_reduction
+from gpu_ra._api.measures import (
+    best_es,
+    best_expectation,
+    best_rvar,
+    best_tail_probability,
+    best_var,
+    min_variance,
+    worst_es,
+    worst_expectation,
+    worst_rvar,
+    worst_tail_probability,
+    worst_var,
+)
+from gpu_ra._api.risk_table import RiskTable, risk_table
+from gpu_ra._api.spread import SpreadReduction, spread_reduction
+from gpu_ra._batch import Job, JobFailure, run_batch
+from gpu_ra._bounds.bound import Bound, ConvergenceWarning
+from gpu_ra._checks import DataWarning
+from gpu_ra._engine.host import get_num_threads, set_num_threads
+from gpu_ra._engine.selection import BackendError
+from gpu_ra._files.losses import Risks, read_losses
+from gpu_ra._files.portfolio_file import read_portfolio
+from gpu_ra._io.spill import TooLargeError
+from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
+from gpu_ra._laws.empirical.curve import exceedance_curve
+from gpu_ra._laws.marginal import Marginal, discrete, negate
+from gpu_ra._laws.states import one_factor_credit, states
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.rearrange import Rearrangement, rearrange
 from gpu_ra._mixing.ladder import Mixability, check_mixability
 from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_strong_order
 from gpu_ra._order.directional import directional_sum
 from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
 from gpu_ra._order.matching import directional_coupling, directional_match
-from gpu_ra._shelf import TooLargeError
 from gpu_ra._sums.comonotonic import comonotonic_sum
 from gpu_ra._sums.convex_minimum import convex_lower_bound, min_expected_product
 from gpu_ra._sums.countermonotonic import countermonotonic_sum
@@ -135,3 +136,5 @@ __all__ = [
     "worst_tail_probability",
     "worst_var",
 ]
+
+_moved.register()

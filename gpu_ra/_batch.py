@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from gpu_ra._api import measures
+from gpu_ra._api.knowledge import Knowledge
 from gpu_ra._bounds.bound import warn_if_wide
 from gpu_ra._engine.selection import local_rank
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
-from gpu_ra._measures import api
-from gpu_ra._measures.knowledge import Knowledge
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
 from gpu_ra._options import KNOWLEDGE, Options, Settings
 
@@ -182,8 +182,8 @@ def _at_level(measure: str, worst: bool) -> tuple[Callable[..., Task[Any]], Any]
 
 
 _TASKS: dict[Any, tuple[Callable[..., Task[Any]], Any]] = {
-    api.worst_var: _at_level("var", True),
-    api.best_var: _at_level("var", False),
-    api.best_es: _at_level("es", False),
+    measures.worst_var: _at_level("var", True),
+    measures.best_var: _at_level("var", False),
+    measures.best_es: _at_level("es", False),
     check_mixability: (mixability_task, LADDER_OPTIONS),
 }

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._api.risk_table import MEASURES, RiskTable
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._figures import BEST, NEUTRAL, WORST, drawing, literal
+from gpu_ra._io.figures import BEST, NEUTRAL, WORST, drawing, literal
 from gpu_ra._matrix.matrix import QuantileMatrix, ranks
-from gpu_ra._measures.risk_table import MEASURES, RiskTable
 from gpu_ra._mixing.ladder import Mixability
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.directional import DirectionalSum

@@ -10,7 +10,7 @@ import gpu_ra as ra
 from bench import zoo
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.convex_floor import convex_floor, tail_cap
-from gpu_ra._searches.convex import ConvexSearch
+from gpu_ra._solve.convex.search import ConvexSearch
 from tests.truth import Couplings, holds, levels, portfolios
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
@@ -58,7 +58,7 @@ def test_zooming_on_atoms_that_no_grid_follows(seed, level):
 def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
     """Far below the sums, a premium is the mean less the retention."""
     searches, attempt = [], ConvexSearch.attempt
-    monkeypatch.setattr("gpu_ra._searches.convex._ZOOMED_ROWS", 1024)
+    monkeypatch.setattr("gpu_ra._solve.convex.search._ZOOMED_ROWS", 1024)
     monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
     monkeypatch.setattr(ConvexSearch, "keeps_levels", True)
     monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))
@@ -70,7 +70,7 @@ def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
 
 def test_a_second_zoom_on_the_whole_grid_counts_each_row_once(monkeypatch):
     searches, attempt = [], ConvexSearch.attempt
-    monkeypatch.setattr("gpu_ra._searches.convex._NEAR", np.inf)
+    monkeypatch.setattr("gpu_ra._solve.convex.search._NEAR", np.inf)
     monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
     monkeypatch.setattr(ConvexSearch, "keeps_levels", True)
     monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpu_ra as ra
-from gpu_ra._laws import ranking
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical import ranking
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.portfolio import Portfolio
 from tests.truth import Couplings, holds, levels, portfolios
 

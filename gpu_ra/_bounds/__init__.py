@@ -1,1 +1,1 @@
-"""A bracket: while it is being narrowed, and as the ``Bound`` that a caller gets."""
+"""What a caller gets: a ``Bound``, and the ends and evidence that it is made of."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpu_ra import _export
+from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, save_archive
 from gpu_ra._matrix.matrix import (
     QuantileMatrix,
@@ -34,7 +34,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Bound(_export.Tabular):
+class Bound(export.Tabular):
     """A worst or best case, inside a proven bracket.
 
     >>> from gpu_ra import worst_var
@@ -119,7 +119,7 @@ class Bound(_export.Tabular):
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value}" for name, value in self.parameters.items())
-        value, lower, upper = map(_export.number, (self.value, self.lower, self.upper))
+        value, lower, upper = map(export.number, (self.value, self.lower, self.upper))
         return (
             f"{self.measure}({given}) = {value}, proven in [{lower}, {upper}] "
             f"({self.stop_reason}; {self.n_rows:,} rows on {self.backend})"

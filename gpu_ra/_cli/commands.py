@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import gpu_ra as ra
-from gpu_ra import _clock, _export, plot
-from gpu_ra._figures import new_panels
+from gpu_ra import _clock, plot
+from gpu_ra._api.risk_table import MEASURES, best_and_worst
+from gpu_ra._api.spread import spread_reductions
 from gpu_ra._files.losses import FILE_OPTIONS
-from gpu_ra._measures.risk_table import MEASURES, best_and_worst
-from gpu_ra._measures.spread import spread_reductions
+from gpu_ra._io import export
+from gpu_ra._io.figures import new_panels
 from gpu_ra._options import KNOWLEDGE
 
 _RUN_OPTIONS = (
@@ -63,14 +64,14 @@ def table(given: Namespace, risks: ra.Risks) -> None:
             f"share of worst {MEASURES[given.measure]}",
             *(f"% at {level:g}" for level in result.levels),
         ]
-        text += "\n\n" + _export.text_table(header, rows)
+        text += "\n\n" + export.text_table(header, rows)
     if two_grid:
         ranges = [
             [e["level"], case, *e[case]["two_grid_range"]]
             for e in entries
             for case in ("best", "worst")
         ]
-        text += "\n\n" + _export.text_table(
+        text += "\n\n" + export.text_table(
             ["level", "two-grid range, unproven", "from", "to"], ranges
         )
     _print(given, entries, text)
@@ -96,10 +97,10 @@ def cases(given: Namespace, risks: ra.Risks) -> None:
         questions = [[threshold] for threshold in given.threshold]
     measure = "tail_probability" if given.measure == "tail" else given.measure
     bounds = best_and_worst(risks, measure, questions, _options(given))
-    header, rows = _export.as_table([bound._rows()[0] for bound in bounds])
-    _print(given, [bound.to_dict() for bound in bounds], _export.text_table(header, rows))
+    header, rows = export.as_table([bound._rows()[0] for bound in bounds])
+    _print(given, [bound.to_dict() for bound in bounds], export.text_table(header, rows))
     if given.csv:
-        _export.write_csv(given.csv, header, rows)
+        export.write_csv(given.csv, header, rows)
     if given.plot:
         panels = new_panels(2)
         plot.convergence(bounds[-2], ax=panels[0])
@@ -166,10 +167,10 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
     _print(
         given,
         entries,
-        f"{_export.text_table(header, rows)}\nbackend: {spread.worst_ordered.backend}",
+        f"{export.text_table(header, rows)}\nbackend: {spread.worst_ordered.backend}",
     )
     if given.csv:
-        _export.write_csv(given.csv, header, rows)
+        export.write_csv(given.csv, header, rows)
     if given.plot:
         panels, opposed = new_panels(2), ra.countermonotonic_sum(risks)
         plot.directional(ra.directional_sum(risks), ax=panels[0])
@@ -216,7 +217,7 @@ def _options(given: Namespace) -> Any:
 
 
 def _print(given: Namespace, data: Any, text: str) -> None:
-    print(_export.write_json(None, data) if given.json else text)
+    print(export.write_json(None, data) if given.json else text)
 
 
 def _note(text: str) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gpu_ra import _export
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.host import get_num_threads
 from gpu_ra._engine.selection import BackendError, gpu_present, select_engine
 from gpu_ra._engine.self_check import QUICK_SIZES, THOROUGH_SIZES, disagreements
+from gpu_ra._io import export
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import rearrange
 from gpu_ra._version import __version__
@@ -50,7 +50,7 @@ def doctor(given: Namespace) -> int:
     if timings:
         print(
             "\nnanoseconds for a cell and step",
-            _export.text_table(["rows", *working], timings),
+            export.text_table(["rows", *working], timings),
             sep="\n",
         )
     on_gpu = gpu_present() or "cuda" in working
@@ -61,7 +61,7 @@ def doctor(given: Namespace) -> int:
             "system": platform.platform(),
             "backends": backends,
         }
-        _export.write_json(
+        export.write_json(
             path,
             report
             | {"timings": [dict(zip(["n_rows", *working], row, strict=True)) for row in timings]},

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._files.grid import Layout
+from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.portfolio import default_names
-from gpu_ra._shelf import Shelf
 from gpu_ra._tables.cells import tidy
 from gpu_ra._tables.columns import from_arrow, from_numpy
 from gpu_ra._tables.frames import arrow_table
@@ -46,12 +46,12 @@ def read_parquet(path: Path, layout: Layout) -> Table:
         if not n_rows:
             raise ValueError("it has names but no values")
         shape = len(schema.names), n_rows
-        shelf = Shelf(shape, np.float64, on_disk=shape[0] * n_rows > _MAPPED_CELLS)
-        held, places = shelf[:], iter(range(shape[0]))
+        spill = SpillArray(shape, np.float64, on_disk=shape[0] * n_rows > _MAPPED_CELLS)
+        held, places = spill[:], iter(range(shape[0]))
 
         def keep(values: Any) -> Any:
             place = next(places)
-            shelf[place : place + 1][0] = values  # through a map of its own, which is then let go
+            spill[place : place + 1][0] = values  # through a map of its own, which is then let go
             return held[place]
 
         if len(set(schema.names)) < len(schema.names):

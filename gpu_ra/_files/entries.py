@@ -10,11 +10,11 @@ from gpu_ra._checks import check_number, check_values, naming
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
 from gpu_ra._files.losses import FILE_OPTIONS, read_losses
-from gpu_ra._laws.actuarial import compound, layer, mixture, spliced
-from gpu_ra._laws.arrays import members
-from gpu_ra._laws.curve import exceedance_curve
+from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
+from gpu_ra._laws.empirical.curve import exceedance_curve
 from gpu_ra._laws.listing import numbered
 from gpu_ra._laws.marginal import Marginal, as_law, discrete, negate
+from gpu_ra._laws.parametric.arrays import members
 from gpu_ra._options import nearest
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import find, listed

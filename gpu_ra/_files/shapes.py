@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._laws.curve import exceedance_curve
+from gpu_ra._laws.empirical.curve import exceedance_curve
 from gpu_ra._laws.marginal import discrete
 from gpu_ra._tables import cells as rules
 from gpu_ra._tables import roles

@@ -1,6 +1,6 @@
 """Levels that lie beyond what a sample or a curve knows."""
 
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.portfolio import Portfolio
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_number, check_values, naming, to_host
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State, States

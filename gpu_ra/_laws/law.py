@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._solvers import last_true
+from gpu_ra._numerics.quadrature import Antiderivative
+from gpu_ra._numerics.roots import last_true
 from gpu_ra._types import EPSILON, Floats
 
 #: The probability down to which an exact formula is integrated before its tail is extrapolated.
@@ -107,7 +107,7 @@ class Law(ABC):
         """The probabilities at which the quantile function is known to jump."""
         return np.empty(0)
 
-    def reach(self, top: bool) -> Any:
+    def least_depth(self, top: bool) -> Any:
         """The least probability at which the quantile function can be trusted."""
         return DEEPEST
 
@@ -121,7 +121,7 @@ class Law(ABC):
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         """P(X ≤ x), or P(X ≥ x) from the top; without ``inclusive``, the strict inequality."""
         sign = -1.0 if top else 1.0
-        least = np.minimum(self.reach(top), 1e-17)
+        least = np.minimum(self.least_depth(top), 1e-17)
         edge = sign * np.asarray(x, dtype=np.float64) + 0 * least
 
         def within(p: Floats) -> Any:
@@ -202,7 +202,7 @@ class Law(ABC):
         """Of f(q), from one end of the law to its median."""
         return Antiderivative(
             lambda p: function(self.quantile(p, top, upper=top)),
-            self.reach(top),
+            self.least_depth(top),
             0.5,
             self.breaks(top),
             self.blur(top),
@@ -271,8 +271,8 @@ class Negated(Law):
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(not top)
 
-    def reach(self, top: bool) -> Any:
-        return self._law.reach(not top)
+    def least_depth(self, top: bool) -> Any:
+        return self._law.least_depth(not top)
 
     def blur(self, top: bool) -> Any:
         return self._law.blur(not top)

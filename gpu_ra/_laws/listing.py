@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gpu_ra._checks import naming, to_host
-from gpu_ra._laws import ranking
-from gpu_ra._laws.arrays import members
+from gpu_ra._laws.empirical import ranking
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
+from gpu_ra._laws.parametric.arrays import members
 from gpu_ra._tables.frames import is_frame, risks_of
 from gpu_ra._types import Marginals
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_values, naming
-from gpu_ra._laws.atoms import Atoms
-from gpu_ra._laws.from_scipy import from_frozen, from_variable
-from gpu_ra._laws.functions import QuantileFunction
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
+from gpu_ra._laws.numerical.functions import QuantileFunction
+from gpu_ra._laws.parametric.from_scipy import from_frozen, from_variable
 from gpu_ra._types import Floats
 
 _KINDS = "a frozen SciPy distribution, a SciPy random variable, a quantile function or a 1-D sample"

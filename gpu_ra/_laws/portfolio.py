@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._laws.atoms import Atoms
-from gpu_ra._laws.curvature import curvature
-from gpu_ra._laws.enclosed import Enclosed
-from gpu_ra._laws.families import Family
+from gpu_ra._laws.composite.enclosed import Enclosed
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Law
 from gpu_ra._laws.listing import Listing, subject
+from gpu_ra._laws.numerical.curvature import curvature
+from gpu_ra._laws.parametric.families import Family
 from gpu_ra._types import Floats, Integers, Marginals, Mask
 
 

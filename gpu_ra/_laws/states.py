@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._checks import check_count, check_values, naming
-from gpu_ra._laws.atoms import Atoms
-from gpu_ra._laws.derived import mixed
-from gpu_ra._laws.enclosed import increasing
+from gpu_ra._laws.composite.derived import mixed
+from gpu_ra._laws.composite.enclosed import increasing
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.marginal import check_weights
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._types import Floats, Integers, Marginals

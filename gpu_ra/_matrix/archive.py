@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._atomic import replacing
+from gpu_ra._io.atomic import replacing
 from gpu_ra._types import PathLike
 from gpu_ra._version import __version__
 

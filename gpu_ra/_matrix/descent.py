@@ -11,10 +11,10 @@ from gpu_ra._engine.contract import Key, Moments
 from gpu_ra._engine.rows import mean_of_greatest
 from gpu_ra._matrix import blocks, groups
 from gpu_ra._matrix.checkpoint import Descent
+from gpu_ra._matrix.grids import Tables
 from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Sweeps, Task, together
 from gpu_ra._types import EPSILON, Integers
 
@@ -68,8 +68,8 @@ def tail_score(share: float, top: bool) -> Score:
     """The mean of the greatest ``share`` of the sums, or else minus that of the least."""
 
     def score(store: Store) -> float:
-        facing = store.sums if top else store.engine.xp.negative(store.sums)
-        return mean_of_greatest(store.engine, facing, share)
+        oriented = store.sums if top else store.engine.xp.negative(store.sums)
+        return mean_of_greatest(store.engine, oriented, share)
 
     return score
 

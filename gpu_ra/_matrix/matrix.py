@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra import _export
 from gpu_ra._checks import check_choice, check_count, check_interval, check_seed
 from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._io import export
+from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._laws.portfolio import Portfolio, default_names
 from gpu_ra._matrix.archive import Archive, Lines, save_archive, write_archive
+from gpu_ra._matrix.grids import GRIDS, Grid, GridTables, StoredTables
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GRIDS, Grid, GridTables, StoredTables
 from gpu_ra._options import Settings
-from gpu_ra._shelf import Shelf, TooLargeError
 from gpu_ra._types import Floats, Integers, Marginals, PathLike
 
 
@@ -124,11 +124,11 @@ class QuantileMatrix:
 
     def to_frame(self) -> Any:
         """The dense matrix as a pandas DataFrame, with the risks' names."""
-        return _export.pandas().DataFrame(self.to_numpy(), columns=list(self.names))
+        return export.pandas().DataFrame(self.to_numpy(), columns=list(self.names))
 
     def to_csv(self, path: PathLike) -> None:
         """Write one scenario a line, under the risks' names."""
-        _export.write_csv(path, self.names, (row.tolist() for row in self.to_numpy()))
+        export.write_csv(path, self.names, (row.tolist() for row in self.to_numpy()))
 
     def save(self, path: PathLike) -> None:
         """Write the matrix atomically, in the format of docs/formats.md."""
@@ -233,8 +233,8 @@ def read_matrix(archive: Archive, backend: str, limit: int | str | None) -> Quan
         placement = place(
             Demand(shape[1], source.size, shape[0]), engine, run.settings.memory_limit
         )
-        shelf, extremes, stop = (
-            Shelf(shape, np.float64, placement.on_disk),
+        spill, extremes, stop = (
+            SpillArray(shape, np.float64, placement.on_disk),
             np.empty((shape[0], 2)),
             0,
         )
@@ -242,8 +242,8 @@ def read_matrix(archive: Archive, backend: str, limit: int | str | None) -> Quan
             if not np.isfinite(chunk).all():
                 raise ValueError("its values are not finite")
             lines = slice(stop, stop := stop + len(chunk))
-            shelf[lines][:], extremes[lines] = chunk, chunk[:, [0, -1]]
-        store = run.store(StoredTables(shelf, extremes), source, engine)
+            spill[lines][:], extremes[lines] = chunk, chunk[:, [0, -1]]
+        store = run.store(StoredTables(spill, extremes), source, engine)
         store.arrange(archive.orders("order", (source.size, shape[1])))
     return QuantileMatrix(store, names, fold)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gpu_ra._engine.contract import MAX_ROWS, Engine
 from gpu_ra._engine.host import free_host_bytes
-from gpu_ra._shelf import TooLargeError
+from gpu_ra._io.spill import TooLargeError
 
 WORK_BYTES_PER_ROW = 72  # the row sums, and the most scratch that any engine needs
 _USABLE = 0.9
@@ -32,7 +32,7 @@ def place(demand: Demand, engine: Engine, limit: int | None, stream: bool = Fals
     """Decide before anything is allocated. Only a ``limit`` from the caller permits a file."""
     n_rows, n_columns, n_tables, on_demand = demand
     order, tables, work = 4 * n_columns * n_rows, 8 * n_tables * n_rows, WORK_BYTES_PER_ROW * n_rows
-    shelved = order + (0 if on_demand else tables)
+    spilled = order + (0 if on_demand else tables)
     free = int(_USABLE * engine.free_bytes())
     what = f"a matrix of {n_rows:,} rows × {n_columns:,} risks"
     if work + 12 * n_rows > free or n_rows > MAX_ROWS:
@@ -46,7 +46,7 @@ def place(demand: Demand, engine: Engine, limit: int | None, stream: bool = Fals
         return Placement()
     slab_bytes = min(budget // 8, _SLAB_BYTES[engine.name])
     room = budget - 4 * slab_bytes if on_host else int(_USABLE * free_host_bytes())
-    if shelved > room and limit is None:
+    if spilled > room and limit is None:
         remedy = "use fewer rows, or set memory_limit to stream it from a file"
-        raise TooLargeError.needing(what, shelved + work, room + work, remedy)
-    return Placement(max(1, slab_bytes // (12 * n_rows)), on_disk=shelved > room)
+        raise TooLargeError.needing(what, spilled + work, room + work, remedy)
+    return Placement(max(1, slab_bytes // (12 * n_rows)), on_disk=spilled > room)

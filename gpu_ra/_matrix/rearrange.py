@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra import _export
 from gpu_ra._checks import check_choice
+from gpu_ra._io import export
 from gpu_ra._matrix import custom
 from gpu_ra._matrix.dense import Dense
 from gpu_ra._matrix.descent import HALTED, OBJECTIVES, Goal, best_descent, descend
@@ -23,7 +23,7 @@ _CUSTOM_OPTIONS = RunOptions.__optional_keys__ - {"checkpoint", "comm", "memory_
 
 
 @dataclass(frozen=True)
-class Rearrangement(_export.Tabular):
+class Rearrangement(export.Tabular):
     """The result of ``rearrange``."""
 
     matrix: Any = field(repr=False)  #: of the kind that was given, in float64

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine.contract import Engine, Key, Slab
+from gpu_ra._io.spill import SpillArray, TooLargeError
+from gpu_ra._matrix.grids import StoredTables, Tables
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.tables import StoredTables, Tables
-from gpu_ra._shelf import Shelf, TooLargeError
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
 
 Operation = Callable[[Slab], None]
@@ -51,9 +51,11 @@ class Store:
                     raise TooLargeError(f"the matrix does not fit in memory: {error}") from error
                 self.placement = place(demand, engine, limit, stream=True)
         if self.resident is None:
-            self._orders = Shelf((len(self.own), self.n_rows), np.int32, self.placement.on_disk)
+            self._orders = SpillArray(
+                (len(self.own), self.n_rows), np.int32, self.placement.on_disk
+            )
             if not tables.on_demand:
-                self.tables = self._shelve_tables()
+                self.tables = self._spill_tables()
 
     def slabs(self, changing: bool = True) -> Iterator[Slab]:
         """This process's columns in order. A streamed slab is put back once it has been used."""
@@ -62,11 +64,11 @@ class Store:
             return
         step = max(self.placement.slab_columns, 1)
         for start in range(0, len(self.own), step):
-            shelved = self._orders[start : start + step]
-            order = self.engine.upload(shelved)
+            spilled = self._orders[start : start + step]
+            order = self.engine.upload(spilled)
             yield self._slab(self.own[start : start + step], order, self.tables)
-            if changing and order is not shelved:
-                shelved[:] = self.engine.download(order)
+            if changing and order is not spilled:
+                spilled[:] = self.engine.download(order)
 
     def begin(self, operation: Operation, sums: DeviceArray, changing: bool = True) -> None:
         """This process's part in a pass over the columns. ``Ring.close`` completes the pass."""
@@ -153,9 +155,9 @@ class Store:
         values, source = tables.load(self.engine, used), self.engine.upload(source.astype(np.int32))
         return Slab(values, source, order, None, self.key, columns.start)
 
-    def _shelve_tables(self) -> Tables:
+    def _spill_tables(self) -> Tables:
         indices = np.arange(len(self.tables.extremes))
-        shelf = Shelf((len(indices), self.n_rows), np.float64, self.placement.on_disk)
+        spill = SpillArray((len(indices), self.n_rows), np.float64, self.placement.on_disk)
         for lines in self.chunks(len(indices)):
-            shelf[lines][:] = self.engine.download(self.tables.load(self.engine, indices[lines]))
-        return StoredTables(shelf, self.tables.extremes)
+            spill[lines][:] = self.engine.download(self.tables.load(self.engine, indices[lines]))
+        return StoredTables(spill, self.tables.extremes)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.grids import Grid, StoredTables
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import Grid, StoredTables
 from gpu_ra._types import Floats, Integers, Mask
 
 _SHARE, _PARTS = 8, 8  # one row in 8 is cut into 8, so every matrix has the same size
@@ -47,7 +47,7 @@ class Level:
 
 def can_zoom(portfolio: Portfolio, level: Level) -> bool:
     """Whether every law still knows its quantiles at the edges of finer cells."""
-    reach = max(law.reach(top) for law in portfolio.laws for top in (False, True))
+    reach = max(law.least_depth(top) for law in portfolio.laws for top in (False, True))
     return bool(level.n_cells * _PARTS * max(reach, _FINEST) <= 1)
 
 

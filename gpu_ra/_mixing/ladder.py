@@ -5,18 +5,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra import _export
 from gpu_ra._checks import check_interval
-from gpu_ra._laws.derived import sliced
+from gpu_ra._io import export
+from gpu_ra._io.spill import SpillArray
+from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.grids import Grid, GridTables, StoredTables, Tables
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import Grid, GridTables, StoredTables, Tables
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import theorems
 from gpu_ra._options import RunOptions
-from gpu_ra._shelf import Shelf
 from gpu_ra._types import EPSILON, Floats, Integers, Marginals
 
 _RUNGS = 8
@@ -27,7 +27,7 @@ _FALLING = -0.75  # a rate at least this steep, on the whole and at the end, sug
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Mixability(_export.Tabular):
+class Mixability(export.Tabular):
     """The result of ``check_mixability``."""
 
     #: "mixable" and "not mixable" come from theorems. The ladder gives "likely mixable" at most.
@@ -49,7 +49,7 @@ class Mixability(_export.Tabular):
         }
 
     def __repr__(self) -> str:
-        table = _export.text_table(*_export.as_table(self._rows()))
+        table = export.text_table(*export.as_table(self._rows()))
         ladder = f"\n{table}\nfitted rate {self.rate:.2f}, on {self.backend}" * bool(
             self.n_rows.size
         )
@@ -132,11 +132,11 @@ def _stores(run: Run, portfolio: Portfolio, sizes: list[int]) -> list[Store]:
 
 def _halved(store: Store) -> Tables:
     indices, extremes = np.arange(len(store.tables.extremes)), np.empty(store.tables.extremes.shape)
-    shelf = Shelf((indices.size, store.n_rows // 2), np.float64, store.placement.on_disk)
+    spill = SpillArray((indices.size, store.n_rows // 2), np.float64, store.placement.on_disk)
     for lines, finer in zip(store.chunks(indices.size), store.values(indices), strict=True):
-        shelf[lines][:] = means = (finer[:, ::2] + finer[:, 1::2]) / 2
+        spill[lines][:] = means = (finer[:, ::2] + finer[:, 1::2]) / 2
         extremes[lines] = means[:, [0, -1]]
-    return StoredTables(shelf, extremes)
+    return StoredTables(spill, extremes)
 
 
 def _rung(run: Run, portfolio: Portfolio, store: Store) -> Task[tuple[float, str]]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._laws.law import Law
-from gpu_ra._solvers import half_nodes, last_true
+from gpu_ra._numerics.roots import half_nodes, last_true
 from gpu_ra._types import Floats
 
 _SMALLEST = 1e-300
@@ -39,7 +39,7 @@ class Split:
     @cached_property
     def first_root(self) -> float:
         """c_n: sought in logarithms, as it can be 1e-52, and short of the false root at 1/n."""
-        start = self.law.reach(True) if self.law.reach(True) > _EXACT else _SMALLEST
+        start = self.law.least_depth(True) if self.law.least_depth(True) > _EXACT else _SMALLEST
         logits = np.append(np.linspace(special.logit(start), -20, 80), np.linspace(-19.9, 10, 300))
         grid = special.expit(logits) / self._n
 
@@ -59,7 +59,9 @@ class Split:
         if limit == 0 or (self.law.traits().falls_above(0.0) and limit <= self.first_root):
             return limit
         breaks = self.breaks()
-        nodes = np.union1d(2 * limit * half_nodes(self.reach() / limit), breaks[breaks < limit])
+        nodes = np.union1d(
+            2 * limit * half_nodes(self.least_depth() / limit), breaks[breaks < limit]
+        )
         values = np.stack([self.h(nodes[:-1]), self.h(nodes[1:], after=False)], axis=1).ravel()
         with np.errstate(all="ignore"):
             rises = np.flatnonzero(np.diff(values) > 1e-12 * abs(values[1:]))
@@ -68,5 +70,5 @@ class Split:
     def breaks(self) -> Floats:
         return np.append(self.law.breaks(top=True), self.law.breaks() / max(self._n - 1, 1))
 
-    def reach(self) -> Any:
-        return max(self.law.reach(True), self.law.reach(False))
+    def least_depth(self) -> Any:
+        return max(self.law.least_depth(True), self.law.least_depth(False))

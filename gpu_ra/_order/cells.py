@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_ra._engine.contract import Engine
 from gpu_ra._laws.law import Law
-from gpu_ra._matrix.tables import Grid
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._types import Floats, Integers
 
 

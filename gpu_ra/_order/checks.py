@@ -8,7 +8,7 @@ import numpy as np
 from gpu_ra._checks import naming
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
-from gpu_ra._laws.scan import scan_points
+from gpu_ra._laws.numerical.scan import scan_points
 from gpu_ra._types import Floats
 
 _NOISE = 1e-12
@@ -73,7 +73,7 @@ def distance(first: Law, second: Law, points: Floats) -> tuple[Floats, Floats]:
 def stochastic_order(first: Law, second: Law) -> OrderCheck:
     points = scan_points(first, second)
     gaps, sizes = distance(first, second, points)
-    unseen = sum(4 * law.reach(top) for law in (first, second) for top in (False, True))
+    unseen = sum(4 * law.least_depth(top) for law in (first, second) for top in (False, True))
     return _verdict(-gaps, _NOISE * sizes + max(unseen, 1e-38), points)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpu_ra._checks import check_count, check_seed, check_values, naming
 from gpu_ra._engine.selection import select_engine
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.tables import Grid
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.checks import require_order
 from gpu_ra._order.matching import Transport, couple_atoms

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_ra._checks import check_choice, check_values, naming, to_host
 from gpu_ra._engine.contract import MAX_ROWS
 from gpu_ra._engine.selection import BACKENDS, on_gpu, select_engine
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._order.checks import as_pair, require_order
 from gpu_ra._types import EPSILON, DeviceArray, Floats

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.scan import scan_points
+from gpu_ra._laws.numerical.scan import scan_points
+from gpu_ra._numerics.roots import crossing, last_true, peaks
 from gpu_ra._order.checks import distance
-from gpu_ra._solvers import crossing, last_true, peaks
 from gpu_ra._sums.strands import Strand
 from gpu_ra._types import Floats
 
@@ -95,7 +95,9 @@ class Profile:
 
     def _reach(self, base: float) -> float:
         laws = self._first, self._second
-        return max(1e-14 * base, 1e6 * max(law.reach(top) for law in laws for top in (False, True)))
+        return max(
+            1e-14 * base, 1e6 * max(law.least_depth(top) for law in laws for top in (False, True))
+        )
 
     def _singular(self, rise: _Slope, fall: _Slope, base: float, p: Floats, after: bool) -> Floats:
         levels = (base + p) * (1 + 1e-14 if after else 1 - 1e-14)  # clear of any plateau
@@ -142,7 +144,9 @@ def _common(law: Law, start: float, stop: float) -> list[Strand]:
     for top in (False, True):
         near, far = np.sort(np.minimum(law.beyond(np.array([start, stop]), top), 0.5)).tolist()
         terms, area = partial(_twice, law, near, top), partial(_twice_area, law, near, top)
-        strands.append(Strand(far - near, terms, area, reach=law.reach(top), blur=law.blur(top)))
+        strands.append(
+            Strand(far - near, terms, area, reach=law.least_depth(top), blur=law.blur(top))
+        )
     return strands
 
 

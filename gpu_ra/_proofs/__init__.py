@@ -1,1 +1,1 @@
-"""Inequalities and theorems. Each gives one end of a bracket, rounded outward."""
+"""Inequalities, theorems and linear programmes. Each gives an end, rounded outward."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.quadrature import Antiderivative
-from gpu_ra._matrix.tables import Grid
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.zoom import Level
+from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._types import EPSILON, Floats, Integers
 
 Function = Callable[[Floats], Floats]
@@ -107,7 +107,9 @@ class Rows:
                     return result
 
                 breaks = np.append(edges[1:], law.breaks(top))
-                area = Antiderivative(integrand, law.reach(top), edges[-1], breaks, law.blur(top))
+                area = Antiderivative(
+                    integrand, law.least_depth(top), edges[-1], breaks, law.blur(top)
+                )
                 return float(np.sum(area.between(0, edges[-1])))
 
             total += sum(map(outer, self._tails))

@@ -10,7 +10,7 @@ hull's slopes are the law's values.
 import numpy as np
 from scipy import special
 
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.allocation import best_split, over_lows

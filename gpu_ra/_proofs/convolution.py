@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.roots import zoom
 from gpu_ra._proofs.allocation import balance, best_split, gaps
 from gpu_ra._proofs.peeling import Peel
-from gpu_ra._solvers import zoom
 from gpu_ra._types import EPSILON, Floats
 
 _LOGITS = (-28.0, 36.0)  # of the width's share of the mass: from a single quantile to all of it

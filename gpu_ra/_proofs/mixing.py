@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gpu_ra._laws.curvature import SCAN_DOUBT
+from gpu_ra._laws.numerical.curvature import SCAN_DOUBT
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._proofs.peeling import Centre

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 
 _BISECTIONS = 64
 _ERROR = 1e-10  # of the variance, for the hull's sums
@@ -34,15 +34,15 @@ class Reach:
 
     def level(self, mass: float, on_average: bool) -> float:
         """An upper bound on the VaR, or else the expected shortfall, over the top ``mass``."""
-        excess = _first(lambda v: self._barred(mass, v, on_average), 0.0, self.cantelli(mass))
+        excess = _first(lambda v: self._excluded(mass, v, on_average), 0.0, self.cantelli(mass))
         return self.mean + excess + self._shift
 
     def mass(self, threshold: float) -> float:
         """An upper bound on the probability of reaching a threshold."""
         excess = threshold - self._shift - self.mean
-        return 1.0 if excess <= 0 else _first(lambda m: self._barred(m, excess, False), 0.0, 1.0)
+        return 1.0 if excess <= 0 else _first(lambda m: self._excluded(m, excess, False), 0.0, 1.0)
 
-    def _barred(self, mass: float, excess: float, on_average: bool) -> bool:
+    def _excluded(self, mass: float, excess: float, on_average: bool) -> bool:
         from scipy.optimize import isotonic_regression
 
         inside = (mass - self._above).clip(0, self._weights)
@@ -62,9 +62,9 @@ class Reach:
         return bool(widths @ hull**2 * (1 - _ERROR) > self._cap)
 
 
-def _first(barred: Callable[[float], bool], low: float, high: float) -> float:
-    """A point just past those that are not barred; ``high`` if none is found to be."""
+def _first(excluded: Callable[[float], bool], low: float, high: float) -> float:
+    """A point just past those that are not excluded; ``high`` if none is found to be."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (low, middle) if barred(middle) else (middle, high)
+        low, high = (low, middle) if excluded(middle) else (middle, high)
     return high

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_number, warn_caller
-from gpu_ra._laws.derived import Comonotonic
+from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.horizon import beyond_horizon
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._sums.decomposition import Decomposition, Term

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._checks import check_count, check_number, check_seed, check_values, naming
-from gpu_ra._laws.derived import average, sliced
-from gpu_ra._laws.families import FROM_SCIPY, Family
+from gpu_ra._laws.composite.derived import average, sliced
 from gpu_ra._laws.marginal import Marginal
+from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import QuantileMatrix, internals
 from gpu_ra._matrix.rearrange import rearrange
@@ -46,7 +46,7 @@ class ConvexLowerBound(Distribution):
             self._tail_terms,
             self._tail_area,
             self._n * split.breaks(),
-            self._n * split.reach(),
+            self._n * split.least_depth(),
             self._n * split.law.blur(True),
         )
         self._centre = float(split.d(self.a))

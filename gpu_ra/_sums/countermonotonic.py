@@ -60,7 +60,7 @@ def countermonotonic_law(first: Law, second: Law) -> StrandLaw:
             partial(_terms, first, second, top),
             partial(_area, first, second, top),
             np.append(first.breaks(top), second.breaks(not top)),
-            max(first.reach(top), second.reach(not top)),
+            max(first.least_depth(top), second.least_depth(not top)),
             max(first.blur(top), second.blur(not top)),
         )
         for top in (False, True)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gpu_ra import _export
+from gpu_ra._io import export
 
 
 class Term(NamedTuple):
@@ -24,7 +24,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Decomposition(_export.Tabular):
+class Decomposition(export.Tabular):
     """Terms whose amounts add up to ``total``.
 
     >>> from gpu_ra import comonotonic_sum
@@ -48,8 +48,8 @@ class Decomposition(_export.Tabular):
         return {"formula": self.formula, "total": self.total, "terms": self._rows()}
 
     def __repr__(self) -> str:
-        table = _export.text_table(*_export.as_table(self._rows()))
-        return f"{_export.number(self.total)}, by {self.formula}\n{table}"
+        table = export.text_table(*export.as_table(self._rows()))
+        return f"{export.number(self.total)}, by {self.formula}\n{table}"
 
     def _rows(self) -> list[dict[str, Any]]:
         return [term._asdict() | {"amount": term.amount} for term in self.terms]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra import _export
 from gpu_ra._checks import (
     check_function,
     check_interval,
@@ -14,13 +13,14 @@ from gpu_ra._checks import (
     check_values,
     naming,
 )
+from gpu_ra._io import export
 from gpu_ra._laws.law import Law
 from gpu_ra._types import Floats
 
 _TABULATED = (0.5, 0.9, 0.95, 0.99, 0.995, 0.999)
 
 
-class Distribution(_export.Tabular):
+class Distribution(export.Tabular):
     """What every ``*_sum`` function returns. Levels and points may be numbers or arrays.
 
     A moment that diverges is infinite; one that is ∞ - ∞ raises ``ValueError``.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._checks import check_number
-from gpu_ra._laws.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._sums.distribution import Distribution
@@ -98,7 +98,7 @@ class _Convolution(Law):
         least, most = self._portfolio.total(np.array([law.ends() for law in self._portfolio.laws]))
         return float(least), float(most)
 
-    def reach(self, top: bool) -> float:
+    def least_depth(self, top: bool) -> float:
         return 100 * _REACH
 
     def blur(self, top: bool) -> float:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Estimate, Law
-from gpu_ra._laws.quadrature import EXACT, NOISY, Antiderivative
-from gpu_ra._solvers import crossing, half_nodes, peaks
+from gpu_ra._numerics.quadrature import EXACT, NOISY, Antiderivative
+from gpu_ra._numerics.roots import crossing, half_nodes, peaks
 from gpu_ra._types import EPSILON, Floats
 
 _NOISE = 64 * EPSILON

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.scan import scan_points
-from gpu_ra._solvers import peaks
+from gpu_ra._laws.numerical.scan import scan_points
+from gpu_ra._numerics.roots import peaks
 from gpu_ra._types import EPSILON, Floats
 
 _DIPS = 8

@@ -1,0 +1,1 @@
+"""The public calls: each checks its arguments, states a problem, and names the result."""

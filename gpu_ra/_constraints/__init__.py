@@ -1,1 +1,0 @@
-"""Bounds under partial knowledge of the dependence: a cap on the variance, or states."""

@@ -1,0 +1,1 @@
+"""Writing files, tables and figures, and arrays that spill to the disk."""

@@ -1,0 +1,117 @@
+"""The marginals that actuaries build from others: compound, spliced, mixed and layered."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import DataWarning, check_level, check_number, naming
+from gpu_ra._laws.composite.compound import enclose
+from gpu_ra._laws.composite.derived import mixed, sliced
+from gpu_ra._laws.composite.enclosed import Enclosed, increasing
+from gpu_ra._laws.composite.pieces import Clipped, Piecewise
+from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.marginal import Marginal, as_law, check_weights
+
+
+def compound(frequency: Any, severity: Any) -> Marginal:
+    """The sum of ``frequency`` independent claims, each with the law ``severity``.
+
+    It is held between a law rounded down and one rounded up, so brackets stay proven.
+
+    >>> from scipy import stats
+    >>> round(float(compound(stats.poisson(3), [1]).cdf(2.5)), 6)
+    0.42319
+    """
+    count, claim = _law(frequency, "frequency"), _law(severity, "severity")
+    if not (isinstance(count, Atoms) and count.is_whole() and count.values[0] >= 0):
+        raise ValueError("frequency: it must be a law on 0, 1, 2, ... with a light tail")
+    if claim.quantile(0.0, upper=True) < 0 and claim.beyond(0.0, inclusive=False) > 1e-15:
+        raise ValueError("severity: it must not be negative; layer(severity, 0, None) cuts it at 0")
+    if count.values[-1] == 0 or claim.ends()[1] == 0:
+        return Marginal(Atoms(np.zeros(1)))
+    description = {"compound": {"frequency": count.description, "severity": claim.description}}
+    return Marginal(Enclosed(*enclose(count, claim), description))
+
+
+def spliced(body: Any, tail: Any, threshold: float, *, tail_mass: float | None = None) -> Marginal:
+    """``body`` up to ``threshold``, and above it ``tail``, given that it is above.
+
+    ``tail`` is a law of the loss, not of its excess: give a generalised Pareto law
+    ``loc=threshold``. It gets the probability that ``body`` has above the threshold, or else
+    ``tail_mass``.
+
+    >>> from scipy import stats
+    >>> spliced([1, 2, 3, 40], stats.uniform(10, 10), 10).quantile([0.5, 0.875]).tolist()
+    [2.0, 15.0]
+    """
+    threshold = check_number(threshold, "threshold")
+    lower, upper = _law(body, "body"), _law(tail, "tail")
+    if isinstance(lower, Enclosed) or isinstance(upper, Enclosed):
+        raise ValueError("a discretised law, such as a compound one, cannot be spliced")
+    kept, cut = float(lower.beyond(threshold)), float(lower.beyond(threshold, True, False))
+    mass = cut if tail_mass is None else check_level(tail_mass, "tail_mass")
+    if kept == 0 or mass == 0:
+        side = "up to" if kept == 0 else "above"
+        remedy = "" if kept == 0 else "; give the tail's probability as tail_mass"
+        raise ValueError(f"body: it has no probability {side} the threshold{remedy}")
+    if not (above := float(upper.beyond(threshold, True, False))) > 0:
+        raise ValueError("tail: it has no probability above the threshold")
+    if (
+        upper.description.get("scipy") in ("genpareto", "lomax")
+        and upper.ends()[0] == 0 < threshold
+    ):
+        message = (
+            "the tail starts at 0, and is read as a law of the loss; if it is one of the excess"
+        )
+        warnings.warn(f"{message}, give it loc={threshold:g}", DataWarning, stacklevel=2)
+    pieces = (
+        sliced(lower, 0.0, kept, cut),
+        sliced(upper, float(upper.beyond(threshold)), above, 0.0),
+    )
+    law = Piecewise(pieces, [1 - mass, mass])
+    parts = {"body": lower.description, "tail": upper.description}
+    law.description = {"spliced": parts | {"threshold": threshold, "tail_mass": mass}}
+    return Marginal(law)
+
+
+def mixture(laws: Iterable[Any], weights: Any) -> Marginal:
+    """One of ``laws``, chosen by chance. The weights are scaled to sum to 1.
+
+    >>> from scipy import stats
+    >>> mixture([[0], stats.uniform(10, 10)], [3, 1]).quantile([0.5, 0.875]).round(9).tolist()
+    [0.0, 15.0]
+    """
+    parts = [_law(law, f"law {k}") for k, law in enumerate(laws)]
+    weights = check_weights(weights, (len(parts),), "law")
+    parts, weights = [parts[k] for k in np.flatnonzero(weights)], weights[weights > 0]
+    description = {"mixture": [law.description for law in parts], "weights": weights.tolist()}
+    return Marginal(increasing(lambda *sides: mixed(sides, weights), parts, description))
+
+
+def layer(marginal: Any, attachment: float, limit: float | None = None) -> Marginal:
+    """What a cover of ``limit`` in excess of ``attachment`` pays. ``None`` is no limit.
+
+    >>> layer([5, 15, 50], 10, 20).quantile([0.3, 0.6, 0.9]).tolist()
+    [0.0, 5.0, 20.0]
+    """
+    whole, attachment = _law(marginal, "marginal"), check_number(attachment, "attachment")
+    most = math.inf if limit is None or limit == math.inf else check_number(limit, "limit")
+    if most <= 0:
+        raise ValueError(f"limit must be positive, not {most:g}")
+
+    def cover(law: Law) -> Law:
+        if isinstance(law, Atoms):
+            return law.mapped(lambda values: np.clip(values - attachment, 0, most))
+        return Clipped(law, 1.0, -attachment, 0.0, most)
+
+    terms = {"attachment": attachment, "limit": None if most == math.inf else most}
+    return Marginal(increasing(cover, [whole], {"layer": whole.description} | terms))
+
+
+def _law(marginal: Any, name: str) -> Law:
+    with naming(name):
+        return as_law(marginal)

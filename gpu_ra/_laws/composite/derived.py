@@ -1,0 +1,215 @@
+"""Laws made from others: a slice of one, a mixture of several, and their comonotonic sum."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.law import Law, Traits, snap_distance
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.roots import last_true
+from gpu_ra._types import EPSILON, Floats
+
+_FEW_ATOMS = 2**12
+
+
+def sliced(law: Law, below: float, mass: float, above: float, listed: bool = True) -> Law:
+    """The law given that its rank falls in ``mass``, between ``below`` and ``above``.
+
+    Atoms stay atoms, unless they are many and need not be ``listed``.
+    """
+    if below == above == 0:
+        return law
+    if not (isinstance(law, Atoms) and (listed or law.is_few(_FEW_ATOMS))):
+        return _Slice(law, below, mass, above)
+    top = above < below
+    near = min(above, below)
+    values, shares = law.tail(near + mass, top)
+    weights = np.diff(np.maximum(np.cumsum(shares) * (near + mass), near), prepend=near)
+    return Atoms(values, np.where(weights > 8 * EPSILON, weights, 0) if near else shares)
+
+
+def average(portfolio: Portfolio) -> Law:
+    """The law whose distribution function is the mean of the risks'."""
+    return (
+        portfolio.laws[0] if len(portfolio.laws) == 1 else mixed(portfolio.laws, portfolio.counts)
+    )
+
+
+def mixed(laws: Sequence[Law], weights: Floats) -> Law:
+    """The law whose distribution function is a weighted mean of others'."""
+    portfolio = Portfolio(laws, np.arange(len(laws)), None)
+    if not portfolio.all_atoms:
+        return _Mixture(portfolio, weights)
+    pairs = list(zip(portfolio.atoms(), weights, strict=True))
+    weights = np.concatenate([law.weights * weight for law, weight in pairs])
+    return Atoms(np.concatenate([law.values for law, _ in pairs]), weights)
+
+
+class _Slice(Law):
+    def __init__(self, law: Law, below: float, mass: float, above: float) -> None:
+        self._law, self._outside, self._mass = law, (below, above), mass
+        self.smooth = law.smooth
+        self.description = {"slice": law.description, "below": below, "above": above}
+
+    def kind(self) -> Hashable:
+        return self._outside, self._mass, self._law.kind()
+
+    def is_slow(self) -> bool:
+        return self._law.is_slow()
+
+    def stack(self, laws: Sequence["_Slice"]) -> Law:
+        below, above = self._outside
+        return _Slice(self._law.stack([law._law for law in laws]), below, self._mass, above)
+
+    def _placed(self, p: Any, top: bool) -> tuple[Floats, bool]:
+        """A probability of the slice as one of the whole law, from the nearer end."""
+        p = np.asarray(p, dtype=np.float64)
+        if self._outside[top] > 0.5:
+            p, top = 1 - p, not top
+        return self._outside[top] + self._mass * p, top
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return self._law.quantile(*self._placed(p, top), upper)
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        (first, side), (last, _) = self._placed(start, top), self._placed(stop, top)
+        mean = self._law.mean(np.minimum(first, last), np.maximum(first, last), side)
+        value, error = (stop - start) * mean.value, (stop - start) * (mean.high - mean.low)
+        return np.where(stop > start, value, 0.0), np.where(stop > start, error, 0.0)
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        if self._outside[top] > 0.5:
+            return 1 - self.beyond(x, not top, not inclusive)
+        return np.clip(
+            (self._law.beyond(x, top, inclusive) - self._outside[top]) / self._mass, 0, 1
+        )
+
+    def traits(self) -> Traits:
+        whole, (below, above) = self._law.traits(), self._outside
+        peak = None if whole.peak is None else min(max((whole.peak - below) / self._mass, 0), 1)
+        symmetric = whole.flat or (whole.symmetric and abs(below - above) <= 2 * EPSILON)
+        return Traits(peak, whole.flat, symmetric, whole.concave)
+
+    def breaks(self, top: bool = False) -> Floats:
+        inside = (self._law.breaks(top) - self._outside[top]) / self._mass
+        return inside[(inside > 0) & (inside < 1)]
+
+    def least_depth(self, top: bool) -> Any:
+        return (
+            EPSILON
+            if self._outside[top]
+            else np.minimum(self._law.least_depth(top) / self._mass, 1e-4)
+        )
+
+    def blur(self, top: bool) -> Any:
+        return self._law.blur(top) / self._mass + EPSILON * bool(self._outside[top])
+
+
+class _OfPortfolio(Law):
+    def __init__(self, portfolio: Portfolio) -> None:
+        self._portfolio = portfolio
+        self.description = {type(self).__name__.strip("_").lower(): portfolio.describe()}
+
+    def least_depth(self, top: bool) -> Any:
+        return max(law.least_depth(top) for law in self._portfolio.laws)
+
+    def blur(self, top: bool) -> Any:
+        return max(law.blur(top) for law in self._portfolio.laws)
+
+    def _total(self, values: Floats, like: Any) -> Floats:
+        return self._portfolio.total(values).reshape(np.shape(like))
+
+
+class Comonotonic(_OfPortfolio):
+    """The sum of risks that all have one rank."""
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return self._total(self._portfolio.quantile(np.ravel(p), top, upper), p)
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        start, stop = np.broadcast_arrays(start, stop)
+        value, error = self._portfolio.integral(start.ravel(), stop.ravel(), top)
+        error = error + len(value) * EPSILON * abs(value)
+        return self._total(value, start), self._total(error, start)
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._portfolio.breaks(top)
+
+
+class _Mixture(_OfPortfolio):
+    def __init__(self, portfolio: Portfolio, weights: Floats) -> None:
+        super().__init__(portfolio)
+        self._weights = weights[:, None] / weights.sum()
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        return self._total(self._portfolio.beyond(np.ravel(x), top, inclusive), x)
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        # Search from this side's end inwards, between the laws' own quantiles.
+        sign, flat, onward = -1.0 if top else 1.0, np.ravel(p), upper != top
+        each, jumps = sign * self._portfolio.quantile(flat, top, upper), self.breaks(top)
+        near = snap_distance(flat)
+        on_jump = np.searchsorted(jumps, flat - near) < np.searchsorted(jumps, flat + near, "right")
+        edge = flat + 2 * near * on_jump * (1 if onward else -1)
+
+        def short(x: Floats) -> Any:
+            passed = self.beyond(sign * x, top, inclusive=False)
+            return ((passed <= edge if onward else passed < edge) | (flat >= 1)) & (flat > 0)
+
+        return (sign * last_true(short, each.min(axis=0), each.max(axis=0))).reshape(np.shape(p))
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        def cut(p: Floats) -> tuple[Floats, Floats, Floats]:
+            """Each law's share of the first p, the area of an atom that is cut, and its error."""
+            x = np.where(p > 0, self.quantile(p, top, upper=top), 0.0)
+            shares = self._portfolio.beyond(x, top, inclusive=False) * (p > 0)
+            return shares, x * (p - self._total(shares, p)), 16 * EPSILON * abs(x) * p
+
+        start, stop = np.broadcast_arrays(start, stop)
+        (first, before, small), (last, after, large) = cut(start.ravel()), cut(stop.ravel())
+        value, error = self._portfolio.integral(first, last, top)
+        value, error = (np.where(last > first, part, 0.0) for part in (value, error))
+        return (
+            self._total(value, start) + (after - before).reshape(start.shape),
+            self._total(error, start) + (small + large).reshape(start.shape),
+        )
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        each = np.array([law.expectation(function) for law in self._portfolio.laws])
+        value, error = self._total(each, each[0])
+        return float(value), float(error)
+
+    def is_slow(self) -> bool:
+        return True
+
+    def features(self, top: bool) -> Floats | None:
+        return self._half_antiderivative(lambda x: x, top).panels()
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._jumps[top]
+
+    def horizon(self) -> tuple[float, str]:
+        each = [law.horizon() for law in self._portfolio.laws]
+        return max(
+            (depth * w, why) for (depth, why), w in zip(each, self._weights[:, 0], strict=True)
+        )
+
+    @cached_property
+    def _jumps(self) -> list[Floats]:
+        """From each side, the probabilities at the laws' atoms and ends, where a gap may open."""
+        laws = self._portfolio.laws
+        points = np.concatenate(
+            [*(law.ends() for law in laws), *(x.values for x in self._portfolio.atoms())]
+        )
+        masses = (
+            np.append(self.beyond(points, top), self.beyond(points, top, False))
+            for top in (False, True)
+        )
+        return [np.unique(mass[(mass > 0) & (mass < 1 - 4 * EPSILON)]) for mass in masses]
+
+    def _total(self, values: Floats, like: Any) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray((self._weights * values).sum(axis=0)).reshape(np.shape(like))

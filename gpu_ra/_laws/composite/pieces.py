@@ -1,0 +1,146 @@
+"""Laws whose quantile function is cut, scaled or joined from others'."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._laws.law import Law, snap_distance
+from gpu_ra._types import EPSILON, Floats
+
+
+class Piecewise(Law):
+    """``laws`` one above the other, each with its share of the probability."""
+
+    def __init__(self, laws: Sequence[Law], masses: Sequence[float]) -> None:
+        self._pieces = [(law, mass) for law, mass in zip(laws, masses, strict=True) if mass > 0]
+        self.description = {"pieces": [[law.description, mass] for law, mass in self._pieces]}
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        p = np.asarray(p, dtype=np.float64)
+        pieces, onward = list(self._from(top)), upper != top
+        nudged = np.where(p >= 1, 2, p + snap_distance(p) * (1 if onward else -1))
+        places = np.searchsorted([x[2] for x in pieces[1:]], nudged, "right" if onward else "left")
+        values = np.empty(p.shape)
+        for k, (law, mass, start) in enumerate(pieces):
+            if (own := places == k).any():
+                within = np.where(p[own] >= 1, 1, (p[own] - start) / mass)
+                values[own] = law.quantile(within.clip(0, 1), top, upper)
+        return values
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        total = np.zeros((2, *np.broadcast_shapes(np.shape(start), np.shape(stop))))
+        for law, mass, edge in self._from(top):
+            first, last = (
+                np.clip((p - edge) / mass, 0, 1) for p in np.broadcast_arrays(start, stop)
+            )
+            if (last > first).any():
+                value, error = law.integral(first, last, top)
+                total += np.where(last > first, mass * np.array([value, error]), 0.0)
+        # Probabilities are rounded on their way into a piece.
+        ends = sum(
+            p * abs(np.nan_to_num(self.quantile(p, top, top), posinf=0, neginf=0))
+            for p in (start, stop)
+        )
+        return total[0], total[1] + 8 * EPSILON * ends
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        return np.asarray(sum(mass * law.beyond(x, top, inclusive) for law, mass in self._pieces))
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        value, error = sum(
+            mass * np.array(law.expectation(function)) for law, mass in self._pieces
+        ) + np.zeros(2)
+        return float(value), float(error)
+
+    def modes(self) -> tuple[Any, Any]:
+        law, mass = self._pieces[-1]
+        return 1 - mass * (1 - law.modes()[0]), 0.0
+
+    def breaks(self, top: bool = False) -> Floats:
+        each = [edge + mass * np.append(0, law.breaks(top)) for law, mass, edge in self._from(top)]
+        edges = np.unique(np.concatenate(each))
+        return edges[(edges > 0) & (edges < 1)]
+
+    def least_depth(self, top: bool) -> Any:
+        law, mass, _ = next(self._from(top))
+        return max(law.least_depth(top) * mass, super().least_depth(top))
+
+    def blur(self, top: bool) -> Any:
+        law, mass, _ = next(self._from(top))
+        return law.blur(top) * mass
+
+    def _from(self, top: bool) -> Iterator[tuple[Law, float, float]]:
+        """Each piece from one end, with its mass and the mass before it."""
+        start = 0.0
+        for law, mass in self._pieces[:: -1 if top else 1]:
+            yield law, mass, start
+            start += mass
+
+
+class Clipped(Law):
+    """``scale * X + shift``, held between ``least`` and ``most``."""
+
+    def __init__(
+        self, law: Law, scale: float, shift: float, least: float, most: float = np.inf
+    ) -> None:
+        self._law, self._scale, self._shift, self._ends = law, scale, shift, (least, most)
+        self.description = {"clipped": law.description, "by": [scale, shift, least, most]}
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        return self._of(self._law.quantile(p, top, upper))
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        near, far = self._ends[:: -1 if top else 1]
+        first, last = (np.clip(self._edge(end, top), start, stop) for end in (near, far))
+        value, error = (
+            np.where(last > first, x, 0.0) for x in self._law.half_integral(first, last, top)
+        )
+        terms = np.array(
+            np.broadcast_arrays(
+                np.where(first > start, near * (first - start), 0.0),
+                np.where(stop > last, far * (stop - last), 0.0),
+                self._scale * value,
+                self._shift * (last - first),
+            )
+        )
+        sizes = np.nan_to_num(abs(terms), posinf=0).sum(axis=0)
+        return terms.sum(axis=0), self._scale * error + 8 * EPSILON * sizes
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        x, sign = np.asarray(x, dtype=np.float64), -1 if top else 1
+        mass = self._law.beyond((x - self._shift) / self._scale, top, inclusive)
+        near, far = (
+            sign * x >= sign * end if inclusive else sign * x > sign * end
+            for end in self._ends[::sign]
+        )
+        return np.where(far, 1.0, np.where(near, mass, 0.0))
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        return self._law.expectation(lambda x: function(self._of(x)))
+
+    def modes(self) -> tuple[Any, Any]:
+        # An atom at the bottom is the limit of a falling density. One at the top is not.
+        return (self._law.modes()[0], 0.0) if self._ends[1] == np.inf else (np.inf, 0.0)
+
+    def horizon(self) -> tuple[float, str]:
+        exhausted = self._law.ends()[1] * self._scale + self._shift >= self._ends[1]
+        return super().horizon() if exhausted else self._law.horizon()
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._law.breaks(top)
+
+    def least_depth(self, top: bool) -> Any:
+        return self._law.least_depth(top)
+
+    def blur(self, top: bool) -> Any:
+        return self._law.blur(top)
+
+    def _of(self, values: Floats) -> Floats:
+        return np.asarray(np.clip(self._scale * values + self._shift, *self._ends))
+
+    def _edge(self, end: float, top: bool) -> float:
+        """The probability, from one side, at which the law passes one of its ends."""
+        if np.isinf(end):
+            return float((end > 0) != top)
+        return float(self._law.beyond((end - self._shift) / self._scale, top))

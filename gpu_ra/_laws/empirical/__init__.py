@@ -1,0 +1,1 @@
+"""Laws given as data: samples, weighted atoms and exceedance curves."""

@@ -1,0 +1,208 @@
+"""Laws on finitely many values: samples, weighted atoms and enumerated discrete laws."""
+
+import hashlib
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gpu_ra._laws.law import Law, Traits, snap_distance
+from gpu_ra._numerics.roots import keyed
+from gpu_ra._types import EPSILON, Floats, Integers
+
+_STACKED_ATOMS = 2**12  # a larger law gains less from a stack than the copy costs
+
+
+class _Side(NamedTuple):
+    """The atoms from one end of the law inwards."""
+
+    values: Floats
+    edges: Floats  #: the probability before each atom, then 1
+    areas: Floats  #: the integral of the quantile function up to each edge
+    sizes: Floats  #: the same for its absolute value
+
+
+class _Steps(Law):
+    """A quantile function of steps, which subclasses hold and find."""
+
+    @property
+    @abstractmethod
+    def _n_atoms(self) -> Any: ...
+
+    @abstractmethod
+    def _side(self, top: bool) -> _Side: ...
+
+    @abstractmethod
+    def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
+        """The atom that holds p. On an edge, ``side`` chooses as in ``searchsorted``."""
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        p = np.asarray(p, dtype=np.float64)
+        if upper != top:  # at an edge, take the atom further from this side's end
+            places = self._place(p + snap_distance(p), top, "right")
+        else:
+            places = self._place(np.where(p >= 1, 2, p - snap_distance(p)), top, "left")
+        return np.asarray(self._side(top).values[places])
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        side = self._side(top)
+
+        def up_to(p: Floats) -> tuple[Floats, Floats]:
+            k = self._place(p, top, "left")
+            area = side.areas[k] + (p - side.edges[k]) * side.values[k]
+            return area, side.sizes[k] + p * abs(side.values[k])
+
+        (first, small), (last, large) = up_to(start), up_to(stop)
+        rounding = 4 * EPSILON + self._n_atoms * float(np.finfo(np.longdouble).eps)
+        return last - first, np.where(stop > start, rounding * (small + large), 0.0)
+
+
+class Atoms(_Steps):
+    """Values with positive weights, which need not be sorted, distinct or normalised."""
+
+    def __init__(self, values: Floats, weights: Floats | None = None) -> None:
+        self.n_observations = values.size if weights is None else None
+        if weights is None:
+            self.values, counts = np.unique(values, return_counts=True)
+            self._weights = counts.astype(np.float64)
+        else:
+            self.values, places = np.unique(values[weights > 0], return_inverse=True)
+            self._weights = np.bincount(places, weights[weights > 0]).astype(np.float64)
+        self.weights: Floats = self._weights / self._weights.sum()
+        self.known = Traits()
+        self.description = {
+            "sample" if weights is None else "atoms": values.size,
+            "sha256": digest(self.values, self._weights),
+        }
+
+    @property
+    def _n_atoms(self) -> Any:
+        return self.values.size
+
+    def kind(self) -> Hashable:
+        return Atoms if self._n_atoms <= _STACKED_ATOMS else self
+
+    def stack(self, laws: Sequence["Atoms"]) -> Law:
+        return _Stack(laws)
+
+    def horizon(self) -> tuple[float, str]:
+        if not (size := self.n_observations):
+            return super().horizon()
+        return (
+            1 / size,
+            f"its sample has {size:,} values, so its greatest stands for the whole tail",
+        )
+
+    def is_few(self, most: int) -> bool:
+        """Whether there are known to be no more atoms than this."""
+        return bool(self._n_atoms <= most)
+
+    def is_whole(self) -> bool:
+        """Whether every value is a whole number."""
+        return bool((self.values % 1 == 0).all())
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        below = np.searchsorted(self.values, x, side="right" if inclusive != top else "left")
+        mass: Floats = self._side(top).edges[self.values.size - below if top else below]
+        return mass
+
+    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
+        terms = self.weights * function(self.values)
+        return float(terms.sum()), 64 * EPSILON * float(abs(terms).sum())
+
+    def breaks(self, top: bool = False) -> Floats:
+        return self._side(top).edges[1:-1]
+
+    def traits(self) -> Traits:
+        return self.known
+
+    def negated(self) -> "Atoms":
+        return self.mapped(np.negative)
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Atoms":
+        image = Atoms(function(self.values), self._weights)
+        image.n_observations = self.n_observations
+        return image
+
+    def tail(self, mass: float, top: bool) -> tuple[Floats, Floats]:
+        """The atoms within ``mass`` of one end, from that end inwards, and their shares of it."""
+        side = self._side(top)
+        count = int(np.searchsorted(side.edges[:-1], mass - snap_distance(mass), side="left"))
+        return side.values[:count], np.diff(np.append(side.edges[:count], mass)) / mass
+
+    def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
+        return np.searchsorted(self._side(top).edges[1:-1], p, side=side)
+
+    def _side(self, top: bool) -> _Side:
+        return self._from_top if top else self._from_bottom
+
+    @cached_property
+    def _from_bottom(self) -> _Side:
+        return _accumulate(self.values, self._weights)
+
+    @cached_property
+    def _from_top(self) -> _Side:
+        return _accumulate(self.values[::-1].copy(), self._weights[::-1])
+
+
+class _Stack(_Steps):
+    """Laws of atoms, end to end, each with one slot more than it has atoms.
+
+    Complex numbers sort by their real part first, so one search for ``law + p·i`` serves them all.
+    """
+
+    def __init__(self, laws: Sequence[Atoms]) -> None:
+        self._laws, self.description = laws, {}
+        self._owners = np.repeat(np.arange(len(laws)), self._n_atoms[:, 0] + 1)
+        self._ends = np.cumsum(self._n_atoms + 1, axis=0) - 1
+        self._joined: dict[bool, tuple[_Side, Any, Any]] = {}
+
+    @cached_property
+    def _n_atoms(self) -> Any:
+        return np.array([[law.values.size] for law in self._laws])
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        wanted = keyed(np.arange(len(self._laws))[:, None], -np.asarray(x) if top else x)
+        places = np.searchsorted(self._join(top)[2], wanted, "right" if inclusive else "left")
+        mass: Floats = self._side(top).edges[np.minimum(places, self._ends)]
+        return mass
+
+    def breaks(self, top: bool = False) -> Floats:
+        edges = self._side(top).edges
+        return np.unique(edges[(edges > 0) & (edges < 1)])
+
+    def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
+        wanted = keyed(np.arange(len(self._laws))[:, None], p)
+        places = np.searchsorted(self._join(top)[1], wanted, side) - 1
+        return np.asarray(places.clip(self._ends - self._n_atoms, self._ends - 1))
+
+    def _side(self, top: bool) -> _Side:
+        return self._join(top)[0]
+
+    def _join(self, top: bool) -> tuple[_Side, Any, Any]:
+        """The atoms from one end, and the keys that find them by probability and by value."""
+        if top not in self._joined:
+            sign, sides = -1 if top else 1, (law._side(top) for law in self._laws)
+            padded = [(np.append(values, sign * np.inf), *rest) for values, *rest in sides]
+            side = _Side(*map(np.concatenate, zip(*padded, strict=True)))
+            keys = keyed(self._owners, side.edges), keyed(self._owners, sign * side.values)
+            self._joined[top] = side, *keys
+        return self._joined[top]
+
+
+def digest(values: Floats, weights: Floats) -> str:
+    hashed = hashlib.sha256(values.data)
+    hashed.update(weights.data)
+    return hashed.hexdigest()
+
+
+def _accumulate(values: Floats, weights: Floats) -> _Side:
+    wide = weights.astype(np.longdouble)
+    total = np.cumsum(wide)[-1]
+    edges, areas, sizes = (
+        np.append(0.0, (np.cumsum(terms) / total).astype(np.float64))
+        for terms in (wide, wide * values, wide * abs(values))
+    )
+    return _Side(values, edges, areas, sizes)

@@ -1,0 +1,1 @@
+"""SciPy's distributions, and the families that we have in closed form."""

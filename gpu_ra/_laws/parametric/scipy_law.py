@@ -1,0 +1,163 @@
+"""SciPy's distributions that have no closed form of ours, evaluated by SciPy itself."""
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._laws.law import DEEPEST, Law, Traits
+from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, quietly
+from gpu_ra._laws.parametric import shapes
+from gpu_ra._types import EPSILON, Floats, Integers
+
+_DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
+#: For a stack, where going further takes five times the evaluations, and for a bounded side, where
+#: it gains nothing and SciPy is apt to give NaN.
+_SHALLOW_DEPTHS = (2.0**-20, 2.0**-32, COARSE_DEPTH, 2.0**-64)
+
+
+class Frozen:
+    """A family with its parameters, as SciPy freezes it, but a thousand times cheaper to make."""
+
+    args = ()
+
+    def __init__(self, family: Any, parameters: dict[str, Any]) -> None:
+        self.dist, self.kwds = family, parameters
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        if method.startswith("_") or method == "dist":
+            raise AttributeError(method)
+        if (
+            method in ("ppf", "isf")
+            and method not in vars(type(self.dist))
+            and "scale" in self.kwds
+        ):
+            return partial(self._inverse, method)
+        return partial(getattr(self.dist, method), **self.kwds)
+
+    def _inverse(self, method: str, p: Any) -> Any:
+        """SciPy checks the parameters at every call, which costs more than a hundred quantiles."""
+        p = np.asarray(p, dtype=np.float64)
+        if not (p.size and p.min() > 0 and p.max() < 1):
+            return getattr(self.dist, method)(p, **self.kwds)
+        *shapes, loc, scale = self.kwds.values()
+        zeros = np.zeros(np.broadcast(p, *shapes, loc, scale).shape)
+        standard = getattr(self.dist, f"_{method}")(*((x + zeros).ravel() for x in (p, *shapes)))
+        return np.reshape(standard, zeros.shape) * scale + loc
+
+
+class SciPyLaw(Numeric):
+    """A continuous distribution of either style. Only SciPy's own frozen ones have a ``name``."""
+
+    def __init__(self, variable: Any, ends: Any, name: str | None = None) -> None:
+        super().__init__()
+        self._variable, self._ends, self._name = variable, ends, name
+        old_style = hasattr(variable, "dist")
+        self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
+        self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
+        self._reaches: dict[bool, Any] = {}
+        self._depths: Sequence[float] = _DEPTHS
+        self.description, self.smooth = {}, bool(name)
+
+    def kind(self) -> Hashable:
+        form = self._name and getattr(self._variable.dist, "parameterization", None)
+        return (SciPyLaw, self._name, form) if self._name else self
+
+    def is_slow(self) -> bool:
+        return True
+
+    def stack(self, laws: Sequence["SciPyLaw"]) -> Law:
+        parameters = {
+            key: np.array([[law._variable.kwds[key]] for law in laws])
+            for key in self._variable.kwds
+        }
+        ends = list(np.array([law._ends for law in laws]).T[..., None])
+        stack = SciPyLaw(Frozen(self._variable.dist, parameters), ends, name=self._name)
+        stack._depths = _SHALLOW_DEPTHS
+        return stack
+
+    def some(self, rows: Integers) -> Law:
+        if not np.ndim(self._ends[0]):
+            return self
+        part = copy.copy(self)
+        parameters = {key: values[rows] for key, values in self._variable.kwds.items()}
+        part._variable = Frozen(self._variable.dist, parameters)
+        part._ends = [end[rows] for end in self._ends]
+        part._reaches = {top: reach[rows] for top, reach in self._reaches.items()}
+        part._antiderivatives = {}
+        return part
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        p = np.asarray(p, dtype=np.float64) + np.zeros(np.shape(self._ends[0]))
+        far, values = p > 0.5, np.empty(p.shape)
+        for side, part, depth in ((top, ~far, p), (not top, far, 1 - p)):
+            if part.any():
+                values[part] = self._from_end(depth, part, side, upper)
+        return values
+
+    def ends(self) -> tuple[float, float]:
+        return float(self._ends[0]), float(self._ends[1])
+
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
+        return self._call(self._masses[top], np.asarray(x, dtype=np.float64))
+
+    def guess_beyond(self, x: Floats, top: bool) -> Floats:
+        return self.beyond(x, top, inclusive=False)
+
+    def traits(self) -> Traits:
+        if self._name is None:
+            return Traits()
+        return shapes.traits(self._name, self._variable.kwds, self._variable.cdf)
+
+    def modes(self) -> tuple[Any, Any]:
+        if self._name is None or not np.ndim(self._ends[0]):
+            return super().modes()
+        given = self._variable.kwds
+        each = (dict(zip(given, row, strict=True)) for row in np.hstack([*given.values()]).tolist())
+        peaks = self.beyond(np.array([[shapes.mode(self._name, one)] for one in each]))
+        return peaks, peaks
+
+    def least_depth(self, top: bool) -> Any:
+        if top not in self._reaches:
+            reach = np.full(np.shape(self._ends[0]), self._depths[0])
+            trusted = np.ones(reach.shape, dtype=bool)
+            bounded = np.isfinite(self._ends[top]).all()
+            for depth in (_SHALLOW_DEPTHS if bounded else self._depths)[1:]:
+                if not (trusted := trusted & self._inverts(depth, top)).any():
+                    break
+                reach = np.where(trusted, depth, reach)
+            self._reaches[top] = reach if reach.ndim else float(reach)
+        return self._reaches[top]
+
+    def blur(self, top: bool) -> Any:
+        return EPSILON * (self.least_depth(top) >= COARSE_DEPTH)
+
+    def _from_end(self, p: Floats, part: Any, top: bool, upper: bool) -> Floats:
+        """Beyond the reach, give the nearest value that errs on the permitted side."""
+        reach = self.least_depth(top)
+        law: Any = self.some(np.nonzero(part)[-2]) if np.ndim(reach) else self
+        values = law._call(self._inverses[top], np.maximum(p, reach)[part][:, None])[:, 0]
+        if np.isnan(values).any():
+            where = p[part][np.isnan(values)][0]
+            raise ValueError(f"SciPy gives NaN for its quantile at {where:g}")
+        at_end = p <= 0 if upper == top else p < reach * (1 - 1e-9)
+        ends = np.broadcast_to(self._ends[top], p.shape)
+        return np.asarray(np.where(at_end[part], ends[part], values))
+
+    def _inverts(self, depth: float, top: bool) -> Any:
+        p = depth / 1.2345  # just beyond the depth, and not a number that 1 - p keeps exactly
+        with suppress(ArithmeticError, ValueError, RuntimeError), np.errstate(all="ignore"):
+            x = self._call(self._inverses[top], p)
+            back = self._call(self._masses[top], x) / p
+            if (inverts := abs(back - 1) < 1e-6 + min(EPSILON / p, 0.01)).all():
+                return inverts
+            settled = abs(x - self._ends[top]) <= 1e-9 * abs(x - self._call(self._inverses[0], 0.5))
+            return inverts | (settled & np.isfinite(x))
+        return False
+
+    def _call(self, method: str, argument: Any) -> Floats:
+        with quietly():
+            return np.asarray(getattr(self._variable, method)(argument), dtype=np.float64)

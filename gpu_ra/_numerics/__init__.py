@@ -1,0 +1,1 @@
+"""Roots, integrals, typed decimals, and what is allowed for rounding."""

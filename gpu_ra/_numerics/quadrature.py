@@ -1,0 +1,257 @@
+"""Integrals of a function of a probability that may be singular at 0.
+
+The function is interpolated on Chebyshev panels in log p, halved until each is resolved. Below
+the least probability at which it can be trusted, a generalised Pareto tail stands in for it.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gpu_ra._numerics.roots import keyed
+from gpu_ra._types import EPSILON, Floats, Integers
+
+_DEGREE = 15
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
+_TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
+_TO_INTEGRAL = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1, axis=1)
+_TO_POWERS = np.array(
+    [
+        np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _DEGREE + 1 - k))
+        for k in range(_DEGREE + 2)
+    ]
+)
+_INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
+_FIRST_WIDTH = 2.0
+_RESOLVED = 1e-12
+_MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
+_TAIL_RATIO = 16.0
+
+
+class Effort(NamedTuple):
+    """How far a function is chased."""
+
+    tolerance: float
+    max_splits: int
+
+
+EXACT = Effort(1e-13, 20_000)
+NOISY = Effort(1e-11, 400)  # for one that comes from root finding or integration
+
+#: Values at a row of probabilities for each of some owners, which are numbered from 0.
+Functions = Callable[[Floats, Integers], Floats]
+
+
+class Antiderivatives:
+    """The integrals of several functions between any two probabilities in [0, ``stop``].
+
+    Each has a ``reach``, and a ``blur``, the absolute error in its argument. ``breaks`` are known
+    jumps. Results have the shape of ``reach``, broadcast against the probabilities.
+    """
+
+    def __init__(
+        self,
+        function: Functions,
+        reach: Any,
+        stop: float,
+        breaks: Any = (),
+        blur: Any = 0.0,
+        effort: Effort = EXACT,
+    ) -> None:
+        shape, everyone = np.shape(reach), np.arange(np.size(reach))
+        with np.errstate(all="ignore"):
+            reach = _last_finite(
+                function, np.minimum(np.ravel(reach), stop * _TAIL_RATIO**-3), stop
+            )
+            far = function(reach[:, None] * _TAIL_RATIO ** np.arange(4), everyone)
+            tails = np.array([_extrapolate(*pair) for pair in zip(far, reach, strict=True)])
+            blur = np.broadcast_to(np.ravel(blur), reach.shape)
+            owners, self._starts, self._widths, self._series, errors = _resolve(
+                function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, effort
+            )
+            areas = self._series.sum(axis=1)
+            self._errors = errors + 32 * EPSILON * abs(areas)
+            # Whole panels are summed from whichever end has less to cancel.
+            self._edges = np.searchsorted(owners, np.arange(reach.size + 1))
+            columns = np.stack([areas, abs(areas), self._errors])
+            self._outer, self._inner = np.zeros((2, *columns.shape))
+            for first, last in itertools.pairwise(self._edges.tolist()):
+                own = columns[:, first:last]
+                self._outer[:, first + 1 : last] = own[:, :-1].cumsum(axis=1)
+                self._inner[:, first:last] = own[:, ::-1].cumsum(axis=1)[:, ::-1]
+        self._keys, self._owners = keyed(owners, self._starts), everyone.reshape(shape)
+        self._reach, self._tail = reach.reshape(shape), tails.T.reshape(2, *shape)
+
+    def between(self, start: Any, stop: Any) -> tuple[Floats, Floats]:
+        """The integral, and an estimate of its error."""
+        start, stop, _ = np.broadcast_arrays(start, stop, self._reach)
+        with np.errstate(all="ignore"):
+            (first, before), (last, after) = self._locate(start), self._locate(stop)
+            outer, inner = self._outer[:, last], self._inner[:, first]
+            from_outer = outer[1] <= inner[1]
+            area, _, error = np.where(
+                from_outer, outer - self._outer[:, first], inner - self._inner[:, last]
+            )
+            area = area + after - before
+            error = error + self._errors[last] + 8 * EPSILON * np.fmin(outer[1], inner[1])
+            # Of an interval that only dips into the extrapolated tail, that part is unknown.
+            tail, doubt = self._tail
+            whole = (start == 0) & (stop >= self._reach)
+            area = area + np.where(whole, tail, 0.0)
+            error = error + np.where(
+                whole, doubt, np.where(start < self._reach, abs(tail) + doubt, 0)
+            )
+        return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
+
+    def starts(self) -> Floats:
+        """Where every panel starts."""
+        return np.asarray(np.exp(self._starts))
+
+    def panels(self) -> Floats:
+        """For each function, where its panels start; NaN if it needed too many."""
+        first, count = self._edges[:-1, None], np.diff(self._edges)[:, None]
+        places = first + np.minimum(np.arange(min(count.max(), _MANY_PANELS)), count - 1)
+        return np.where(count > _MANY_PANELS, np.nan, np.exp(self._starts[places]))
+
+    def _locate(self, p: Floats) -> tuple[Any, Any]:
+        """The panel that holds p, and the integral from its start to p."""
+        t = np.log(np.maximum(p, self._reach))
+        panel = np.searchsorted(self._keys, keyed(self._owners, t), side="right") - 1
+        panel = panel.clip(self._edges[self._owners], self._edges[self._owners + 1] - 1)
+        x = np.clip(2 * (t - self._starts[panel]) / self._widths[panel] - 1, -1, 1)
+        return panel, chebyshev.chebval(x, self._series.T[:, panel], tensor=False)
+
+
+class Antiderivative(Antiderivatives):
+    """The same for one function, of a vector of probabilities."""
+
+    def __init__(self, function: Callable[[Floats], Floats], *limits: Any, **options: Any) -> None:
+        super().__init__(lambda p, _: function(p.ravel()).reshape(p.shape), *limits, **options)
+
+    @property
+    def resolved(self) -> bool:
+        """Whether every panel's error is little more than rounding."""
+        return bool(self._errors.sum() <= _RESOLVED * self._inner[1, 0])
+
+    def interpolate(self, p: Floats) -> tuple[Floats, Floats]:
+        """The function's values within its reach, and an estimate of their error."""
+        panels, values = self._evaluate(self._powers[1], p)
+        return values / p, 4 * (self._errors / self._widths)[panels] / p
+
+    def cumulative(self, p: Floats) -> Floats:
+        """The integral from the reach, quickly and with no account of its error."""
+        panels, values = self._evaluate(self._powers[0], p)
+        return np.asarray(self._outer[0, panels] + values)
+
+    @cached_property
+    def _powers(self) -> tuple[Floats, Floats]:
+        """The series of the integral, and of its slope, in powers of a panel's own variable."""
+        powers = self._series @ _TO_POWERS
+        slopes = powers[:, 1:] * np.arange(1, _DEGREE + 2) * 2 / self._widths[:, None]
+        return powers.T.copy(), slopes.T.copy()
+
+    def _evaluate(self, powers: Floats, p: Floats) -> tuple[Integers, Floats]:
+        t = np.log(p)
+        panels = np.maximum(np.searchsorted(self._starts, t, side="right") - 1, 0)
+        x, values = 2 * (t - self._starts[panels]) / self._widths[panels] - 1, np.zeros(p.size)
+        for coefficients in powers[::-1]:
+            values *= x
+            values += coefficients.take(panels, mode="wrap")  # "wrap" skips the bounds check
+        return panels, values
+
+
+def _first_panels(reach: Floats, stop: float, breaks: Floats) -> tuple[Integers, Floats, Floats]:
+    """The owner, start and width of panels that cover each function's range, in log p."""
+
+    @cache
+    def edges(reach: float) -> Floats:
+        span = math.log(reach), math.log(stop)
+        even = np.linspace(*span, math.ceil((span[1] - span[0]) / _FIRST_WIDTH) + 1)
+        return np.union1d(even, np.log(breaks[(breaks > reach) & (breaks < stop)]))
+
+    each = [edges(one) for one in reach.tolist()]
+    starts, stops = np.concatenate([e[:-1] for e in each]), np.concatenate([e[1:] for e in each])
+    return np.repeat(np.arange(reach.size), [e.size - 1 for e in each]), starts, stops - starts
+
+
+def _resolve(
+    function: Functions, panels: tuple[Integers, Floats, Floats], blur: Floats, effort: Effort
+) -> list[Any]:
+    """Each panel's owner, start, width, integrated series and error, in ascending order."""
+    owners, starts, widths = panels
+    places, stop = np.append(_NODES, [-1.0, 1.0]), math.exp(starts[-1] + widths[-1])
+    finished, splits, total = [], np.zeros(blur.size), None
+    tolerance, max_splits = effort
+    while starts.size:
+        inset = np.minimum(_INSET, widths / 1024)[:, None]
+        t = (
+            starts[:, None]
+            + inset * -places * (abs(places) == 1)
+            + widths[:, None] * (places + 1) / 2
+        )
+        p = np.exp(t)
+        values = function(p, owners)
+        weighted = values * p
+        series = weighted[:, :-2] @ _TO_COEFFICIENTS
+        # A jump outside the outermost nodes shows only at the panel's ends.
+        at_ends = abs(series @ _TO_ENDS - weighted[:, -2:]).max(axis=1)
+        size = abs(weighted).max(axis=1)
+        at_ends = np.where(at_ends > 1e-10 * size, at_ends, 0)
+        errors = widths * np.maximum(2 * abs(series[:, -3:]).sum(axis=1), at_ends)
+        noise = blur[owners] * np.ptp(values, axis=1)
+        if total is None:
+            total = np.bincount(owners, np.nan_to_num(size * widths) * (p[:, 0] > 1e-4 * stop))
+        floor = tolerance * (size * widths + total[owners] * np.minimum(p[:, -1], 1e-3))
+        again = (errors > np.maximum(floor, 8 * noise)) & (widths > 1e-12)
+        splits += np.bincount(owners[again], minlength=splits.size)
+        again &= splits[owners] <= max_splits
+        integrated = series @ _TO_INTEGRAL * widths[:, None] / 2
+        parts = owners, starts, widths, integrated, errors + noise
+        finished.append([part[~again] for part in parts])
+        owners, starts, widths = np.tile(owners[again], 2), starts[again], widths[again] / 2
+        starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
+    joined = [np.concatenate(part) for part in zip(*finished, strict=True)]
+    order = np.lexsort((joined[1], joined[0]))
+    return [part[order] for part in joined]
+
+
+def _last_finite(function: Functions, reach: Floats, stop: float) -> Floats:
+    """The least probabilities, from ``reach`` up, at which the functions have not overflowed."""
+    rungs = np.maximum((np.log(stop / reach) / math.log(_TAIL_RATIO)).astype(int) - 2, 1)[:, None]
+    ladder = reach[:, None] * _TAIL_RATIO ** np.minimum(np.arange(rungs.max()), rungs - 1)
+    finite = abs(function(ladder, np.arange(reach.size))) < 1e300
+    finite[:, -1] = True
+    return np.asarray(ladder[np.arange(reach.size), finite.argmax(axis=1)])
+
+
+def _extrapolate(values: Floats, reach: float) -> tuple[float, float]:
+    """The integral over [0, reach] of a + b·p^-index, fitted to four values, and its doubt."""
+    steps = values[:-1] - values[1:]
+    if not np.isfinite(values).all():
+        return float(values[~np.isfinite(values)][0]), 0.0
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return reach * float(values[0]), reach * float(abs(steps).sum())
+    indices = np.log(steps[:-1] / steps[1:]) / math.log(_TAIL_RATIO)
+    drift = abs(indices[0] - indices[1])
+    if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and abs(values[0]) > 100 * abs(values[3]):
+        return math.copysign(math.inf, steps[0]), 0.0
+    if indices[0] >= 1 - 1e-7 or (drift > 0.25 and abs(values[0]) < 2 * abs(values[3])):  # noise
+        return reach * float(values[0]), reach * _TAIL_RATIO * float(abs(steps).sum())
+
+    def excess(index: float) -> float:
+        if index >= 1:
+            return math.inf
+        index = index or 1e-200
+        return (
+            abs(float(steps[0])) * index / (1 - index) / -math.expm1(-index * math.log(_TAIL_RATIO))
+        )
+
+    fitted = excess(indices[0])
+    value = reach * (float(values[0]) + math.copysign(fitted, steps[0]))
+    return value, reach * (excess(indices[0] + 4 * drift + 1e-12) - fitted)

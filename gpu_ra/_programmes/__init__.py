@@ -1,1 +1,0 @@
-"""Linear programmes over a few atoms, which give both ends at once."""

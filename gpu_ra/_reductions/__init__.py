@@ -1,0 +1,1 @@
+"""Problems that are solved by way of others. Each reduction has ``apply`` and ``invert``."""

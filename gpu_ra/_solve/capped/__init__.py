@@ -1,0 +1,1 @@
+"""Bounds under a cap on the variance of the sum."""

@@ -1,0 +1,1 @@
+"""Variance, expected shortfall and convex expectations."""

@@ -1,0 +1,255 @@
+"""The loop that every bound shares: grow the grid until the bracket is narrow, or cannot be."""
+
+import math
+import time
+from abc import abstractmethod
+from fractions import Fraction
+
+import numpy as np
+
+from gpu_ra import _clock
+from gpu_ra._bounds.bound import Stage
+from gpu_ra._io.spill import TooLargeError
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Outcome
+from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.placement import Demand, place
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._solve.bracket import (
+    FIXED_ROWS,
+    MAX_SWEEPS,
+    NEAR_ZERO,
+    NO_GAIN,
+    RTOL_MET,
+    TOO_COSTLY,
+    Bracket,
+)
+from gpu_ra._types import Floats
+
+_CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
+_COSTLY_CELLS = 2**26  # several seconds' work
+_FALLBACK_CELLS = 2**23  # the size settled for when the rows needed are out of reach
+_MAX_GROWTH = 16  # in one step, while the width has not been seen to follow the rate
+_LEAST_GROWTH, _LEAST_TRUSTED_GROWTH = 2.0, 1.25  # a smaller step would not pay for a new start
+_MARGIN = 1.1  # over the rows predicted, so as not to miss narrowly
+_STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expected
+_EXPLAINED = 2  # the grid explains a width within this factor of its own error
+_WORTHWHILE = 0.15  # of the width: a gain that is worth a grid that is not cheap
+_FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
+_MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
+_TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
+_ALIGNING_COST = 4  # the factor in rows that it is worth, to lose nothing at the atoms' edges
+
+
+class Search(Bracket):
+    """A bracket that finer grids narrow. Subclasses supply both of its ends."""
+
+    rate = 1.0  #: the width is expected to fall as n_rows ** -rate
+    finds_with_rows = False  #: whether an end that is still infinite may come with a finer grid
+
+    def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
+        super().__init__(run, portfolio, name)
+        self.row_multiple = 1
+        self.max_cells = math.inf
+        self.grids = 1  #: how many matrices an attempt arranges
+        self._capped = self._tightened = self._resorted = False
+        self._seconds_per_row = 0.0
+
+    @abstractmethod
+    def first_rows(self) -> int: ...
+
+    @abstractmethod
+    def attempt(self, n_rows: int) -> Task[None]:
+        """Arrange one grid, and narrow the bracket with it."""
+
+    def tighten(self) -> Task[None]:
+        """Try the costlier remedies, once it is plain that the grid is not all that is wrong."""
+        yield from ()
+
+    def last_resort(self) -> None:
+        """Try a costly search for a better analytic end, once rows no longer help."""
+
+    def grid_error(self) -> float:
+        """How much of the width the last grid is thought to cause; NaN if that is unknown."""
+        return math.nan
+
+    def demand(self, n_rows: int) -> Demand:
+        return Demand(n_rows, self.portfolio.n_risks, len(self.portfolio.laws))
+
+    def most_rows(self) -> float:
+        """A size past which a grid is not worth its time."""
+        return math.inf
+
+    def target(self) -> float:
+        """The width that is wanted."""
+        finite = [abs(end) for end in (self.lower, self.upper) if math.isfinite(end)]
+        if len(finite) == 2 and self.lower <= 0 <= self.upper:
+            return max(self.allowed(max(finite) / 2), self.negligible)
+        size = min(finite, default=0)
+        if len(finite) < 2 and size < self.negligible:
+            return self.negligible
+        return self.allowed(size)
+
+    def refine(self) -> Task[str]:
+        fixed = self.run.settings.n_rows
+        n_rows, shortfall = (fixed, FIXED_ROWS) if fixed else self._affordable(self.first_rows())
+        stalls, before = 0, None
+        while True:
+            self.show(f"{n_rows:,} rows")
+            started = time.monotonic()
+            yield from self.attempt(n_rows)
+            self._seconds_per_row = (time.monotonic() - started) / n_rows
+            stalled = yield from self._remedy(before, n_rows)
+            self.mark(n_rows)
+            stalls = stalls + 1 if stalled else 0
+            if self.closed():
+                return FIXED_ROWS if fixed else RTOL_MET
+            if reason := self.run.halted() or shortfall or self._hopeless(n_rows, stalls):
+                return reason
+            if not (wanted := self._wanted_rows(before, n_rows, stalled)):
+                return NEAR_ZERO
+            if n_rows * _LEAST_GROWTH > self.most_rows():
+                return TOO_COSTLY
+            before = self.stages[-1]
+            n_rows, shortfall = self._affordable(wanted)
+            if n_rows <= before.n_rows:
+                return shortfall or _clock.TIME_LIMIT
+
+    def _remedy(self, before: Stage | None, n_rows: int) -> Task[bool]:
+        """Try the remedies that are due, each once. Say whether more rows have stopped helping."""
+        if self.closed() or self.run.halted():
+            return False
+        rate = math.inf if before is None else self._observed_rate(before, n_rows)
+        stalled = rate < _STALLED_RATE * self.rate
+        if before is not None and not self._cheap(n_rows):
+            # If the width were a + b / n_rows, the grid would now cause this share of it.
+            growth = n_rows / before.n_rows
+            stalled |= (growth ** min(rate, 1) - 1) / (growth - 1) < self._worthwhile(n_rows)
+        explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
+        if not self._tightened and (stalled or not explained):
+            self._tightened, width = True, self.upper - self.lower
+            self.show("tightening")
+            yield from self.tighten()
+            stalled &= self.upper - self.lower > (1 - _WORTHWHILE) * width
+        if stalled and not (self._resorted or self.closed()):
+            self._resorted, width = True, self.upper - self.lower
+            self.show("searching for a better proof")
+            self.last_resort()
+            stalled = self.upper - self.lower > width / 2
+        return stalled
+
+    def _worthwhile(self, n_rows: int) -> float:
+        """The share of the width that a finer grid must promise: more, if it is costly."""
+        if _LEAST_GROWTH * self._cells(n_rows) < _COSTLY_CELLS:
+            return _WORTHWHILE
+        return min(max(1 - self.target() / (self.upper - self.lower), _WORTHWHILE), 0.5)
+
+    def _hopeless(self, n_rows: int, stalls: int) -> str:
+        """Why not to try a finer grid, if there is a reason."""
+        width, cheap = self.upper - self.lower, self._cheap(n_rows)
+        if self._capped:
+            return MAX_SWEEPS
+        if self.lower <= 0 <= self.upper and width <= self.negligible:
+            return NEAR_ZERO
+        # A cheap grid gets a second chance to help, since rearrangement has its luck.
+        futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
+        if (
+            stalls > cheap
+            or (futile and (stalls or not cheap))
+            or not (math.isfinite(width) or (cheap and self.finds_with_rows))
+        ):
+            return NO_GAIN
+        return ""
+
+    def _wanted_rows(self, before: Stage | None, n_rows: int, stalled: bool) -> float:
+        """The next grid's rows. With no ``rtol`` given, a value near 0 gets only cheap ones."""
+        target, lenient = self.target(), self.run.settings.rtol is None
+        settled = self.upper - self.lower <= self.negligible
+        if lenient and not settled:
+            target = max(target, self.negligible)
+        wanted = max(self._next_rows(before, n_rows, target), 4 * n_rows * stalled)
+        return 0 if lenient and settled and not self._cheap(wanted) else wanted
+
+    def aligns(self, n_rows: float) -> bool:
+        """Whether to round these rows up to a grid that has an edge wherever an atom has."""
+        affordable = max(_ALIGNING_COST * n_rows, _CHEAP_CELLS / self.portfolio.n_risks)
+        return 1 < self.row_multiple <= affordable
+
+    def count(self, outcome: Outcome) -> None:
+        self.sweeps += outcome.descent.sweeps
+        if self.run.settings.max_sweeps:
+            self._capped = outcome.descent.stop_reason == "max_sweeps"
+
+    def keep(self, store: Store, fold: int = 1) -> None:
+        self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
+
+    def _cheap(self, n_rows: float) -> bool:
+        return self._cells(n_rows) < _CHEAP_CELLS
+
+    def _cells(self, n_rows: float) -> int:
+        return self.demand(math.ceil(n_rows)).n_rows * self.portfolio.n_risks * self.grids
+
+    def _observed_rate(self, before: Stage, n_rows: int) -> float:
+        if not math.isfinite(before.upper - before.lower):
+            return math.inf
+        shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)
+        return math.log(shrunk) / math.log(n_rows / before.n_rows)
+
+    def _next_rows(self, before: Stage | None, n_rows: int, target: float) -> float:
+        """Go straight to the rows that the rate predicts, if the width has been following it."""
+        if not math.isfinite(width := self.upper - self.lower):
+            return n_rows * math.sqrt(_MAX_GROWTH)
+        trusted = 1 / _EXPLAINED < self.grid_error() / width < _EXPLAINED
+        if before is not None:
+            trusted = self._observed_rate(before, n_rows) > _TRUSTED_RATE * self.rate
+        growth = _MARGIN * (width / max(target, 1e-15 * width)) ** (1 / self.rate)
+        least = _LEAST_TRUSTED_GROWTH if trusted else _LEAST_GROWTH
+        # A step on trial goes no further than a costly grid, or than what shows the rate.
+        most = math.inf if trusted else min(_MAX_GROWTH, _COSTLY_CELLS / self._cells(n_rows))
+        return float(n_rows * max(least, min(growth, most)))
+
+    def _affordable(self, wanted: float) -> tuple[int, str]:
+        """The rows to try next and, if they are not those wanted, the reason."""
+        wanted = min(wanted, self.most_rows(), self.run.ring.agree(self._rows_in_time()))
+        multiple = self.row_multiple if self.aligns(wanted) else 1
+        n_rows = self.run.ring.agree(math.ceil(wanted / multiple) * multiple)
+        if all(self.run.ring.gather(self._fits(n_rows))):
+            return n_rows, ""
+        settled = min(n_rows // 2, max(_FALLBACK_CELLS // self.portfolio.n_risks, 1024))
+        while settled > 1 and not all(self.run.ring.gather(self._fits(settled))):
+            settled //= 2
+        return max(settled, 1), f"rtol needs about {n_rows:.2g} rows, which do not fit in memory"
+
+    def _rows_in_time(self) -> float:
+        """The most rows that the time left allows, if a row costs what it did on the last grid."""
+        if (left := _clock.seconds_left()) == math.inf:
+            return left
+        if not self._seconds_per_row:
+            return max(_TIMING_CELLS / self.portfolio.n_risks, 2)
+        # The first grid may have paid for loading an engine, so a cheap one is always tried.
+        doubled = 2 * self.stages[-1].n_rows
+        return max(left / self._seconds_per_row, doubled if self._cheap(doubled) else 1)
+
+    def _fits(self, n_rows: int) -> bool:
+        demand, ranks = self.demand(n_rows), self.run.ring.size
+        cells = demand.n_rows * demand.n_columns
+        share = demand._replace(n_columns=-(-demand.n_columns // ranks))
+        share = share._replace(n_tables=min(share.n_tables, share.n_columns))
+        try:
+            place(share, self.run.engine(min(cells, 2**18)), self.run.settings.memory_limit)
+        except TooLargeError:
+            return False
+        return cells <= self.max_cells
+
+
+def aligned_rows(edges: Floats) -> int:
+    """The fewest equal cells of (0, 1) that have a boundary at every edge; 1 if too many."""
+    n_rows = 1
+    while (off := edges[abs(edges * n_rows - np.round(edges * n_rows)) > 1e-11 * n_rows]).size:
+        finer = math.lcm(n_rows, Fraction(off[0]).limit_denominator(_MAX_ALIGNED_ROWS).denominator)
+        if finer == n_rows or finer > _MAX_ALIGNED_ROWS:
+            return 1
+        n_rows = finer
+    return n_rows

@@ -1,0 +1,1 @@
+"""Bounds over the states of a factor."""

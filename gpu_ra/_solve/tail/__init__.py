@@ -1,0 +1,1 @@
+"""Worst VaR, range VaR and tail probabilities, which depend on the laws' tails alone."""
