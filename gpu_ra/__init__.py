@@ -9,6 +9,7 @@ True
 
 from gpu_ra import _moved
 from gpu_ra._api.closed_forms import (
+    IdenticalLimits,
     Limit,
     Limits,
     conditional_moment_bound,
@@ -36,8 +37,10 @@ from gpu_ra._api.measures import (
 )
 from gpu_ra._api.risk_table import RiskTable, risk_table
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
+from gpu_ra._api.verify import Verification, verify
 from gpu_ra._batch import Job, JobFailure, run_batch
-from gpu_ra._bounds.bound import Bound, ConvergenceWarning
+from gpu_ra._bounds.bound import Bound, ConvergenceWarning, Stage
+from gpu_ra._bounds.end import ContradictionError
 from gpu_ra._checks import DataWarning
 from gpu_ra._engine.host import get_num_threads, set_num_threads
 from gpu_ra._engine.selection import BackendError
@@ -47,29 +50,37 @@ from gpu_ra._io.spill import TooLargeError
 from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
 from gpu_ra._laws.empirical.curve import exceedance_curve
 from gpu_ra._laws.marginal import Marginal, discrete, negate
-from gpu_ra._laws.states import one_factor_credit, states
+from gpu_ra._laws.states import States, one_factor_credit, states
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
 from gpu_ra._mixing.ladder import Mixability, check_mixability
 from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_strong_order
-from gpu_ra._order.directional import directional_sum
+from gpu_ra._order.directional import DirectionalSum, directional_sum
 from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
-from gpu_ra._order.matching import directional_coupling, directional_match
-from gpu_ra._sums.comonotonic import comonotonic_sum
-from gpu_ra._sums.convex_minimum import convex_lower_bound, min_expected_product
-from gpu_ra._sums.countermonotonic import countermonotonic_sum
-from gpu_ra._sums.decomposition import Decomposition
+from gpu_ra._order.matching import Transport, directional_coupling, directional_match
+from gpu_ra._sums.comonotonic import ComonotonicSum, comonotonic_sum
+from gpu_ra._sums.convex_minimum import ConvexLowerBound, convex_lower_bound, min_expected_product
+from gpu_ra._sums.countermonotonic import CountermonotonicSum, Crossing, countermonotonic_sum
+from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution
-from gpu_ra._sums.independent import independent_sum
+from gpu_ra._sums.independent import IndependentSum, independent_sum
 from gpu_ra._version import __version__
 
 __all__ = [
     "BackendError",
     "Bound",
+    "ComonotonicSum",
+    "ContradictionError",
     "ConvergenceWarning",
+    "ConvexLowerBound",
+    "CountermonotonicSum",
+    "Crossing",
     "DataWarning",
     "Decomposition",
+    "DirectionalSum",
     "Distribution",
+    "IdenticalLimits",
+    "IndependentSum",
     "Job",
     "JobFailure",
     "Limit",
@@ -83,7 +94,12 @@ __all__ = [
     "RiskTable",
     "Risks",
     "SpreadReduction",
+    "Stage",
+    "States",
+    "Term",
     "TooLargeError",
+    "Transport",
+    "Verification",
     "__version__",
     "barrett_donald_test",
     "best_es",
@@ -130,6 +146,7 @@ __all__ = [
     "tvar_bounds",
     "two_risk_coupling",
     "two_risk_var_bounds",
+    "verify",
     "worst_es",
     "worst_expectation",
     "worst_rvar",

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from gpu_ra._api import measures
-from gpu_ra._api.knowledge import Knowledge
+from gpu_ra._api import cases, measures
 from gpu_ra._bounds.bound import warn_if_wide
 from gpu_ra._engine.selection import local_rank
+from gpu_ra._laws.parametric import copies
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
 from gpu_ra._options import KNOWLEDGE, Options, Settings
+from gpu_ra._problem.problem import Sense
 
 _RANK_VARIABLES = (
     "OMPI_COMM_WORLD_LOCAL_RANK",
@@ -46,13 +47,28 @@ class Job:
     6.0
     """
 
+    _sent: Sequence[tuple[Any, Any]] = ()
+
     def __init__(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> None:
         if not callable(function):
             raise TypeError(f"a job needs a function, not {type(function).__name__}")
         self.function, self.arguments, self.keywords = function, arguments, keywords
 
     def __call__(self) -> Any:
+        for variable, parent in self._sent:
+            copies.require_same(copies.probe(variable), parent)
         return self.function(*self.arguments, **self.keywords)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SciPy's variables travel with some quantiles, which their copies must still have."""
+        variables = {id(x): x for x in copies.variables_in([self.arguments, self.keywords])}
+        return vars(self) | {"_sent": [(x, copies.probe(x)) for x in variables.values()]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for variable, _ in self._sent:  # these are this job's own copies
+            whole = copies.restored(variable)
+            variable.__class__, variable.__dict__ = type(whole), vars(whole)
 
 
 @dataclass(frozen=True)
@@ -169,21 +185,17 @@ def _contained(job: Any) -> Task[Any]:
         return JobFailure(error, traceback.format_exc())
 
 
-def _at_level(measure: str, worst: bool) -> tuple[Callable[..., Task[Any]], Any]:
-    def task(
-        run: Run, marginals: Any, level: Any, *, ordered: bool = False, **others: Any
-    ) -> Task[Any]:
+def _at_level(measure: str, sense: Sense) -> tuple[Callable[..., Task[Any]], Any]:
+    def task(run: Run, marginals: Any, level: Any, **others: Any) -> Task[Any]:
         known = {name: others.pop(name) for name in KNOWLEDGE if name in others}
-        case = Knowledge(marginals, known).case(run, worst, ordered)
-        found: Task[Any] = getattr(case, measure)(level, **others)
-        return found
+        return cases.task(run, measure, sense, marginals, [level], known, **others)
 
     return task, Options.__optional_keys__
 
 
 _TASKS: dict[Any, tuple[Callable[..., Task[Any]], Any]] = {
-    measures.worst_var: _at_level("var", True),
-    measures.best_var: _at_level("var", False),
-    measures.best_es: _at_level("es", False),
+    measures.worst_var: _at_level("var", Sense.WORST),
+    measures.best_var: _at_level("var", Sense.BEST),
+    measures.best_es: _at_level("es", Sense.BEST),
     check_mixability: (mixability_task, LADDER_OPTIONS),
 }

@@ -67,6 +67,13 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """True or false. Text is refused, since "False" would count as true."""
+    if isinstance(value, str | bytes):
+        raise TypeError(f"{name} must be True or False, not the text {value!r}")
+    return bool(value)
+
+
 def check_seed(rng: Any) -> int:
     """The seed that ``rng`` stands for: itself, or a draw from a generator or from the system."""
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):

@@ -8,13 +8,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict
 
-from gpu_ra._checks import check_choice, check_count, check_number, check_seed
+from gpu_ra._checks import check_choice, check_count, check_flag, check_number, check_seed
 from gpu_ra._engine.selection import BACKENDS
 
 DEFAULT_RTOL = 1e-3
 METHODS = ("column", "block")
 AGGREGATES = ("sum", "product", "max", "min")
 KNOWLEDGE = ("max_variance", "max_correlation", "factor", "trusted", "aggregate")
+_SYNONYMS = {
+    word: option
+    for option, words in {
+        "rng": "seed random_state random_seed",
+        "rtol": "tol tolerance reltol rel_tol",
+        "atol": "abstol abs_tol",
+        "n_rows": "n rows n_points",
+        "max_sweeps": "max_iter maxiter max_ra sweeps",
+        "time_limit": "timeout max_time",
+        "backend": "device engine",
+        "progress": "verbose",
+        "": "min_variance min_correlation",
+    }.items()
+    for word in words.split()
+}
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -75,7 +90,7 @@ class Settings:
     def of(cls, options: Mapping[str, Any], allowed: Collection[str]) -> "Settings":
         for name in options:
             if name not in allowed:
-                raise TypeError(f"unknown option {name!r}{nearest(name, allowed)}")
+                raise TypeError(f"unknown option {name!r}{_hint(name, allowed)}")
         checked = {
             name: check(options[name], name)
             for name, check in _CHECKS.items()
@@ -104,6 +119,13 @@ def nearest(word: str, valid: Collection[str]) -> str:
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
+def _hint(name: str, allowed: Collection[str]) -> str:
+    """What other libraries call an option, or a slip of the pen; never a mere likeness."""
+    close = difflib.get_close_matches(name.lower(), list(allowed), n=1, cutoff=0.8)
+    meant = _SYNONYMS.get(name.lower(), close[0] if close else "")
+    return f"; did you mean {meant!r}?" if meant in allowed else ""
+
+
 def check_bytes(value: Any, name: str) -> int:
     """A number of bytes, or text such as "8GB" or "512 MiB"."""
     if not isinstance(value, str):
@@ -129,7 +151,7 @@ _CHECKS: dict[str, Any] = {
     "max_sweeps": check_count,
     "restarts": check_count,
     "backend": lambda value, name: check_choice(value, name, BACKENDS),
-    "progress": lambda value, name: bool(value),
+    "progress": check_flag,
     "memory_limit": check_bytes,
     "checkpoint": lambda value, name: Path(value),
 }

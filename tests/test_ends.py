@@ -10,6 +10,7 @@ import gpu_ra as ra
 from bench import zoo
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._proofs.convex_floor import convex_floor, tail_cap
+from gpu_ra._solve.bracket import Request
 from gpu_ra._solve.convex.search import ConvexSearch
 from tests.truth import Couplings, holds, levels, portfolios
 
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 def test_the_cap_from_the_convex_floor(risks, share):
     truth = Couplings(risks)
     most = truth.worst_rvar(0.0, share) if share else truth.worst_var(1e-6)
-    assert tail_cap(Portfolio.of(risks), share, span=0.5) >= most - 1e-7
+    assert tail_cap(Portfolio.of(risks), share, span=0.5)[0] >= most - 1e-7
 
 
 @given(portfolios(3, 4), levels, st.sampled_from([2, 10]))
@@ -28,7 +29,7 @@ def test_a_floor_whose_widest_risks_share_their_depths_afresh(risks, level, few)
     truth = Couplings(risks)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("gpu_ra._proofs.convex_floor.FEW_RISKS", few)
-        floor, _ = convex_floor(Portfolio.of(risks), 64, 1 - level, span=0.5)
+        floor, *_ = convex_floor(Portfolio.of(risks), 64, 1 - level, span=0.5)
     assert floor.mean(0.0, 1 - level, top=True).value <= truth.best_es(level) + 1e-7
     assert floor.variance()[0] <= truth.min_variance() + 1e-7
 
@@ -37,7 +38,7 @@ def test_the_floor_of_heavy_tails_that_offset_each_other():
     """With equal gaps alone it is 14% short."""
     risks = [stats.t(3.5, scale=59), stats.fisk(2.9, scale=68)]
     least = ra.countermonotonic_sum(risks).variance()
-    floor, _ = convex_floor(Portfolio.of(risks), 256, 0.5, span=np.inf)
+    floor, *_ = convex_floor(Portfolio.of(risks), 256, 0.5, span=np.inf)
     assert 0.99 * least < floor.variance()[0] <= least
 
 
@@ -60,7 +61,7 @@ def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
     searches, attempt = [], ConvexSearch.attempt
     monkeypatch.setattr("gpu_ra._solve.convex.search._ZOOMED_ROWS", 1024)
     monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
-    monkeypatch.setattr(ConvexSearch, "keeps_levels", True)
+    monkeypatch.setattr(Request, "is_part", True)
     monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))
     risks = stats.norm(1, np.linspace(1, 2, 100))
     bound = ra.best_es(risks, 0.9)
@@ -72,7 +73,7 @@ def test_a_second_zoom_on_the_whole_grid_counts_each_row_once(monkeypatch):
     searches, attempt = [], ConvexSearch.attempt
     monkeypatch.setattr("gpu_ra._solve.convex.search._NEAR", np.inf)
     monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
-    monkeypatch.setattr(ConvexSearch, "keeps_levels", True)
+    monkeypatch.setattr(Request, "is_part", True)
     monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))
     risks = stats.lognorm(np.linspace(0.5, 1, 40))
     bound, mean = ra.best_es(risks, 0.9), risks.mean().sum()

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gpu_ra._checks import check_count, check_level, check_number, check_values, naming
+from gpu_ra._checks import check_count, check_flag, check_level, check_number, check_values, naming
 from gpu_ra._io import export
-from gpu_ra._laws.composite.derived import Comonotonic, sliced
+from gpu_ra._laws.composite.derived import Comonotonic, Slice, sliced
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._mixing import theorems
 from gpu_ra._mixing.split import Split
+from gpu_ra._numerics.decimals import complement
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._proofs.convolution import ConvolutionBound
-from gpu_ra._sums.countermonotonic import countermonotonic_law
+from gpu_ra._sums.countermonotonic import opposed_slices
 from gpu_ra._sums.two_risks import most_beyond
-from gpu_ra._types import EPSILON, Floats, Marginals
+from gpu_ra._types import Floats, Marginals
 
 
 @dataclass(frozen=True)
@@ -103,9 +104,9 @@ def two_risk_var_bounds(marginals: Marginals, level: float) -> Limits:
     (2.0, 14.0)
     """
     level = check_level(level)
-    pair = [law.with_breaks() for law in Portfolio.of(marginals).pair()]
-    best = countermonotonic_law(*(sliced(law, 0.0, level, 1 - level) for law in pair)).ends()[1]
-    worst = countermonotonic_law(*(sliced(law, level, 1 - level, 0.0) for law in pair)).ends()[0]
+    pair, mass = Portfolio.of(marginals).pair(), complement(level)
+    best = opposed_slices(pair, 0.0, level, mass).ends()[1]
+    worst = opposed_slices(pair, level, mass, 0.0).ends()[0]
     return Limits(*(Limit(x, True, "two_risk_coupling attains it") for x in (best, worst)))
 
 
@@ -122,7 +123,7 @@ def two_risk_coupling(u: Any, level: float, *, best: bool = False) -> Floats:
         u, level = check_values(u), check_number(level, "level")
         if not (0 <= level <= 1 and 0 <= u.min() <= u.max() <= 1):
             raise ValueError("they must lie between 0 and 1")
-    reversed_, mirror = (u <= level, level) if best else (u >= level, 1 + level)
+    reversed_, mirror = (u <= level, level) if check_flag(best, "best") else (u >= level, 1 + level)
     return np.asarray(np.where(reversed_, mirror - u, u))
 
 
@@ -138,7 +139,10 @@ def tvar_bounds(marginals: Marginals, level: float) -> Limits:
     total = Comonotonic(portfolio)
     return Limits(
         Limit(float(total.mean(0.0, level).value), *_mixes(portfolio, 0.0, level)),
-        Limit(float(total.mean(0.0, 1 - level, top=True).value), *_mixes(portfolio, level, 1.0)),
+        Limit(
+            float(total.mean(0.0, complement(level), top=True).value),
+            *_mixes(portfolio, level, 1.0),
+        ),
     )
 
 
@@ -149,7 +153,7 @@ def conditional_moment_bound(marginals: Marginals, threshold: float) -> Limit:
     0.5
     """
     portfolio, threshold = Portfolio.of(marginals), check_number(threshold, "threshold")
-    total = Comonotonic(portfolio)
+    total, threshold = Comonotonic(portfolio), threshold - portfolio.slack(threshold)
     mass = float(last_true(lambda m: ~(total.mean(0.0, m, top=True).high < threshold), 0.0, 1.0))
     if mass < 1e-15:
         return Limit(
@@ -201,8 +205,8 @@ def identical_var_bounds(marginal: Any, n_risks: int, level: float) -> Identical
     (45.8182, 1053.954954, True)
     """
     law, n, level = _one_law(marginal), check_count(n_risks, "n_risks"), check_level(level)
-    sides = []
-    for tail in (sliced(law.negated(), 1 - level, level, 0.0), sliced(law, level, 1 - level, 0.0)):
+    law, mass, sides = law.with_breaks(), complement(level), []
+    for tail in (Slice(law.negated(), mass, level, 0.0), Slice(law, level, mass, 0.0)):
         split, (least, most) = Split(tail, n), tail.ends()
         one_small = least + ((n - 1) * most if n > 1 else 0.0)
         value = min(float(split.d(c_n := split.first_root)), one_small)
@@ -227,8 +231,8 @@ def convolution_bound(marginals: Marginals, level: float, *, best: bool = False)
     portfolio, level = Portfolio.of(marginals), check_level(level)
     bound = (
         ConvolutionBound(portfolio.negated(), level)
-        if best
-        else ConvolutionBound(portfolio, 1 - level)
+        if check_flag(best, "best")
+        else ConvolutionBound(portfolio, complement(level))
     )
     bound.search()
     sharp, reason = bound.sharpness()
@@ -243,11 +247,9 @@ def _one_law(marginal: Any) -> Any:
 
 def _union(portfolio: Portfolio, threshold: float) -> float:
     """The least Σ P(X_j > x_j) with Σ x_j < threshold, by bisection on that total."""
+    threshold -= portfolio.slack(threshold)
     if portfolio.n_risks == 2:
-        return most_beyond(*portfolio.pair(), threshold)
-
-    # A total within rounding of the threshold counts as reaching it.
-    threshold -= 4 * portfolio.n_risks * EPSILON * abs(threshold)
+        return most_beyond(*portfolio.pair(), threshold)[0]
 
     def reaches(mass: float) -> bool:
         bound = ConvolutionBound(portfolio, mass, narrow=True)

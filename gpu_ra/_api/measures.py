@@ -1,18 +1,13 @@
-"""The public worst and best cases. docs/api.md describes the options that they share.
-
-Each returns a ``Bound``, and warns with ``ConvergenceWarning`` if it misses ``rtol``. With
-``ordered=True`` there must be two marginals, and only couplings with X ≤ Y are considered.
-VaR, expected shortfall and tail probabilities also take the keywords of docs/dependence.md.
-"""
+"""The public worst and best cases. ``documented`` completes each docstring from its signature."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack, overload
 
-from gpu_ra._api.case import Case
-from gpu_ra._api.knowledge import Knowledge
+from gpu_ra._api import cases
+from gpu_ra._api.docstrings import documented
 from gpu_ra._bounds.bound import Bound, warn_if_wide
-from gpu_ra._matrix.run import solve
-from gpu_ra._options import INFORMED, InformedOptions, Options
+from gpu_ra._options import InformedOptions, Options
+from gpu_ra._problem.problem import Sense
 from gpu_ra._types import Marginals
 
 
@@ -34,6 +29,7 @@ def worst_var(
     two_grid: bool = False,
     **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
+@documented
 def worst_var(
     marginals: Marginals,
     level: float | Sequence[float],
@@ -44,19 +40,14 @@ def worst_var(
 ) -> Bound | list[Bound]:
     """The greatest VaR that the sum can have. With atoms, VaR is the upper quantile.
 
-    A sequence of levels is solved as one batch, and gives a list. ``two_grid`` adds the classical
-    range of the rearrangement algorithm, as ``two_grid_range``.
-
     >>> from scipy import stats
     >>> round(worst_var([stats.lomax(2)] * 8, 0.99).value, 4)
     141.6663
     """
-    bounds: Bound | list[Bound] = solve(
-        lambda run: Knowledge(marginals, options).case(run, True, ordered).var(level, two_grid),
-        options,
-        INFORMED,
+    bound: Bound | list[Bound] = cases.ask(
+        "var", Sense.WORST, marginals, [level], options, ordered, two_grid
     )
-    return warn_if_wide(bounds)
+    return warn_if_wide(bound)
 
 
 @overload
@@ -77,6 +68,7 @@ def best_var(
     two_grid: bool = False,
     **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
+@documented
 def best_var(
     marginals: Marginals,
     level: float | Sequence[float],
@@ -91,12 +83,10 @@ def best_var(
     >>> round(best_var([stats.lomax(2)] * 56, 0.99).value, 4)
     45.8182
     """
-    bounds: Bound | list[Bound] = solve(
-        lambda run: Knowledge(marginals, options).case(run, False, ordered).var(level, two_grid),
-        options,
-        INFORMED,
+    bound: Bound | list[Bound] = cases.ask(
+        "var", Sense.BEST, marginals, [level], options, ordered, two_grid
     )
-    return warn_if_wide(bounds)
+    return warn_if_wide(bound)
 
 
 @overload
@@ -111,6 +101,7 @@ def worst_es(
     ordered: bool = False,
     **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
+@documented
 def worst_es(
     marginals: Marginals,
     level: float | Sequence[float],
@@ -124,12 +115,8 @@ def worst_es(
     >>> round(worst_es([stats.lomax(2)] * 3, 0.99).value, 6)
     57.0
     """
-    bounds: Bound | list[Bound] = solve(
-        lambda run: Knowledge(marginals, options).case(run, True, ordered).es(level),
-        options,
-        INFORMED,
-    )
-    return warn_if_wide(bounds)
+    bound: Bound | list[Bound] = cases.ask("es", Sense.WORST, marginals, [level], options, ordered)
+    return warn_if_wide(bound)
 
 
 @overload
@@ -144,6 +131,7 @@ def best_es(
     ordered: bool = False,
     **options: Unpack[InformedOptions],
 ) -> list[Bound]: ...
+@documented
 def best_es(
     marginals: Marginals,
     level: float | Sequence[float],
@@ -157,14 +145,11 @@ def best_es(
     >>> round(best_es([stats.lomax(3)] * 8, 0.95).value, 2)
     7.2
     """
-    bounds: Bound | list[Bound] = solve(
-        lambda run: Knowledge(marginals, options).case(run, False, ordered).es(level),
-        options,
-        INFORMED,
-    )
-    return warn_if_wide(bounds)
+    bound: Bound | list[Bound] = cases.ask("es", Sense.BEST, marginals, [level], options, ordered)
+    return warn_if_wide(bound)
 
 
+@documented
 def worst_rvar(
     marginals: Marginals, p: float, q: float, *, ordered: bool = False, **options: Unpack[Options]
 ) -> Bound:
@@ -174,9 +159,11 @@ def worst_rvar(
     >>> round(worst_rvar([stats.uniform()] * 2, 0.8, 0.9).value, 6)
     1.8
     """
-    return warn_if_wide(solve(lambda run: Case(run, marginals, True, ordered).rvar(p, q), options))
+    bound: Bound = cases.ask("rvar", Sense.WORST, marginals, [p, q], options, ordered)
+    return warn_if_wide(bound)
 
 
+@documented
 def best_rvar(
     marginals: Marginals, p: float, q: float, *, ordered: bool = False, **options: Unpack[Options]
 ) -> Bound:
@@ -186,9 +173,11 @@ def best_rvar(
     >>> round(best_rvar([stats.uniform()] * 2, 0.8, 0.9).value, 6)
     0.9
     """
-    return warn_if_wide(solve(lambda run: Case(run, marginals, False, ordered).rvar(p, q), options))
+    bound: Bound = cases.ask("rvar", Sense.BEST, marginals, [p, q], options, ordered)
+    return warn_if_wide(bound)
 
 
+@documented
 def worst_tail_probability(
     marginals: Marginals,
     threshold: float,
@@ -202,17 +191,13 @@ def worst_tail_probability(
     >>> round(worst_tail_probability([stats.uniform()] * 2, 1.6).value, 6)
     0.4
     """
-    return warn_if_wide(
-        solve(
-            lambda run: (
-                Knowledge(marginals, options).case(run, True, ordered).tail_probability(threshold)
-            ),
-            options,
-            INFORMED,
-        )
+    bound: Bound = cases.ask(
+        "tail_probability", Sense.WORST, marginals, [threshold], options, ordered
     )
+    return warn_if_wide(bound)
 
 
+@documented
 def best_tail_probability(
     marginals: Marginals,
     threshold: float,
@@ -226,17 +211,13 @@ def best_tail_probability(
     >>> round(best_tail_probability([stats.uniform()] * 2, 0.6).value, 6)
     0.4
     """
-    return warn_if_wide(
-        solve(
-            lambda run: (
-                Knowledge(marginals, options).case(run, False, ordered).tail_probability(threshold)
-            ),
-            options,
-            INFORMED,
-        )
+    bound: Bound = cases.ask(
+        "tail_probability", Sense.BEST, marginals, [threshold], options, ordered
     )
+    return warn_if_wide(bound)
 
 
+@documented
 def worst_expectation(
     marginals: Marginals,
     f: Callable[..., Any],
@@ -249,11 +230,11 @@ def worst_expectation(
     >>> round(worst_expectation([[0, 1]] * 3, lambda s: s**2).value, 6)
     4.5
     """
-    return warn_if_wide(
-        solve(lambda run: Case(run, marginals, True, ordered).expectation(f), options)
-    )
+    bound: Bound = cases.ask("expectation", Sense.WORST, marginals, [f], options, ordered)
+    return warn_if_wide(bound)
 
 
+@documented
 def best_expectation(
     marginals: Marginals,
     f: Callable[..., Any],
@@ -266,11 +247,11 @@ def best_expectation(
     >>> round(best_expectation([[0, 1]] * 3, lambda s: s**2).value, 6)
     2.5
     """
-    return warn_if_wide(
-        solve(lambda run: Case(run, marginals, False, ordered).expectation(f), options)
-    )
+    bound: Bound = cases.ask("expectation", Sense.BEST, marginals, [f], options, ordered)
+    return warn_if_wide(bound)
 
 
+@documented
 def min_variance(
     marginals: Marginals, *, ordered: bool = False, **options: Unpack[Options]
 ) -> Bound:
@@ -279,4 +260,5 @@ def min_variance(
     >>> round(min_variance([[0, 1]] * 3).value, 6)
     0.25
     """
-    return warn_if_wide(solve(lambda run: Case(run, marginals, False, ordered).variance(), options))
+    bound: Bound = cases.ask("variance", Sense.BEST, marginals, [], options, ordered)
+    return warn_if_wide(bound)

@@ -1,12 +1,14 @@
 """The best, comonotonic and worst case side by side, at several levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._api.knowledge import Knowledge
+from gpu_ra._api import cases
+from gpu_ra._api.docstrings import documented
+from gpu_ra._api.question import Case, Question
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._checks import check_choice, check_level
 from gpu_ra._io import export
@@ -14,9 +16,9 @@ from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.joint import OPERATIONS
 from gpu_ra._laws.law import Law
-from gpu_ra._matrix.run import Run, solve
-from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._matrix.run import solve
 from gpu_ra._options import INFORMED, InformedOptions
+from gpu_ra._problem.problem import Sense
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
 
@@ -66,6 +68,7 @@ class RiskTable(export.Tabular):
         return rows
 
 
+@documented
 def risk_table(
     marginals: Marginals,
     levels: float | Sequence[float],
@@ -82,18 +85,16 @@ def risk_table(
     """
     check_choice(measure, "measure", MEASURES)
     wanted = [check_level(x) for x in np.ravel(levels).tolist()]
-    knowledge = Knowledge(marginals, options)
-    portfolio = knowledge.read(1.0 if measure == "var" else None)
-
-    def task(run: Run) -> Task[list[list[Bound]]]:
-        cases = [knowledge.case(run, worst) for worst in (False, True)]
-        run.declare(
-            lambda: ["table", measure, wanted, portfolio.describe(), *cases[0].known()],
-            n_matrices=2 * len(wanted) * max(len(knowledge.states), 1),
-        )
-        return together(
-            case.var(wanted, two_grid) if measure == "var" else case.es(wanted) for case in cases
-        )
+    question, make = (
+        Question(marginals, options, two_grid=two_grid and measure == "var"),
+        cases.MEASURES[measure],
+    )
+    asked = [
+        (make(level), sense)
+        for sense in (Sense.BEST, Sense.WORST)
+        for level in cases.levels(wanted)
+    ]
+    portfolio = question.portfolio(asked)
 
     def measured(law: Law) -> list[float]:
         total = Distribution(law, portfolio.names)
@@ -102,17 +103,31 @@ def risk_table(
         )(wanted).tolist()
         return found
 
-    best, worst = solve(task, options, INFORMED)
-    warn_if_wide(best + worst)
-    if (aggregate := knowledge.parameters.get("aggregate")) is None:
+    bounds = solve(
+        lambda run: question.bounds(run, ["table", measure, wanted], asked), options, INFORMED
+    )
+    pairs = map(_in_order, warn_if_wide(bounds)[: len(wanted)], bounds[len(wanted) :])
+    best, worst = map(list, zip(*pairs, strict=True))
+    if (aggregate := question.parameters.get("aggregate")) is None:
         comonotonic = measured(Comonotonic(portfolio))
     else:
         comonotonic = (
             OPERATIONS[aggregate].reduce(portfolio.quantile(wanted)[portfolio.source]).tolist()
         )
-    totals = knowledge.observed()
-    observed = None if totals is None else measured(Atoms(totals))
+    rows = question.observed
+    observed = measured(Atoms(rows.totals)) if rows and rows.is_table else None
     return RiskTable(measure, wanted, best, comonotonic, worst, observed)
+
+
+def _in_order(best: Bound, worst: Bound) -> tuple[Bound, Bound]:
+    """Searches that were cut short may attain less than each other. The outer ends never cross."""
+    if best.value <= worst.value:
+        return best, worst
+    estimated = {"value_is": "estimated"}
+    return (
+        replace(best, value=best.lower, record=best.record | estimated),
+        replace(worst, value=worst.upper, record=worst.record | estimated),
+    )
 
 
 def best_and_worst(
@@ -121,22 +136,10 @@ def best_and_worst(
     questions: Sequence[Sequence[float]],
     options: InformedOptions,
 ) -> list[Bound]:
-    """For each list of arguments to a method of ``Case``, the best and then the worst case."""
-    knowledge = Knowledge(marginals, options)
-    if knowledge.names and measure != "tail_probability":
-        raise ValueError(
-            f"{knowledge.names[0]} is for VaR, expected shortfall and tail probabilities"
-        )
-    portfolio = knowledge.read(1.0 if measure == "tail_probability" else None)
-
-    def task(run: Run) -> Task[list[Bound]]:
-        cases = [knowledge.case(run, worst) for worst in (False, True)]
-        run.declare(
-            lambda: [measure, list(questions), portfolio.describe(), *cases[0].known()],
-            n_matrices=2 * len(questions) * max(len(knowledge.states), 1),
-        )
-        return together(
-            getattr(case, measure)(*question) for question in questions for case in cases
-        )
-
-    return warn_if_wide(solve(task, options, INFORMED))
+    """For each list of a measure's arguments, the best and then the worst case."""
+    question, make = Question(marginals, options), cases.MEASURES[measure]
+    asked: list[Case] = [
+        (make(*x), sense) for x in questions for sense in (Sense.BEST, Sense.WORST)
+    ]
+    header = [measure, list(questions)]
+    return warn_if_wide(solve(lambda run: question.bounds(run, header, asked), options, INFORMED))

@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-from gpu_ra._api.case import Case
+from gpu_ra._api import cases
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._io import export
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._options import Options
+from gpu_ra._problem.problem import Sense
 from gpu_ra._types import Marginals
 
-# As (worst, ordered). The ordered come first, so that risks out of order are refused at once.
+# As (sense, ordered). The ordered come first, so that risks out of order are refused at once.
 _CASES = {
-    "best_ordered": (False, True),
-    "worst_ordered": (True, True),
-    "best": (False, False),
-    "worst": (True, False),
+    "best_ordered": (Sense.BEST, True),
+    "worst_ordered": (Sense.WORST, True),
+    "best": (Sense.BEST, False),
+    "worst": (Sense.WORST, False),
 }
 
 
@@ -88,9 +89,11 @@ def spread_reductions(
     def task(run: Run) -> Task[list[Bound]]:
         run.declare(lambda: ["spread", list(levels), q, portfolio.describe()], 4 * len(levels))
         bounds = []
-        for p, (worst, ordered) in itertools.product(levels, _CASES.values()):
-            case = Case(run, portfolio, worst, ordered)
-            bounds.append((yield from case.var(p) if q is None else case.rvar(p, q)))
+        for p, (sense, ordered) in itertools.product(levels, _CASES.values()):
+            name, arguments = ("var", [p]) if q is None else ("rvar", [p, q])
+            bounds.append(
+                (yield from cases.task(run, name, sense, portfolio, arguments, {}, ordered))
+            )
         return bounds
 
     bounds = warn_if_wide(solve(task, options))

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpu_ra._bounds import certificate
+from gpu_ra._bounds.end import Evidence
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, save_archive
 from gpu_ra._matrix.matrix import (
     QuantileMatrix,
+    built,
     internals,
     matrix_contents,
     read_matrix,
@@ -61,6 +64,7 @@ class Bound(export.Tabular):
     record: dict[str, Any]  #: the marginals, names, options and version, to repeat the run
     two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
     _parts: list[float] | None = None  #: each risk's, where a theorem gives them exactly
+    _evidence: Evidence | None = field(default=None, compare=False)  #: for ``verify``
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,10 +97,13 @@ class Bound(export.Tabular):
         return self._rows()[0] | extra | {"stages": [list(s) for s in self.stages]} | self.record
 
     def save(self, path: PathLike) -> None:
-        """Write the result with its coupling, atomically."""
+        """Write the result with its coupling and its evidence, atomically."""
         header, arrays = ({}, {}) if self.coupling is None else matrix_contents(self.coupling)
         result = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "coupling"}
         header["parts"] = result.pop("_parts")
+        if evidence := result.pop("_evidence"):
+            header["evidence"], more = certificate.contents(evidence, self._store())
+            arrays |= more
         writer = self.coupling is None or internals(self.coupling)[0].ring.rank == 0
         save_archive(path, {"kind": "bound", "bound": result, **header}, arrays, writer)
 
@@ -112,7 +119,20 @@ class Bound(export.Tabular):
             saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
             saved["trace"] = tuple(map(tuple, saved["trace"]))
             saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
-            return cls(coupling=coupling, _parts=archive.header.get("parts"), **saved)
+            private = {
+                "_parts": archive.header.get("parts"),
+                "_evidence": certificate.read(archive),
+            }
+            return cls(coupling=coupling, **saved, **private)
+
+    def __getstate__(self) -> dict[str, Any]:
+        evidence = self._evidence and certificate.portable(self._evidence, self._store())
+        return vars(self) | {"_evidence": evidence}
+
+    def _store(self) -> Any:
+        """The coupling's, if it has been built."""
+        stored = self.coupling is not None and built(self.coupling) is self.coupling
+        return internals(self._matrix())[0] if stored else None
 
     def __float__(self) -> float:
         return self.value

@@ -1,7 +1,7 @@
 """A table of samples whose rows are joint outcomes, and its split into states."""
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State, States
+from gpu_ra._numerics.allowances import of_additions
 from gpu_ra._tables.frames import is_frame, labelled_risks
 from gpu_ra._types import Floats, Integers, Marginals, Mask
 
@@ -23,24 +24,44 @@ OPERATIONS: dict[str, Any] = {
 _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
 
 
-def row_totals(marginals: Marginals, listing: Listing, aggregate: str) -> Floats | None:
-    """The observed totals, if the marginals are a table with no gaps."""
-    tabular = (
-        is_frame(marginals)
-        or isinstance(marginals, Mapping)
-        or np.ndim(getattr(marginals, "shape", 0))
-    )
-    if not tabular or _obstacle(marginals, listing):
-        return None
-    if isinstance(marginals, np.ndarray) and marginals.ndim == 2:  # in one pass, whatever its size
-        return np.asarray(OPERATIONS[aggregate].reduce(marginals, axis=1, dtype=np.float64))
-    return np.asarray(reduce(OPERATIONS[aggregate], map(check_values, listing.items)))
+class Observed:
+    """Samples of one length, whose rows are taken as joint outcomes."""
+
+    def __init__(self, marginals: Marginals, listing: Listing, aggregate: str = "sum") -> None:
+        self._given, self._items, self._aggregate = marginals, listing.items, aggregate
+        #: Whether they came as a table, and so are meant to be joint.
+        self.is_table = bool(
+            is_frame(marginals)
+            or isinstance(marginals, Mapping)
+            or np.ndim(getattr(marginals, "shape", 0))
+        )
+
+    @cached_property
+    def totals(self) -> Floats:
+        operation, given = OPERATIONS[self._aggregate], self._given
+        if isinstance(given, np.ndarray) and given.ndim == 2:  # in one pass, whatever its size
+            return np.asarray(operation.reduce(given, axis=1, dtype=np.float64))
+        return np.asarray(reduce(operation, map(check_values, self._items)))
+
+    def columns(self, _: object = None) -> Floats:
+        return np.array([check_values(column) for column in self._items])
+
+    def slack(self, total: float, portfolio: Portfolio) -> float:
+        """How far a total may have been rounded."""
+        if self._aggregate == "sum":
+            return portfolio.slack(total)
+        return 2 * of_additions(portfolio.n_risks) * abs(total) * (self._aggregate == "product")
 
 
-def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Floats]:
-    """A state for the trusted rows, and one for each label among the others; and the row sums."""
+def observed(marginals: Marginals, listing: Listing, aggregate: str) -> Observed | None:
+    return None if _obstacle(marginals, listing) else Observed(marginals, listing, aggregate)
+
+
+def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Observed]:
+    """A state for the trusted rows, and one for each label among the others."""
+    index = _index(marginals)
     if names := [x for x in (factor, trusted) if isinstance(x, str)]:
-        marginals, found = _without(marginals, names)
+        marginals, found = without(marginals, names)
         factor, trusted = (found[x] if isinstance(x, str) else x for x in (factor, trusted))
     listing = Listing.of(marginals)
     if obstacle := _obstacle(marginals, listing):
@@ -48,9 +69,13 @@ def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Floa
     pooled = Portfolio.of(listing)
     table = np.column_stack([check_values(column) for column in listing.items])
     with naming("trusted"):
-        believed = _mask(trusted, table)
+        believed = _mask(_aligned(trusted, index), table)
     with naming("factor"):
-        codes = np.zeros(len(table), int) if factor is None else _codes(factor, len(table))
+        codes = (
+            np.zeros(len(table), int)
+            if factor is None
+            else _codes(_aligned(factor, index), len(table))
+        )
     each, free, totals = [], np.flatnonzero(~believed), table.sum(axis=1)
     if (rows := np.flatnonzero(believed)).size:
         total = Portfolio([Atoms(totals[rows])], np.zeros(1, np.int32), None)
@@ -59,7 +84,7 @@ def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Floa
     for rows in np.split(free, np.flatnonzero(np.diff(codes[free])) + 1) if free.size else ():
         own = Portfolio.of(Listing(listing.names, list(table[rows].T)))
         each.append(State(rows.size / len(table), own, None, rows))
-    return States(each, pooled), totals
+    return States(each, pooled), Observed(table, listing)
 
 
 def _obstacle(marginals: Marginals, listing: Listing) -> str:
@@ -78,7 +103,7 @@ def _obstacle(marginals: Marginals, listing: Listing) -> str:
     return "" if aligned else "its values do not stand in common rows"
 
 
-def _without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[str, Any]]:
+def without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[str, Any]]:
     """The risks, and the named columns that are none."""
     if is_frame(marginals):
         with naming("marginals"):
@@ -94,6 +119,37 @@ def _without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[st
     if not getattr(marginals, "aligned", True):
         raise ValueError("factor and trusted need a table of samples with no gaps")
     return rest, {name: marginals[name] for name in names}
+
+
+def _index(marginals: Marginals) -> Any:
+    """The labels of the rows, if the table is pandas', or is made of its series."""
+    if hasattr(marginals, "iloc"):
+        return marginals.index
+    columns = marginals.values() if isinstance(marginals, Mapping) else marginals
+    if not isinstance(marginals, Mapping | list | tuple):
+        return None
+    indices = [column.index for column in columns if hasattr(column, "iloc")]
+    if any(not index.equals(indices[0]) for index in indices):
+        raise ValueError(
+            "factor and trusted need common rows, but the series differ in their index"
+        )
+    return indices[0] if indices else None
+
+
+def _aligned(given: Any, index: Any) -> Any:
+    """A series is matched to the rows by its index, and never silently by position."""
+    if not hasattr(given, "iloc") or (index is not None and given.index.equals(index)):
+        return given
+    if index is None:
+        if given.index.dtype.kind in "iu" and not given.index.is_monotonic_increasing:
+            raise ValueError(
+                "its index is out of order, and the table has none to match it by; give "
+                ".sort_index(), or .to_numpy() to go by position"
+            )
+        return given
+    if not (index.is_unique and given.index.is_unique and index.isin(given.index).all()):
+        raise ValueError("its index is not the table's; give .to_numpy() to go by position")
+    return given.loc[index]
 
 
 def _column(given: Any, n_rows: int) -> Any:

@@ -8,29 +8,21 @@ that thousands of risks cost one NumPy call.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_ra._numerics.allowances import TAIL_ERROR, UNDERFLOW
+from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._types import EPSILON, Floats
 
 #: The probability down to which an exact formula is integrated before its tail is extrapolated.
 DEEPEST = 2.0**-332
-_TAIL_ERROR = 1e-12  # of a probability exp(-z), where z reaches 700 and is itself rounded
-_UNDERFLOW = 1e-300
-
-
-def snap_distance(p: Any) -> Any:
-    """How near a probability must be to an atom's edge to count as on it.
-
-    The float 0.99 is not 99/100, yet on a sample of 100 it must mean exactly that.
-    """
-    return np.minimum(4 * EPSILON, 1e-7 * p)
 
 
 class Estimate(NamedTuple):
@@ -39,6 +31,22 @@ class Estimate(NamedTuple):
     value: Floats
     low: Floats
     high: Floats
+
+
+class Horizon(NamedTuple):
+    """Where the data behind a law end. Every law that is built from it passes this on."""
+
+    depth: float = 0.0
+    why: str = ""
+    is_curve: bool = False  #: or else a sample, which is doubted only at levels beyond it
+
+    def at(self, depth: float) -> "Horizon":
+        return self._replace(depth=min(depth, 1.0)) if self.depth and depth > 0 else Horizon()
+
+    @staticmethod
+    def widest(each: Iterable["Horizon"]) -> "Horizon":
+        """A curve's comes first, since it is doubted at every level."""
+        return max(each, key=lambda horizon: (horizon.is_curve, horizon.depth))
 
 
 @dataclass(frozen=True)
@@ -81,9 +89,9 @@ class Law(ABC):
         """Whether a quantile takes a search, so that many are better interpolated."""
         return False
 
-    def horizon(self) -> tuple[float, str]:
-        """The top mass within which the law is an assumption and not data, and why."""
-        return 0.0, ""
+    def horizon(self, top: bool = True) -> Horizon:
+        """The mass at one end within which the law is an assumption and not data."""
+        return Horizon()
 
     def kind(self) -> Hashable:
         """Equal for laws that ``stack`` can join."""
@@ -129,14 +137,12 @@ class Law(ABC):
             return reached <= edge if inclusive else reached < edge
 
         mass = last_true(within, np.zeros_like(edge), np.ones_like(edge))
-        jumps, near = np.append(self.breaks(top), 1.0), 2 * snap_distance(mass)
-        jump = jumps[np.searchsorted(jumps, mass - near)]
-        return np.where(abs(mass - jump) <= near, jump, mass)
+        return snapped(mass, np.append(self.breaks(top), 1.0), 2 * snap_distance(mass))
 
     def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
         """P(X > x), or P(X < x) from the bottom, rounded down and rounded up."""
         mass = self.beyond(x, top, inclusive=False)
-        return mass * (1 - _TAIL_ERROR), mass * (1 + _TAIL_ERROR) + _UNDERFLOW
+        return mass * (1 - TAIL_ERROR), mass * (1 + TAIL_ERROR) + UNDERFLOW
 
     def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
         """The integral of the quantile function, and a bound on its error."""
@@ -276,6 +282,9 @@ class Negated(Law):
 
     def blur(self, top: bool) -> Any:
         return self._law.blur(not top)
+
+    def horizon(self, top: bool = True) -> Horizon:
+        return self._law.horizon(not top)
 
     def negated(self) -> Law:
         return self._law

@@ -10,15 +10,20 @@ import numpy as np
 from gpu_ra._checks import naming
 from gpu_ra._laws.composite.enclosed import Enclosed
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Estimate, Law
+from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.parametric.families import Family
+from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Marginals, Mask
+
+_FAR = 1e-6  # the depth that stands for an unbounded end
 
 
 class Portfolio:
     """Risk ``k`` has the law ``laws[source[k]]``. Results have one row for each law."""
+
+    mirror: "Portfolio | None" = None  #: the portfolio that this is the negative of, if any
 
     def __init__(self, laws: Sequence[Law], source: Integers, names: Sequence[str] | None) -> None:
         self.laws, self.source = list(laws), source
@@ -76,6 +81,21 @@ class Portfolio:
         """Whether some law is only known to lie between two others."""
         return any(isinstance(law, Enclosed) for law in self.laws)
 
+    def horizon(self, top: bool = True) -> Horizon:
+        return Horizon.widest(law.horizon(top) for law in self.laws)
+
+    def slack(self, threshold: float) -> float:
+        """How far under a threshold a total of atoms still counts as on it, as 0.1 + 0.7 is on 0.8.
+
+        It scales with the terms of a row that has that total, which may far exceed the total.
+        """
+        if self.smooth:
+            return 0.0
+        ends, far = self.quantile([0.0, 1.0]), self.quantile([_FAR, 1 - _FAR])
+        least, most = np.where(np.isfinite(ends), ends, far).T
+        losses, gains = self.counts @ most.clip(min=0), -self.counts @ least.clip(max=0)
+        return allowances.of_additions(self.n_risks) * allowances.terms_of(threshold, losses, gains)
+
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""
         return [law for law in self.laws if isinstance(law, Atoms)]
@@ -93,7 +113,10 @@ class Portfolio:
         return self.laws[self.source[0]], self.laws[self.source[1]]
 
     def negated(self) -> "Portfolio":
+        if self.mirror is not None:
+            return self.mirror
         mirror = self.mapped(lambda law: law.negated())
+        mirror.mirror = self
         mirror._stacks = [
             (rows, stack.negated() if len(rows) > 1 else mirror.laws[rows[0]])
             for rows, stack in self._stacks

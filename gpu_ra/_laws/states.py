@@ -25,6 +25,10 @@ class State(NamedTuple):
     rows: Floats | None = None
     places: Integers = np.empty(0, np.int64)  #: its rows in the caller's table, if any
 
+    def negated(self) -> "State":
+        rows = None if self.rows is None else -self.rows
+        return State(self.weight, self.portfolio.negated(), rows, self.places)
+
 
 class States:
     """What ``states`` returns. It stands in place of ``marginals``."""

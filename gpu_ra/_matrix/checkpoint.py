@@ -5,6 +5,7 @@ jumps to where it had got to. Descents that were already superseded are cheap, a
 """
 
 import os
+import re
 import signal
 import threading
 import time
@@ -56,11 +57,11 @@ class Checkpoint:
                     f"checkpoint {path} belongs to another problem: the marginals, the measure "
                     "or the options differ. It is untouched; choose another path"
                 )
-            self._saved = self._archive.header["descents"]
+            self._saved = {_key(k): x for k, x in self._archive.header["descents"].items()}
 
     def follow(self, name: str, store: Store) -> Descent:
         """Track a descent from here on. If the file has it, restore the matrix as it was saved."""
-        descent, shape = Descent(), (store.n_columns, store.n_rows)
+        descent, shape, name = Descent(), (store.n_columns, store.n_rows), _key(name)
         with self._archive.reading() if self._saved else nullcontext():
             number = self._saved[name]["number"] if name in self._saved else None
             # Another release may have given the name to a matrix of another shape.
@@ -124,3 +125,8 @@ class Checkpoint:
             arrays |= {f"order{number}": order, f"sums{number}": sums}
         header = {"kind": "checkpoint", "problem": self._fingerprint, "descents": descents}
         save_archive(self._path, header, arrays, writer=self._ring.rank == 0)
+
+
+def _key(name: str) -> str:
+    """Releases round a probability differently in its last digits."""
+    return re.sub(r"\d\.\d{13,}(e-\d+)?", lambda number: f"{float(number[0]):.12g}", name)

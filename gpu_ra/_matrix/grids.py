@@ -75,7 +75,7 @@ class Grid:
 
     def table(self, law: Law, cells: Floats, n_cells: int) -> Floats:
         """The same for one law and many cells, which allows some shortcuts."""
-        if isinstance(law, Atoms) and law.is_few(cells.size // _BLOCK):
+        if isinstance(law, Atoms) and has_few_steps(law, cells.size):
             return self._steps(law, cells, n_cells)
         law = Interpolated(law) if law.is_slow() and cells.size >= MANY_POINTS else law
         if self.kind != "mean":
@@ -215,6 +215,10 @@ class StoredTables:
         for k, index in enumerate(indices.tolist()):
             engine.xp.copyto(tables[k : k + 1], _move(engine, self._values[index : index + 1]))
         return tables
+
+
+def has_few_steps(law: Law, n_rows: int) -> bool:
+    return isinstance(law, Atoms) and law.is_few(min(n_rows, _ROWS_AT_ONCE) // _BLOCK)
 
 
 def copy_numbers(source: Integers, fold: int) -> Integers:

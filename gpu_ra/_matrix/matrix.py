@@ -193,16 +193,35 @@ def ranks(matrix: QuantileMatrix, rows: Integers, risks: Sequence[int]) -> Integ
     return found
 
 
-def mirrored(
-    matrix: QuantileMatrix, names: Sequence[str] | None, reverse: bool = True
-) -> QuantileMatrix:
-    """The matrix with its values negated, and its columns in ``reverse`` order."""
-    old, step = matrix._store, -1 if reverse else 1
-    values = -np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
-    tables = StoredTables(values, values[:, [0, -1]])
-    store = Store(tables, old.source[::step], old.engine, old.limit, old.ring)
-    store.arrange([np.vstack(list(old.orders()))[::step, ::-1]])
-    return QuantileMatrix(store, names)
+class _Mirrored(Deferred):
+    """Another matrix with its values negated, which is stored only if it has to be."""
+
+    def __init__(self, original: QuantileMatrix) -> None:
+        super().__init__(self._negated, original.shape, original._names)
+        self.original = original
+
+    def take(self, rows: Any) -> Floats:
+        return 0.0 - self.original.take(rows)
+
+    def _negated(self) -> Store:
+        old = self.original._store
+        assert self.original._fold == 1  # a folded tail is only ever mirrored back
+        values = 0.0 - np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
+        tables = StoredTables(values, values[:, [0, -1]])
+        store = Store(tables, old.source, old.engine, old.limit, old.ring)
+        store.arrange(chunk[:, ::-1] for chunk in old.orders())
+        return store
+
+
+def mirrored(matrix: QuantileMatrix) -> QuantileMatrix:
+    """The coupling of the negated risks."""
+    return matrix.original if isinstance(matrix, _Mirrored) else _Mirrored(matrix)
+
+
+def built(matrix: QuantileMatrix) -> QuantileMatrix | None:
+    """The stored matrix behind one, unless it waits to be built."""
+    matrix = matrix.original if isinstance(matrix, _Mirrored) else matrix
+    return None if isinstance(matrix, Deferred) else matrix
 
 
 def weighted_means(matrix: QuantileMatrix, weights: Floats) -> Floats:

@@ -95,8 +95,11 @@ class Run:
         """Why the run should stop early, if it should. Every rank must ask, and gets one answer."""
         return self.ring.agree(_clock.halt_reason())
 
-    def report(self, text: str) -> None:
+    def log(self, text: str) -> None:
         log.info("%s", text)
+
+    def report(self, text: str) -> None:
+        self.log(text)
         if self._bar is not None:
             self._bar.set_description_str(text)
 

@@ -11,12 +11,12 @@ from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._matrix.grids import StoredTables, Tables
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
+from gpu_ra._numerics import allowances
+from gpu_ra._types import DeviceArray, Floats, Integers
 
 Operation = Callable[[Slab], None]
 
 _CHUNK_BYTES = 2**22
-VALUE_ULPS = 256  # the rounding allowed for in a quantile, beside that of the additions
 
 
 class Store:
@@ -147,8 +147,8 @@ class Store:
 
     def rounding(self, total: float) -> float:
         """The most by which a freshly added row can be wrong, if it comes to ``total``."""
-        terms = min(total + 2 * self._gains, 2 * self._losses - total)
-        return (self.n_columns + VALUE_ULPS) * EPSILON * max(terms, abs(total))
+        terms = allowances.terms_of(total, self._losses, self._gains)
+        return allowances.of_row(self.n_columns) * terms
 
     def _slab(self, columns: range, order: DeviceArray, tables: Tables) -> Slab:
         used, source = np.unique(self.source[columns.start : columns.stop], return_inverse=True)

@@ -7,6 +7,7 @@ coupling, whose rows are no longer equally likely.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,13 @@ class Level:
     n_cells: int
     cells: Floats | None  #: ``None`` for the whole grid
     kept: Mask
+    parent: Any = None  #: the coarser level's store, and the rows of it that were cut
     survey: Any = None  #: what a ceiling has found out about its rows
+
+    @cached_property
+    def orders(self) -> Integers:
+        """Once it has been arranged. They are all that evidence need keep of a finer level."""
+        return np.vstack(list(self.store.orders()))
 
     @classmethod
     def whole(cls, store: Store) -> "Level":
@@ -74,4 +81,5 @@ def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
     source = np.arange(len(values), dtype=np.int32)
     store = run.store(StoredTables(values, values[:, [0, -1]]), source, level.store.engine)
     level.kept = level.kept & ~chosen
-    return Level(store, n_cells, fine, np.ones(store.n_rows, dtype=bool))
+    parent = level.store, np.flatnonzero(chosen)
+    return Level(store, n_cells, fine, np.ones(store.n_rows, dtype=bool), parent)

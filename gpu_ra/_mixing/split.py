@@ -11,6 +11,7 @@ from gpu_ra._numerics.roots import half_nodes, last_true
 from gpu_ra._types import Floats
 
 _SMALLEST = 1e-300
+_NO_WIDTH = 1e-9
 _EXACT = 1e-80  # a law that reaches this far is a formula, and holds all the way
 
 
@@ -28,13 +29,18 @@ class Split:
             return self.law.quantile(x, True, not after) + small
 
     def h_integral(self, start: Floats, stop: Floats) -> Floats:
-        small = self.law.integral((self._n - 1) * start, (self._n - 1) * stop)[0]
-        return self.law.integral(start, stop, top=True)[0] + small
+        """The integral of H, and its error."""
+        small = self.law.integral((self._n - 1) * start, (self._n - 1) * stop)
+        return np.add(self.law.integral(start, stop, top=True), small)
 
     def d(self, a: Any) -> Floats:
         """The mean sum in the body."""
         a = np.asarray(a, dtype=np.float64)
-        return self._n * self.law.mean(a, np.maximum(1 - (self._n - 1) * a, a), top=True).value
+        mean = self._n * self.law.mean(a, np.maximum(1 - (self._n - 1) * a, a), top=True).value
+        if self.law.smooth or not (closed := 1 - self._n * a < _NO_WIDTH).any():
+            return mean
+        # As the body closes on a jump, one part in n of it lies above the jump.
+        return np.where(closed, self.h(1 / self._n, after=False), mean)
 
     @cached_property
     def first_root(self) -> float:

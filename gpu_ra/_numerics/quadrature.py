@@ -32,6 +32,11 @@ _FIRST_WIDTH = 2.0
 _RESOLVED = 1e-12
 _MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
 _TAIL_RATIO = 16.0
+_INDEX_NOISE = 1e-9
+#: The index's change at the reach, over that halfway. An index that nears its limit as 1/log p
+#: gives 1/4, and one that grows without limit, however slowly, at least 1/2. A lognormal law's
+#: falls to 0 and gives 0.35.
+_UNSETTLED_RISE, _UNSETTLED_FALL = 0.45, 0.2
 
 
 class Effort(NamedTuple):
@@ -69,9 +74,11 @@ class Antiderivatives:
             reach = _last_finite(
                 function, np.minimum(np.ravel(reach), stop * _TAIL_RATIO**-3), stop
             )
-            far = function(reach[:, None] * _TAIL_RATIO ** np.arange(4), everyone)
-            tails = np.array([_extrapolate(*pair) for pair in zip(far, reach, strict=True)])
+            halfway = np.maximum(np.sqrt(reach * stop) * _TAIL_RATIO**-1.5, reach)
+            ladders = np.stack([reach, halfway], axis=1)[..., None] * _TAIL_RATIO ** np.arange(4)
+            far = function(ladders.reshape(-1, 8), everyone).reshape(-1, 2, 4)
             blur = np.broadcast_to(np.ravel(blur), reach.shape)
+            tails = np.array([_extrapolate(*each) for each in zip(far, reach, blur, strict=True)])
             owners, self._starts, self._widths, self._series, errors = _resolve(
                 function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, effort
             )
@@ -230,17 +237,35 @@ def _last_finite(function: Functions, reach: Floats, stop: float) -> Floats:
     return np.asarray(ladder[np.arange(reach.size), finite.argmax(axis=1)])
 
 
-def _extrapolate(values: Floats, reach: float) -> tuple[float, float]:
-    """The integral over [0, reach] of a + b·p^-index, fitted to four values, and its doubt."""
+def _indices(values: Floats) -> Floats:
+    """The power of 1/p that four values follow: further out, and further in."""
+    steps = values[:-1] - values[1:]
+    return np.asarray(np.log(steps[:-1] / steps[1:]) / math.log(_TAIL_RATIO))
+
+
+def _extrapolate(ladders: Floats, reach: float, blur: float) -> tuple[float, float]:
+    """The integral over [0, reach] of a + b·p^-index, fitted to four values, and its doubt.
+
+    Four more, halfway there in log p, show whether the index settles. If it goes on rising, as
+    for an exponential moment of a heavy tail, it may pass 1; if falling, it may come back under 1.
+    Either way the integral is unknown.
+    """
+    values, nearer = ladders
     steps = values[:-1] - values[1:]
     if not np.isfinite(values).all():
         return float(values[~np.isfinite(values)][0]), 0.0
     if not ((steps > 0).all() or (steps < 0).all()):
         return reach * float(values[0]), reach * float(abs(steps).sum())
-    indices = np.log(steps[:-1] / steps[1:]) / math.log(_TAIL_RATIO)
-    drift = abs(indices[0] - indices[1])
-    if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and abs(values[0]) > 100 * abs(values[3]):
+    indices = _indices(values)
+    rise, earlier_rise = indices[0] - indices[1], -np.diff(_indices(nearer))[0]
+    drift, growing = abs(rise), abs(values[0]) > 100 * abs(values[3])
+    noise = _INDEX_NOISE * abs(values[0] / steps[0]) + blur / reach * max(indices[0], 0) / 4
+    if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and growing:
+        if rise < -noise and rise / earlier_rise > _UNSETTLED_FALL:
+            return reach * float(values[0]), math.inf
         return math.copysign(math.inf, steps[0]), 0.0
+    if indices[0] > 0 and rise > noise and rise / earlier_rise > _UNSETTLED_RISE:
+        return reach * float(values[0]), math.inf
     if indices[0] >= 1 - 1e-7 or (drift > 0.25 and abs(values[0]) < 2 * abs(values[3])):  # noise
         return reach * float(values[0]), reach * _TAIL_RATIO * float(abs(steps).sum())
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
+from gpu_ra._laws.composite.enclosed import sides
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.numerical.scan import scan_points
@@ -71,6 +72,8 @@ def distance(first: Law, second: Law, points: Floats) -> tuple[Floats, Floats]:
 
 
 def stochastic_order(first: Law, second: Law) -> OrderCheck:
+    """Discretised laws are out of order only if all the laws that they may be are."""
+    first, second = sides(first)[0], sides(second)[1]
     points = scan_points(first, second)
     gaps, sizes = distance(first, second, points)
     unseen = sum(4 * law.least_depth(top) for law in (first, second) for top in (False, True))

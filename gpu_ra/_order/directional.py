@@ -8,7 +8,7 @@ import numpy as np
 from gpu_ra._checks import check_count, check_seed, check_values, naming
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid
 from gpu_ra._order.cells import CellEnds, pair_cells
@@ -26,10 +26,12 @@ def exact_directional_law(first: Law, second: Law) -> Law | None:
     """The law of X + Y, for two laws of atoms or two smooth ones."""
     if isinstance(first, Atoms) and isinstance(second, Atoms):
         x, y, weights = couple_atoms(first, second)
-        return Atoms(x + y, weights)
+        total = Atoms(x + y, weights)
+        total.inherited = Horizon.widest([first.horizon(), second.horizon()])
+        return total
     if first.smooth and second.smooth:
         description = {"directional": [first.description, second.description]}
-        return StrandLaw(Profile(first, second).strands(), description)
+        return StrandLaw(Profile(first, second).strands(), description, (first, second))
     return None
 
 
@@ -42,7 +44,11 @@ class DirectionalSum(Distribution):
         law = exact_directional_law(first, second)
         #: False if the marginals are mixed or quantile functions, and a grid stands in for them.
         self.exact = law is not None
-        super().__init__(law or Atoms(self._transport.x + self._transport.y), names)
+        if law is None:
+            law = Atoms(self._transport.x + self._transport.y)
+            law.n_observations = None
+            law.inherited = Horizon.widest([first.horizon(), second.horizon()])
+        super().__init__(law, names)
 
     def transport(self, x: Any) -> Any:
         """The map T, which carries the part of X's law that is not shared with Y's."""

@@ -155,4 +155,4 @@ def _twice(law: Law, offset: float, top: bool, p: Floats, after: bool) -> Floats
 
 
 def _twice_area(law: Law, offset: float, top: bool, start: Floats, stop: Floats) -> Floats:
-    return 2 * law.integral(offset + start, offset + stop, top)[0]
+    return np.multiply(2, law.integral(offset + start, offset + stop, top))

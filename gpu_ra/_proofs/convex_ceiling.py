@@ -12,8 +12,9 @@ import numpy as np
 
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid
+from gpu_ra._matrix.grids import Grid, has_few_steps
 from gpu_ra._matrix.zoom import Level
+from gpu_ra._numerics import allowances
 from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -25,7 +26,18 @@ _OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straigh
 def mean_error(n_cells: int, portfolio: Portfolio) -> float:
     """A row's rounding: a cell's mean is a difference of integrals n_cells times its size."""
     sizes = abs(portfolio.mean([0.0, 0.5], [0.5, 1.0]).value).sum(axis=1, keepdims=True)
-    return (16 * n_cells + portfolio.n_risks + 256) * EPSILON * float(portfolio.total(sizes)[0])
+    return allowances.of_row(16 * n_cells + portfolio.n_risks) * float(portfolio.total(sizes)[0])
+
+
+def cells_evidence(levels: Sequence[Level], portfolio: Portfolio, steps_up: bool) -> dict[str, Any]:
+    """Each level's orders, and the rows of an earlier level that it stands for."""
+    whole, stores = levels[0].store, [level.store for level in levels]
+    finer = [
+        {"orders": x.orders, "parent": stores.index(x.parent[0]), "rows": x.parent[1]}
+        for x in levels[1:]
+    ]
+    rounded = np.array([steps_up and has_few_steps(law, whole.n_rows) for law in portfolio.laws])
+    return {"levels": [{"orders": whole}, *finer], "rounded": rounded[portfolio.source]}
 
 
 def variance_ceiling(levels: Sequence[Level], portfolio: Portfolio) -> float:
@@ -39,7 +51,7 @@ def variance_ceiling(levels: Sequence[Level], portfolio: Portfolio) -> float:
         for k, (_, means, order) in enumerate(level.columns()):
             on_grid[k] += np.square(means[level.kept[order]] - centres[k]).sum() / level.n_cells
     variances = np.array([sum(law.variance()) for law in portfolio.laws])[portfolio.source]
-    return square + float((variances * (1 + 1e-13) - on_grid).clip(min=0).sum())
+    return square + float((variances * (1 + allowances.SUM_ERROR) - on_grid).clip(min=0).sum())
 
 
 class _OuterCells(NamedTuple):
@@ -145,7 +157,7 @@ class Rows:
         chances = self._chances(np.where(values[1] > values[0], self._error, -self._error))
         terms = np.where(chances > 0, chances * values, 0).sum(axis=0) * self._weights
         terms = terms[self._spread == 0]
-        return float(terms.sum() + 1024 * EPSILON * abs(terms).sum()), chances
+        return float(terms.sum() + allowances.SUM_ERROR * abs(terms).sum()), chances
 
     def _chances(self, error: Any) -> Floats:
         spread = self._down + self._up

@@ -7,12 +7,16 @@ to -S. The true integral is concave in t, so it lies above the hull of these bou
 hull's slopes are the law's values.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import special
 
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import of_shares
 from gpu_ra._proofs.allocation import best_split, over_lows
 from gpu_ra._types import EPSILON, Floats, Mask
 
@@ -25,16 +29,22 @@ _COARSEST = 1e-7
 _CAP_POINTS = 256
 
 
-def convex_floor(
-    portfolio: Portfolio, n_points: int, top_mass: float, span: float = 0.0
-) -> tuple[Atoms, float]:
-    """The law, with an edge at ``top_mass``, and how far rounding may have shifted it.
+class Floor(NamedTuple):
+    law: Atoms
+    shift: float  #: how far rounding may have moved it
+    evidence: Any  #: the masses t as logits, and from each side each risk's depths
+
+
+def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: float = 0.0) -> Floor:
+    """The law, with an edge at ``top_mass``.
 
     Within ``span`` of that edge, in logits, depths of any shape are tried too.
     Atoms need that, and so do heavy tails that offset each other.
     """
     from scipy.optimize import isotonic_regression
 
+    if portfolio.n_risks == 1 and portfolio.all_atoms:
+        return Floor(portfolio.atoms()[0], 0.0, None)
     n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 256)
     mean = portfolio.mean()
     centre = float(portfolio.total(mean.value)[0])
@@ -52,12 +62,14 @@ def convex_floor(
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
+    tops, from_top = _top_integrals(portfolio, t, widely)
+    bottoms, from_bottom = _top_integrals(portfolio.negated(), rest, widely)
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
     sides = (
-        np.where(rest > _COARSEST, _top_integrals(portfolio, t, widely) - t * (centre + doubt), 0),
+        np.where(rest > _COARSEST, tops - t * (centre + doubt), 0),
         np.where(
             t > _COARSEST,
-            _top_integrals(portfolio.negated(), rest, widely) + rest * (centre - doubt),
+            bottoms + rest * (centre - doubt),
             0,
         ),
     )
@@ -75,32 +87,38 @@ def convex_floor(
         law = Atoms(
             np.append(floors, floors + 1), np.append(1 - shares, shares) * np.tile(law.weights, 2)
         )
-    return law, doubt + 64 * EPSILON * abs(centre)
+    evidence = {"logits": logits, "top": from_top, "bottom": from_bottom}
+    return Floor(law, doubt + 64 * EPSILON * abs(centre), evidence)
 
 
-def _top_integrals(portfolio: Portfolio, t: Floats, widely: Mask) -> Floats:
-    """Lower bounds on the integral of the sum's top t: with equal gaps, and with one leader."""
+def _top_integrals(
+    portfolio: Portfolio, t: Floats, widely: Mask
+) -> tuple[Floats, Callable[[], Floats]]:
+    """Lower bounds on the integral of the sum's top t, and the risks' depths that give them."""
 
     def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
         top, bottom = (
             laws.integral(0.0, depths, top=True),
             laws.integral(0.0, (t - depths).clip(min=0)),
         )
-        slack = (len(portfolio.laws) + 32) * EPSILON * (abs(top[0]) + abs(bottom[0]))
+        slack = of_shares(len(portfolio.laws)) * (abs(top[0]) + abs(bottom[0]))
         return top[0] + bottom[0] - top[1] - bottom[1] - slack
 
     order = slice(None, None, 1 if t[0] <= t[-1] else -1)
-    budgets = t * (1 - (len(portfolio.laws) + 32) * EPSILON)
+    budgets = t * (1 - of_shares(len(portfolio.laws)))
     none = np.zeros((len(portfolio.laws), t.size))
     idle = integrals(portfolio, none, t)
-    led = portfolio.total(idle) + (integrals(portfolio, none + t, t) - idle).max(axis=0)
+    gains = integrals(portfolio, none + t, t) - idle
+    led, leaders = portfolio.total(idle) + gains.max(axis=0), gains.argmax(axis=0)
     depths = over_lows(portfolio, budgets[order])[:, order]
     balanced = integrals(portfolio, depths, t)
     best: Floats = np.fmax(led, portfolio.total(balanced))
+    alone, afresh = best == led, dict[int, tuple[Any, Floats]]()
     if (some := np.flatnonzero(widely & (1 - t > _COARSEST))).size:
         # The widest risks share their depths afresh, and the others keep theirs.
         ranges = np.ptp(portfolio.quantile([_RARE, 1 - _RARE]), axis=1)[portfolio.source]
-        few, others = np.split(portfolio.source[np.argsort(-ranges, kind="stable")], [FEW_RISKS])
+        widest = np.argsort(-ranges, kind="stable")
+        few, others = np.split(portfolio.source[widest], [FEW_RISKS])
         shared = depths[few][:, some].sum(axis=0)[:, None]
 
         def costs(shares: Floats) -> Floats:
@@ -109,16 +127,27 @@ def _top_integrals(portfolio: Portfolio, t: Floats, widely: Mask) -> Floats:
 
         shares = best_split(costs, few.size, some.size)
         kept = np.bincount(others, minlength=len(portfolio.laws)) @ balanced[:, some]
-        best[some] = np.fmax(best[some], kept - costs(shares[:, :, None]).sum(axis=0)[:, 0])
-    return best
+        split = kept - costs(shares[:, :, None]).sum(axis=0)[:, 0]
+        for k in np.flatnonzero(split > best[some]):
+            best[some[k]], alone[some[k]] = split[k], False
+            afresh[some[k]] = widest[:FEW_RISKS], shares[:, k] * shared[k]
+
+    def of_risks() -> Floats:
+        each, firsts = depths[portfolio.source] * ~alone, np.unique(portfolio.source, True)[1]
+        each[firsts[leaders[alone]], alone] = t[alone]
+        for k, (risks, own) in afresh.items():
+            each[risks, k] = own
+        return np.asarray(each)
+
+    return best, of_risks
 
 
-def tail_cap(tails: Portfolio, share: float, span: float = 0.0) -> float:
+def tail_cap(tails: Portfolio, share: float, span: float = 0.0) -> tuple[float, Any]:
     """An upper bound on the mean of the lowest ``share`` of any sum, or with 0 on its least value.
 
     Unlike the convolution bound, it lets several risks take turns at being low.
     """
     if not np.isfinite(tails.mean().value).all():
-        return np.inf
-    floor, shift = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, span)
-    return shift - float(floor.mean(0.0, share or _COARSEST, top=True).low)
+        return np.inf, None
+    floor, shift, evidence = convex_floor(tails.negated(), _CAP_POINTS, share or 0.5, span)
+    return shift - float(floor.mean(0.0, share or _COARSEST, top=True).low), evidence

@@ -6,15 +6,19 @@ mass = 1 - p, the same sum bounds the worst range VaR.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from gpu_ra._bounds.end import End, Source
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import EDGE, of_row, of_shares
 from gpu_ra._numerics.roots import zoom
 from gpu_ra._proofs.allocation import balance, best_split, gaps
 from gpu_ra._proofs.peeling import Peel
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import Floats
 
 _LOGITS = (-28.0, 36.0)  # of the width's share of the mass: from a single quantile to all of it
 _SINGLED_OUT = 10  # the risks that the dynamic programme treats one by one
@@ -38,12 +42,13 @@ class ConvolutionBound:
         self._narrow = narrow
         self.portfolio, self._whole, self.least_width = portfolio, mass, least_width
         # Probabilities near an atom's edge are snapped to it, which must not overspend the mass.
-        snapping = 0 if portfolio.smooth else 4 * EPSILON * (portfolio.n_risks + 2)
-        self._mass = mass * (1 - 4 * EPSILON) - min(snapping, 1e-6 * mass)
+        snapping = 0 if portfolio.smooth else EDGE * (portfolio.n_risks + 2)
+        self._mass = mass * (1 - EDGE) - min(snapping, 1e-6 * mass)
         self._least = min(least_width, self._mass)
         self.value = np.inf
         self.width = self._mass
         self.depths: Floats = np.zeros((len(portfolio.laws), 1))
+        self._of_risks: Callable[[], Floats] = partial(np.zeros, portfolio.n_risks)
         self.balanced = False  #: whether the best allocation has equal gaps
         self.peel = Peel(portfolio, mass)
         self.settled = False  #: whether the peel has come to rest, ``slack`` under the bound
@@ -52,6 +57,9 @@ class ConvolutionBound:
     @property
     def slack(self) -> float:
         return max(_SLACK * abs(self.value), 16 * self.peel.rounding * (self.peel.steps > 0))
+
+    def end(self) -> End:
+        return End.by(Source.CONVOLUTION, self.value, depths=self._of_risks, width=self.width)
 
     def search(self) -> float:
         """Try equal gaps, the optimum when densities fall, and one leader, when they rise."""
@@ -147,8 +155,8 @@ class ConvolutionBound:
         self.held_to_width = True
 
     def _consider(self, depths: Floats) -> None:
-        depths = depths * (1 - 2 * (len(depths) + 32) * EPSILON)
-        spent = self.portfolio.total(depths) * (1 + (len(depths) + 32) * EPSILON)
+        depths = depths * (1 - 2 * of_shares(len(depths)))
+        spent = self.portfolio.total(depths) * (1 + of_shares(len(depths)))
         widths = np.maximum(self._mass - spent, self._least)
         self._keep(self.portfolio.total(self._means(depths, widths)), widths, depths)
 
@@ -158,21 +166,30 @@ class ConvolutionBound:
             self._mass - self._least,
             np.minimum(logits, -20 if self._narrow else np.inf),
         )
-        shrink = 1 - (len(self.portfolio.laws) + 32) * EPSILON
+        shrink = 1 - of_shares(len(self.portfolio.laws))
         return self._least + spare * special.expit(logits), shrink * spare * special.expit(-logits)
 
     def _means(self, depths: Floats, widths: Floats) -> Floats:
         """Window means, rounded up far enough that summing them cannot undo it."""
         means = self.portfolio.mean(depths, depths + widths, top=True).high
         with np.errstate(all="ignore"):
-            return means + (len(means) + 256) * EPSILON * abs(means)
+            return means + of_row(len(means)) * abs(means)
 
-    def _keep(self, totals: Floats, widths: Floats, depths: Floats) -> Floats:
+    def _keep(
+        self,
+        totals: Floats,
+        widths: Floats,
+        depths: Floats,
+        of_risks: Callable[[int], Floats] | None = None,
+    ) -> Floats:
+        """Take the best candidate. Give ``of_risks`` if risks of one law differ in their depths."""
         totals = np.where(np.isnan(totals), np.inf, totals)
         best = int(totals.argmin())
         if totals[best] < self.value:
             self.value, self.width = float(totals[best]), float(widths[best])
             self.depths = depths[:, best : best + 1]
+            alike = partial(np.take, depths[:, best].copy(), self.portfolio.source)
+            self._of_risks = alike if of_risks is None else partial(of_risks, best)
         return totals
 
     def _balanced(self, logits: Floats) -> Floats:
@@ -193,7 +210,14 @@ class ConvolutionBound:
             totals = (np.where(others > 0, others * idle, 0) + np.where(led, leading, 0)).sum(
                 axis=0
             )
-        return self._keep(totals, widths, none)
+        source = self.portfolio.source
+
+        def of_risks(k: int) -> Floats:
+            return np.asarray(
+                budgets[k] * (np.arange(source.size) == np.argmax(source == leaders[k]))
+            )
+
+        return self._keep(totals, widths, none, of_risks)
 
     def _split(self, logits: Floats) -> Floats:
         """The widest risks take any shares. The others take one share, in balanced proportions."""
@@ -215,7 +239,7 @@ class ConvolutionBound:
                 portfolio.laws[law].mean(depth.ravel(), depth.ravel() + spans, top=True).high
                 for law, depth in zip(singles, depths, strict=False)
             ]
-            table = np.array([block + 512 * EPSILON * abs(block) for block in blocks])
+            table = np.array([block + 2 * of_row(0) * abs(block) for block in blocks])
             if rest.any():
                 means = self._means(proportions * depths[-1].ravel(), spans)
                 table = np.vstack([table, (others[rest, None] * means[rest]).sum(axis=0)])
@@ -224,4 +248,12 @@ class ConvolutionBound:
         with np.errstate(all="ignore"):
             shares = best_split(costs, len(singles) + int(rest.any()), widths.size)
             totals = costs(shares[:, :, None])[:, :, 0].sum(axis=0)
-        return self._keep(totals, widths, np.repeat(self.depths, widths.size, axis=1))
+
+        def of_risks(k: int) -> Floats:
+            each = proportions[portfolio.source, 0] * shares[-1, k]
+            for place, law in enumerate(singles):
+                copy = np.count_nonzero(singles[:place] == law)
+                each[np.flatnonzero(portfolio.source == law)[copy]] = shares[place, k]
+            return np.asarray(each * budgets[k])
+
+        return self._keep(totals, widths, np.repeat(self.depths, widths.size, axis=1), of_risks)

@@ -12,22 +12,23 @@ import numpy as np
 
 from gpu_ra._laws.numerical.curvature import SCAN_DOUBT
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import of_row
 from gpu_ra._proofs.convolution import ConvolutionBound
-from gpu_ra._proofs.peeling import Centre
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._proofs.peeling import Centre, Peel
+from gpu_ra._types import Floats
 
 _SLACK_GROWTH = 30  # when a target proves too near the bound
 _STEPS_PER_SLACK = 100
 _LAST_STEPS = 2000  # when one risk dominates, a slack of s takes about 3/√s steps
 
 #: A lower end, and each law's mean in the rows that attain it, where a centre of rows does.
-End = tuple[float, Floats | None]
+Lower = tuple[float, Floats | None]
 
 
-def falling_end(outer: ConvolutionBound, widest: float) -> End:
+def falling_end(outer: ConvolutionBound, widest: float) -> Lower:
     """The lower end when every density falls. It gives up at ``widest`` under the upper one."""
     if not outer.held_to_width:
-        lower, centre = mixable_centre(outer, widest)
+        lower, centre = mixable_centre(outer, outer.peel, min(outer.slack, widest / 2), widest)
         return lower, centre and centre.means
     # The centre fills the range, and is coupled so as to stay under the rows that were peeled.
     if (centre := outer.peel.centre()) is None:
@@ -37,12 +38,13 @@ def falling_end(outer: ConvolutionBound, widest: float) -> End:
     return target - centre.mass / outer.least_width * shortfall - doubt, None
 
 
-def mixable_centre(outer: ConvolutionBound, widest: float) -> tuple[float, Centre | None]:
+def mixable_centre(
+    outer: ConvolutionBound, peel: Peel, slack: float, widest: float
+) -> tuple[float, Centre | None]:
     """What the peeled rows attain, once any centre meets the mean condition; and that centre."""
-    peel, slack = outer.peel, min(outer.slack, widest / 2)
     while math.isfinite(peel.floor + outer.value):
         last = slack >= 0.8 * widest
-        if not (outer.settled and slack == outer.slack):
+        if not (peel is outer.peel and outer.settled and slack == outer.slack):
             peel.settle(outer.value - slack, slack / 4, _LAST_STEPS if last else _STEPS_PER_SLACK)
         if peel.exhausted:
             return peel.target - peel.rounding, None
@@ -56,7 +58,7 @@ def mixable_centre(outer: ConvolutionBound, widest: float) -> tuple[float, Centr
     return -math.inf, None
 
 
-def rising_end(portfolio: Portfolio, mass: float) -> End:
+def rising_end(portfolio: Portfolio, mass: float) -> Lower:
     """The lower end when every density rises: the mean, or one risk low and the others high."""
     highs, lows = portfolio.quantile(0.0, top=True), portfolio.quantile(mass, True, True)
     means = portfolio.mean(0.0, mass, top=True).low
@@ -64,9 +66,7 @@ def rising_end(portfolio: Portfolio, mass: float) -> End:
         return -math.inf, None
     mean, high = portfolio.total(np.hstack([means, highs]))
     sizes = portfolio.total(abs(highs) + abs(means))[0] + abs(lows).max()
-    rounding = (portfolio.n_risks + 256) * EPSILON * sizes + _doubt(
-        portfolio, abs(means) + abs(highs)
-    )
+    rounding = of_row(portfolio.n_risks) * sizes + _doubt(portfolio, abs(means) + abs(highs))
     lone_low = high - (highs - lows).max()
     return float(min(mean, lone_low) - rounding), means if mean <= lone_low else None
 

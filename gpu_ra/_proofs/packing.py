@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra import _clock
-from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._bounds.end import End, Evidence, Source
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import RUNNING_SUM_ERROR, SUM_ERROR, of_additions
+from gpu_ra._types import Floats, Integers
 
 MAX_ATOMS = 600
 MAX_RISKS = 12
@@ -45,7 +48,8 @@ class OutOfWork(Exception):
 class Packing:
     """``tails`` gives each risk's atoms from the top down, and their shares of the tail."""
 
-    def __init__(self, tails: Sequence[tuple[Floats, Floats]]) -> None:
+    def __init__(self, tails: Sequence[tuple[Floats, Floats]], mass: float) -> None:
+        self._mass = mass
         tails = [_without_dust(*tail) for tail in tails]
         # Merged atoms are rounded up, so a plan may overstate what it reaches by this mass.
         self._dust = float(sum(shares[0] for _, shares in tails if shares[0] < _DUST))
@@ -54,18 +58,31 @@ class Packing:
         self._capacities = np.concatenate([shares for _, shares in tails])
         self._scenarios: Integers = np.empty((0, len(tails)), dtype=np.int64)
         self._solver_work = self._work = 0
-        self.rounding = 2 * len(tails) * EPSILON * sum(abs(values).max() for values in self._values)
+        self.rounding = of_additions(len(tails)) * sum(abs(values).max() for values in self._values)
         #: No coupling of the tails has a least total above this.
         self.ceiling = np.inf
         #: No more than this share of the tail can reach the last threshold packed.
         self.most_mass = np.inf
+        self._ceiling_evidence = self.mass_evidence = Evidence()
 
-    @staticmethod
-    def suits(tails: Sequence[tuple[Floats, Floats]]) -> bool:
-        return (
-            len(tails) <= MAX_RISKS
-            and sum((shares > _DUST).sum() for _, shares in tails) <= MAX_ATOMS
-        )
+    @classmethod
+    def of(cls, portfolio: Portfolio, mass: float) -> "Packing | None":
+        """The programme over the top ``mass``, if that holds few enough atoms."""
+        if not portfolio.all_atoms or portfolio.n_risks > MAX_RISKS:
+            return None
+        distinct = [law.tail(mass, top=True) for law in portfolio.atoms()]
+        tails = [distinct[law] for law in portfolio.source]
+        few = sum((shares > _DUST).sum() for _, shares in tails) <= MAX_ATOMS
+        return cls(tails, mass) if few else None
+
+    def end(self) -> End:
+        return End(self.ceiling, Source.PACKING, self._ceiling_evidence)
+
+    def _evidence(self, prices: Floats) -> Evidence:
+        """For each risk, a price that starts at each of some depths."""
+        shares, each = (np.split(x, self._offsets[1:-1]) for x in (self._capacities, prices))
+        depths = [self._mass * np.append(0.0, np.cumsum(own[:-1])) for own in shares]
+        return End.by(Source.PACKING, np.nan, depths=depths, prices=each).evidence
 
     def totals(self, scenarios: Integers) -> Floats:
         totals: Floats = np.sum(
@@ -91,12 +108,14 @@ class Packing:
                 masses, prices = self._solve(scenarios)
             front, mean_price = self._front(prices), float(prices @ self._capacities)
             # Every coupling has a scenario that costs no more than the mean.
-            affordable = front.prices <= mean_price * (1 + 1e-11)
-            self.ceiling = min(self.ceiling, float(front.totals[affordable].max()) + self.rounding)
+            affordable = front.prices <= mean_price * (1 + RUNNING_SUM_ERROR)
+            if (ceiling := float(front.totals[affordable].max()) + self.rounding) < self.ceiling:
+                self.ceiling, self._ceiling_evidence = ceiling, self._evidence(prices)
             reaching = front.totals >= threshold
             cheapest = front.prices[reaching].min(initial=np.inf)
-            if cheapest > 0:
-                self.most_mass = min(self.most_mass, mean_price / cheapest * (1 + 1e-11))
+            most = mean_price / cheapest * (1 + RUNNING_SUM_ERROR) if cheapest > 0 else np.inf
+            if most < self.most_mass:
+                self.most_mass, self.mass_evidence = most, self._evidence(prices)
             settled = decide and (self.ceiling < threshold or masses.sum() > 1.001)
             if cheapest > 1 - 1e-9 or masses.sum() > 1.99 or settled:
                 break
@@ -118,7 +137,7 @@ class Packing:
         excess = [
             np.cumsum(part[:-1]).max(initial=0.0) for part in np.split(load, self._offsets[1:-1])
         ]
-        return float(plan.masses.sum() * (1 - 1e-13) - sum(excess) - self._dust)
+        return float(plan.masses.sum() * (1 - SUM_ERROR) - sum(excess) - self._dust)
 
     def _solve(self, scenarios: Integers) -> tuple[Floats, Floats]:
         """Masses and prices. Any atom may stand in for a lower one, so the lowest is unlimited."""

@@ -12,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import EDGE, of_row
 from gpu_ra._types import EPSILON, Floats
+
+_MAX_STAGES = 10_000
 
 
 class Centre(NamedTuple):
@@ -32,9 +35,10 @@ class Centre(NamedTuple):
 class Peel:
     """Every row that has been peeled sums to ``target`` or more, but for ``rounding``."""
 
-    def __init__(self, portfolio: Portfolio, mass: float) -> None:
+    def __init__(self, portfolio: Portfolio, mass: float, recorded: bool = False) -> None:
+        self.history: list[Floats] | None = [] if recorded else None  #: each stage's depths
         self._portfolio, self._mass, self._counts = portfolio, mass, portfolio.counts[:, None]
-        self._relative = (portfolio.n_risks + 256) * EPSILON
+        self._relative = of_row(portfolio.n_risks)
         self._lows = portfolio.quantile(mass, top=True, upper=True)
         self._caps = np.full_like(self._lows, np.inf)
         self._least_depths = np.zeros_like(self._lows)
@@ -49,8 +53,19 @@ class Peel:
         return self._total(self.depths) * (1 + self._relative)
 
     @property
+    def size(self) -> float:
+        return self._total(abs(self._lows))
+
+    @property
     def rounding(self) -> float:
-        return self._relative * (self._total(abs(self._lows)) + abs(self.target))
+        return self._relative * (self.size + abs(self.target))
+
+    @classmethod
+    def stages(cls, portfolio: Portfolio, mass: float, target: float, rise: float) -> Floats:
+        """Evidence: stage by stage, each risk's depth when peeling towards a target."""
+        peel = cls(portfolio, mass, recorded=True)
+        peel.settle(target, rise, _MAX_STAGES)
+        return np.array(peel.history)[:, portfolio.source]
 
     def settle(self, target: float, rise: float, max_steps: int) -> bool:
         """Peel until a step lifts the lows by no more than ``rise``, and say whether one did."""
@@ -60,6 +75,8 @@ class Peel:
             # Caps that never rise keep the layers nested.
             self._caps = np.minimum(self._caps, self._lows + (self.target - self.floor))
             self._least_depths, self.depths = self._portfolio.exceedance(self._caps)
+            if self.history is not None:
+                self.history.append(self._least_depths[:, 0])
             peeled = self._total(self._least_depths) * (1 - self._relative)
             if peeled >= self._mass:
                 self.exhausted = True
@@ -78,7 +95,7 @@ class Peel:
         peeled = self._total(self._least_depths) * (1 - self._relative)
         stops = self._stops(peeled)
         means = portfolio.mean(self.depths, stops, top=True).low
-        soonest = self._mass * (1 - 4 * EPSILON) - spent + self.depths
+        soonest = self._mass * (1 - EDGE) - spent + self.depths
         lows = portfolio.quantile(soonest, top=True)
         gaps = np.minimum(self._caps, portfolio.quantile(0.0, top=True)) - lows
         floor, mass = self._total(lows), self._mass - peeled

@@ -12,12 +12,13 @@ from collections.abc import Callable
 import numpy as np
 
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._numerics.allowances import RUNNING_SUM_ERROR
 
 _BISECTIONS = 64
-_ERROR = 1e-10  # of the variance, for the hull's sums
+_ERROR = 10 * RUNNING_SUM_ERROR  # of the variance: the hull's sums are squared, and summed again
 
 
-class Reach:
+class VarianceBound:
     """For sums above ``floor`` in convex order, once that is moved by at most ``shift``."""
 
     def __init__(self, floor: Atoms, shift: float, cap: float) -> None:

@@ -5,57 +5,48 @@ is within the laws' distances of its value at the lower ones.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
+from gpu_ra._bounds.end import Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
-from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.tasks import Task
-from gpu_ra._problem.convex import ConvexMeasure, Variance
-from gpu_ra._solve.bracket import DISCRETISED, RTOL_MET, Bracket
-from gpu_ra._solve.convex.search import ConvexSearch
+from gpu_ra._problem.knowledge import Ordered
+from gpu_ra._reductions.base import Reduction
+from gpu_ra._solve.bracket import Bracket
 
 _SHARE = 0.4  # of the tolerance, for each search; the rest is for the distance between the laws
 
 
-class EnclosedSearch(Bracket):
-    def __init__(self, run: Run, measure: ConvexMeasure, worst: bool) -> None:
-        super().__init__(run, measure.portfolio, "enclosed")
-        self._measure, self._worst = measure, worst
+class Enclosure(Reduction):
+    def apply(self) -> list[Bracket]:
+        rises = self.problem.measure.increases(self.portfolio)
+        knowledge = self.problem.knowledge
+        if isinstance(knowledge, Ordered) and not self.problem.worst:
+            if rises is None:
+                raise ValueError("with ordered=True, the variance does not take a discretised law")
+            knowledge = replace(knowledge, laws=self.portfolio)
 
-    def estimate(self) -> float:
-        return self.lower if self.upper == math.inf else (self.lower + self.upper) / 2
+        def at(side: int) -> Bracket:
+            laws = self.portfolio.mapped(lambda law: sides(law)[side])
+            problem = self.problem.but(portfolio=laws, knowledge=knowledge)
+            return self.within(problem, f"side {side}", share=_SHARE * self.request.share)
 
-    def refine(self) -> Task[str]:
-        if isinstance(self._measure, Variance):
-            low, reason = yield from self._at(0)
+        self._sides = [0] if rises is None else [0, 1] if rises else [1, 0]
+        return [at(side) for side in self._sides]
+
+    def invert(self, statuses: Sequence[Status]) -> Status:
+        lower, upper = self.inner[0].ends[0], self.inner[-1].ends[1]
+        least, most = lower.value, upper.value
+        if len(self.inner) == 1:
             laws = zip(self.portfolio.laws, self.portfolio.counts, strict=True)
-            distance = sum(
-                count * law.distance() for law, count in laws if isinstance(law, Enclosed)
-            )
-            least = math.sqrt(max(low.lower, 0))
-            self.lower = least if least == math.inf else max(least - distance, 0) ** 2
-            self.upper = (math.sqrt(low.upper) + distance) ** 2
-        else:
-            side = int(not self._measure.increases())
-            self.lower = (yield from self._at(side))[0].lower
-            high, reason = yield from self._at(1 - side)
-            self.upper = high.upper
+            distance = sum(n * law.distance() for law, n in laws if isinstance(law, Enclosed))
+            least = least if least == math.inf else max(math.sqrt(least) - distance, 0) ** 2
+            most = (math.sqrt(most) + distance) ** 2
+        self.raise_lower(lower.through(Source.ENCLOSURE, least, side=self._sides[0]))
+        self.lower_upper(upper.through(Source.ENCLOSURE, most, side=self._sides[-1]))
+        attaining = self.inner[0 if self.problem.worst else -1]
+        self.coupling, self.parts = attaining.coupling, attaining.parts
         self.mark(self.coupling.n_rows if self.coupling else 0)
-        return reason if self.closed() or reason not in (RTOL_MET, "closed form") else DISCRETISED
-
-    def _at(self, side: int) -> Task[tuple[Bracket, str]]:
-        measure = self._measure.on(self.portfolio.mapped(lambda law: sides(law)[side]))
-        search = ConvexSearch(self.run, measure, self._worst, ordered=False)
-        search.name, search.share = f"{search.name}, side {side}", _SHARE
-        reason = yield from search.refine()
-        self.coupling, self.sweeps = search.coupling, self.sweeps + search.sweeps
-        self.parts = search.parts
-        return search, reason
-
-
-def convex_search(run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> Bracket:
-    """The search that suits."""
-    if not measure.portfolio.enclosed:
-        return ConvexSearch(run, measure, worst, ordered)
-    if ordered:
-        raise ValueError("with ordered=True, this measure does not take a discretised law")
-    return EnclosedSearch(run, measure, worst)
+        status = statuses[-1]
+        return Status.DISCRETISED if status.claims_success and not self.closed() else status

@@ -1,53 +1,135 @@
-"""A bracket while it is being narrowed, and the ``Bound`` that it ends as."""
+"""A bracket while it is being narrowed. Its ends move through two methods, and no other way."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-from gpu_ra._bounds.bound import Bound, Stage
-from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
+from gpu_ra._bounds.bound import Stage
+from gpu_ra._bounds.end import ContradictionError, End, Source
+from gpu_ra._bounds.status import Status
+from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._problem.problem import Problem
 from gpu_ra._types import Floats
-from gpu_ra._version import __version__
 
-RTOL_MET = "rtol met"
-ATOL_MET = "atol met"
-BY_THEOREM = "rtol met by theorem"
-FIXED_ROWS = "fixed n_rows"
-NO_GAIN = "more rows no longer help"
-NEAR_ZERO = "the value is too near 0 for a relative tolerance"
-DISCRETISED = "a discretised law is known no more closely"
-TOO_COSTLY = "a finer grid is tried only if rtol is given"
-MAX_SWEEPS = "max_sweeps reached"
+T = TypeVar("T")
+
 #: A value under this share of the risks' own size is near 0, and is judged against that share.
 NEGLIGIBLE = 1e-3
+
+
+class Decision(NamedTuple):
+    """A search that need only say whether a value reaches ``threshold``."""
+
+    threshold: float
+    max_cells: float = math.inf
+    widen: bool = True  #: false once a wide search of these smooth laws has found nothing
+
+
+class Request(NamedTuple):
+    """What a solver is given. ``table`` finds the solver for any problem that it meets within."""
+
+    run: Run
+    problem: Problem[Any]
+    table: Callable[["Request"], "Bracket"]
+    share: float = 1.0  #: of the caller's tolerances, that may be spent
+    decision: Decision | None = None
+    on_grid: bool = False  #: whether the lower end must come from a rearrangement
+    is_part: bool = False  #: whether its coupling will stand beside others, in one matrix
 
 
 class Bracket(ABC):
     """``lower`` and ``upper`` hold the true value at all times."""
 
-    def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
-        self.run, self.portfolio, self.name = run, portfolio, name
-        self.lower, self.upper = -math.inf, math.inf
-        self.share = 1.0  #: of the caller's tolerances, that this bracket may spend
+    def __init__(self, request: Request, name: str) -> None:
+        self.request, self.name = request, name
+        self.run, self.problem, self.portfolio = *request[:2], request.problem.portfolio
+        self._ends = [End.by(Source.RANGE, -math.inf), End.by(Source.RANGE, math.inf)]
         self.rounding = 0.0  #: a width that rounding alone explains
         self._negligible = 0.0
         self.coupling: QuantileMatrix | None = None
+        self.covered = 1.0  #: the share of the laws, from the sense's own end, that it covers
         self.parts: Floats | None = None  #: each law's part of the value, if a theorem gives it
         self.stages: list[Stage] = []
         self.trace: list[tuple[int, float]] = []
         self.sweeps = 0
         self.notes: dict[str, Any] = {}  #: for the result's record
+        self.rows_needed = 0  #: if they did not fit in memory
 
     @abstractmethod
-    def refine(self) -> Task[str]:
+    def refine(self) -> Task[Status]:
         """Narrow the bracket as the settings ask, and say why it went no further."""
 
-    @abstractmethod
-    def estimate(self) -> float: ...
+    @property
+    def ends(self) -> tuple[End, End]:
+        return self._ends[0], self._ends[1]
+
+    @property
+    def lower(self) -> float:
+        return self._ends[0].value
+
+    @property
+    def upper(self) -> float:
+        return self._ends[1].value
+
+    @property
+    def width(self) -> float:
+        return 0.0 if self.lower == self.upper else self.upper - self.lower
+
+    @property
+    def attained(self) -> float:
+        """The end that a coupling stands behind."""
+        return self.lower if self.problem.worst else self.upper
+
+    def raise_lower(self, end: End) -> bool:
+        """Take a lower end if it is the better, and say whether it was."""
+        return self._move(0, end)
+
+    def lower_upper(self, end: End) -> bool:
+        """The same for an upper end."""
+        return self._move(1, end)
+
+    def _move(self, side: int, end: End) -> bool:
+        sign, other, value = 1 - 2 * side, self._ends[1 - side], self.agreed(end.value)
+        if (crossed := sign * (value - other.value)) > 0:
+            allowance = 4 * self.rounding + SUM_ERROR * min(abs(value), abs(other.value))
+            if not crossed <= allowance < math.inf:
+                low, high = (end, other)[::sign]
+                raise ContradictionError(
+                    f"{self.name}: the lower end {low.value!r}, from {low.route()}, is above the "
+                    f"upper end {high.value!r}, from {high.route()}. Unless a function that you "
+                    "gave is not as it must be, this is a fault in gpu_ra: please report it, with "
+                    "the call"
+                )
+            value -= sign * allowance  # its own rounding was not allowed for in full
+        if better := sign * value > sign * self._ends[side].value:
+            self._ends[side] = end._replace(value=value)
+        return better
+
+    def agreed(self, value: T) -> T:
+        """The first MPI rank's result of some host mathematics, which may differ between machines.
+
+        Ends are agreed as they move, and sweeps by the matrix. Only a choice that decides which
+        matrix is built needs this. Every rank must ask.
+        """
+        return self.run.ring.agree(value)
+
+    def halted(self) -> Status | None:
+        return Status(reason) if (reason := self.run.halted()) else None
+
+    def within(self, problem: Problem[Any], scope: str = "", **changes: Any) -> "Bracket":
+        """The solver of another problem. A ``scope`` tells its descents apart in a checkpoint."""
+        run = self.run.scoped(scope) if scope else self.run
+        return self.request.table(
+            self.request._replace(run=run, problem=problem)._replace(**changes)
+        )
+
+    def estimate(self) -> float:
+        """The attained end, unless the bracket is so narrow that its middle does as well."""
+        return (self.lower + self.upper) / 2 if self.closed() else self.attained
 
     @property
     def negligible(self) -> float:
@@ -56,72 +138,27 @@ class Bracket(ABC):
 
     @negligible.setter
     def negligible(self, width: float) -> None:
-        self._negligible = width
-
-    def show(self, phase: str, width: float | None = None) -> None:
-        """Report progress, with the bracket's width or a lesser one that is in sight."""
-        width = min(self.upper - self.lower, math.inf if width is None else max(width, 0.0))
-        size = min(abs(self.lower), abs(self.upper))
-        relative = f" ({width / size:.2%})" if 0 < size < math.inf and width < math.inf else ""
-        self.run.report(f"{self.name}: {phase}, width {width:.3g}{relative}")
-
-    def adopt(self, other: "Bracket", convert: Callable[[float], float]) -> None:
-        """Take the findings of a search for a monotone function of the value."""
-        self.lower, self.upper = sorted(map(convert, (other.lower, other.upper)))
-        self.stages = [Stage(s.n_rows, *sorted(map(convert, s[1:]))) for s in other.stages]
-        self.trace = [(stage.n_rows, stage.upper - stage.lower) for stage in self.stages]
-        self.coupling, self.sweeps = other.coupling, other.sweeps
-
-    def mark(self, n_rows: int) -> None:
-        """Note the bracket as it stands after a grid."""
-        self.stages.append(Stage(n_rows, self.lower, self.upper))
-        self.trace.append((n_rows, float(self.upper - self.lower)))
+        self._negligible = self.agreed(width)
 
     def allowed(self, value: float) -> float:
         """The width that the tolerances allow around a value."""
         settings = self.run.settings
-        return self.share * max(settings.tolerance * abs(value), settings.atol)
+        return self.request.share * max(settings.tolerance * abs(value), settings.atol)
 
     def closed(self) -> bool:
-        width, value = self.upper - self.lower, abs(self.estimate())
-        narrow = math.isfinite(width) and width <= self.allowed(value)
-        exact = self.lower <= 0 <= self.upper and width <= 4 * self.rounding
-        return narrow or exact or self.lower == self.upper
-
-    def result(
-        self, measure: str, parameters: dict[str, Any], reason: str, sign: float = 1
-    ) -> Bound:
-        """The bracket as a ``Bound``, mirrored if the search was of -S."""
-
-        def ends(lower: float, upper: float) -> list[float]:
-            return sorted([float(sign * lower) + 0.0, float(sign * upper) + 0.0])
-
-        lower, upper = ends(self.lower, self.upper)
-        settings = self.run.settings
-        if settings.atol and reason == RTOL_MET and self.allowed(self.estimate()) <= settings.atol:
-            reason = ATOL_MET
-        limit = {"time_limit": settings.time_limit} if settings.time_limit else {}
-        built = None if isinstance(self.coupling, Deferred) else self.coupling
-        return Bound(
-            measure=measure,
-            parameters=parameters,
-            value=min(max(float(sign * self.estimate()) + 0.0, lower), upper),
-            lower=lower,
-            upper=upper,
-            converged=bool(self.closed()),
-            stop_reason=reason,
-            n_rows=0 if self.coupling is None else self.coupling.n_rows,
-            sweeps=self.sweeps,
-            backend=self.run.engine(0).name if built is None else built.backend,
-            coupling=self.coupling,
-            stages=tuple(Stage(stage.n_rows, *ends(*stage[1:])) for stage in self.stages),
-            trace=tuple(self.trace),
-            record={
-                "names": list(self.portfolio.names),
-                "marginals": self.portfolio.describe(),
-                "options": settings.decisive() | limit,
-                "version": __version__,
-            }
-            | self.notes,
-            _parts=None if self.parts is None else self.parts[self.portfolio.source, 0].tolist(),
+        around_zero = self.lower <= 0 <= self.upper
+        size = 0.0 if around_zero else min(abs(self.lower), abs(self.upper))
+        return not self.width or self.width <= max(
+            self.allowed(size), 4 * self.rounding * around_zero
         )
+
+    def show(self, phase: str, width: float = math.inf) -> None:
+        """Report progress, with the bracket's width or a lesser one that is in sight."""
+        width, size = min(self.width, max(width, 0.0)), min(abs(self.lower), abs(self.upper))
+        relative = f" ({width / size:.2%})" if 0 < size < math.inf and width < math.inf else ""
+        self.run.report(f"{self.name}: {phase}, width {width:.3g}{relative}")
+
+    def mark(self, n_rows: int) -> None:
+        """Note the bracket as it stands after a grid."""
+        self.stages.append(Stage(n_rows, self.lower, self.upper))
+        self.trace.append((n_rows, self.width))

@@ -9,23 +9,12 @@ import numpy as np
 
 from gpu_ra import _clock
 from gpu_ra._bounds.bound import Stage
+from gpu_ra._bounds.status import Status
 from gpu_ra._io.spill import TooLargeError
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Outcome
-from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.placement import Demand, place
-from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._solve.bracket import (
-    FIXED_ROWS,
-    MAX_SWEEPS,
-    NEAR_ZERO,
-    NO_GAIN,
-    RTOL_MET,
-    TOO_COSTLY,
-    Bracket,
-)
+from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._types import Floats
 
 _CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
@@ -49,8 +38,8 @@ class Search(Bracket):
     rate = 1.0  #: the width is expected to fall as n_rows ** -rate
     finds_with_rows = False  #: whether an end that is still infinite may come with a finer grid
 
-    def __init__(self, run: Run, portfolio: Portfolio, name: str) -> None:
-        super().__init__(run, portfolio, name)
+    def __init__(self, request: Request, name: str) -> None:
+        super().__init__(request, name)
         self.row_multiple = 1
         self.max_cells = math.inf
         self.grids = 1  #: how many matrices an attempt arranges
@@ -92,9 +81,11 @@ class Search(Bracket):
             return self.negligible
         return self.allowed(size)
 
-    def refine(self) -> Task[str]:
+    def refine(self) -> Task[Status]:
         fixed = self.run.settings.n_rows
-        n_rows, shortfall = (fixed, FIXED_ROWS) if fixed else self._affordable(self.first_rows())
+        n_rows, shortfall = (
+            (fixed, Status.FIXED_ROWS) if fixed else self._affordable(self.first_rows())
+        )
         stalls, before = 0, None
         while True:
             self.show(f"{n_rows:,} rows")
@@ -105,21 +96,21 @@ class Search(Bracket):
             self.mark(n_rows)
             stalls = stalls + 1 if stalled else 0
             if self.closed():
-                return FIXED_ROWS if fixed else RTOL_MET
-            if reason := self.run.halted() or shortfall or self._hopeless(n_rows, stalls):
+                return Status.FIXED_ROWS if fixed else Status.RTOL_MET
+            if reason := self.halted() or shortfall or self._hopeless(n_rows, stalls):
                 return reason
             if not (wanted := self._wanted_rows(before, n_rows, stalled)):
-                return NEAR_ZERO
+                return Status.NEAR_ZERO
             if n_rows * _LEAST_GROWTH > self.most_rows():
-                return TOO_COSTLY
+                return Status.TOO_COSTLY
             before = self.stages[-1]
             n_rows, shortfall = self._affordable(wanted)
             if n_rows <= before.n_rows:
-                return shortfall or _clock.TIME_LIMIT
+                return shortfall or Status.TIME_LIMIT
 
     def _remedy(self, before: Stage | None, n_rows: int) -> Task[bool]:
         """Try the remedies that are due, each once. Say whether more rows have stopped helping."""
-        if self.closed() or self.run.halted():
+        if self.closed() or self.halted():
             return False
         rate = math.inf if before is None else self._observed_rate(before, n_rows)
         stalled = rate < _STALLED_RATE * self.rate
@@ -127,46 +118,46 @@ class Search(Bracket):
             # If the width were a + b / n_rows, the grid would now cause this share of it.
             growth = n_rows / before.n_rows
             stalled |= (growth ** min(rate, 1) - 1) / (growth - 1) < self._worthwhile(n_rows)
-        explained = self.upper - self.lower < _EXPLAINED * self.grid_error()
+        explained = self.agreed(self.width < _EXPLAINED * self.grid_error())
         if not self._tightened and (stalled or not explained):
-            self._tightened, width = True, self.upper - self.lower
+            self._tightened, width = True, self.width
             self.show("tightening")
             yield from self.tighten()
-            stalled &= self.upper - self.lower > (1 - _WORTHWHILE) * width
+            stalled &= self.width > (1 - _WORTHWHILE) * width
         if stalled and not (self._resorted or self.closed()):
-            self._resorted, width = True, self.upper - self.lower
+            self._resorted, width = True, self.width
             self.show("searching for a better proof")
             self.last_resort()
-            stalled = self.upper - self.lower > width / 2
+            stalled = self.width > width / 2
         return stalled
 
     def _worthwhile(self, n_rows: int) -> float:
         """The share of the width that a finer grid must promise: more, if it is costly."""
         if _LEAST_GROWTH * self._cells(n_rows) < _COSTLY_CELLS:
             return _WORTHWHILE
-        return min(max(1 - self.target() / (self.upper - self.lower), _WORTHWHILE), 0.5)
+        return min(max(1 - self.target() / self.width, _WORTHWHILE), 0.5)
 
-    def _hopeless(self, n_rows: int, stalls: int) -> str:
+    def _hopeless(self, n_rows: int, stalls: int) -> Status | None:
         """Why not to try a finer grid, if there is a reason."""
-        width, cheap = self.upper - self.lower, self._cheap(n_rows)
+        width, cheap = self.width, self._cheap(n_rows)
         if self._capped:
-            return MAX_SWEEPS
+            return Status.MAX_SWEEPS
         if self.lower <= 0 <= self.upper and width <= self.negligible:
-            return NEAR_ZERO
+            return Status.NEAR_ZERO
         # A cheap grid gets a second chance to help, since rearrangement has its luck.
-        futile = self.grid_error() < _FUTILE * width or width <= 4 * self.rounding
+        futile = self.agreed(self.grid_error() < _FUTILE * width) or width <= 4 * self.rounding
         if (
             stalls > cheap
             or (futile and (stalls or not cheap))
             or not (math.isfinite(width) or (cheap and self.finds_with_rows))
         ):
-            return NO_GAIN
-        return ""
+            return Status.NO_GAIN
+        return None
 
     def _wanted_rows(self, before: Stage | None, n_rows: int, stalled: bool) -> float:
         """The next grid's rows. With no ``rtol`` given, a value near 0 gets only cheap ones."""
         target, lenient = self.target(), self.run.settings.rtol is None
-        settled = self.upper - self.lower <= self.negligible
+        settled = self.width <= self.negligible
         if lenient and not settled:
             target = max(target, self.negligible)
         wanted = max(self._next_rows(before, n_rows, target), 4 * n_rows * stalled)
@@ -182,9 +173,6 @@ class Search(Bracket):
         if self.run.settings.max_sweeps:
             self._capped = outcome.descent.stop_reason == "max_sweeps"
 
-    def keep(self, store: Store, fold: int = 1) -> None:
-        self.coupling = QuantileMatrix(store, self.portfolio.given_names, fold)
-
     def _cheap(self, n_rows: float) -> bool:
         return self._cells(n_rows) < _CHEAP_CELLS
 
@@ -194,12 +182,12 @@ class Search(Bracket):
     def _observed_rate(self, before: Stage, n_rows: int) -> float:
         if not math.isfinite(before.upper - before.lower):
             return math.inf
-        shrunk = (before.upper - before.lower) / max(self.upper - self.lower, 1e-300)
+        shrunk = (before.upper - before.lower) / max(self.width, 1e-300)
         return math.log(shrunk) / math.log(n_rows / before.n_rows)
 
     def _next_rows(self, before: Stage | None, n_rows: int, target: float) -> float:
         """Go straight to the rows that the rate predicts, if the width has been following it."""
-        if not math.isfinite(width := self.upper - self.lower):
+        if not math.isfinite(width := self.width):
             return n_rows * math.sqrt(_MAX_GROWTH)
         trusted = 1 / _EXPLAINED < self.grid_error() / width < _EXPLAINED
         if before is not None:
@@ -210,17 +198,21 @@ class Search(Bracket):
         most = math.inf if trusted else min(_MAX_GROWTH, _COSTLY_CELLS / self._cells(n_rows))
         return float(n_rows * max(least, min(growth, most)))
 
-    def _affordable(self, wanted: float) -> tuple[int, str]:
+    def _affordable(self, wanted: float) -> tuple[int, Status | None]:
         """The rows to try next and, if they are not those wanted, the reason."""
-        wanted = min(wanted, self.most_rows(), self.run.ring.agree(self._rows_in_time()))
+        wanted = min(wanted, self.most_rows(), self._rows_in_time())
         multiple = self.row_multiple if self.aligns(wanted) else 1
-        n_rows = self.run.ring.agree(math.ceil(wanted / multiple) * multiple)
-        if all(self.run.ring.gather(self._fits(n_rows))):
-            return n_rows, ""
+        count = math.ceil(wanted / multiple)
+        if self.request.is_part and self.portfolio.all_atoms:  # so that all parts fit one matrix
+            count = 1 << (count - 1).bit_length()
+        n_rows = self.agreed(count * multiple)
+        if self._fits(n_rows):
+            return n_rows, None
         settled = min(n_rows // 2, max(_FALLBACK_CELLS // self.portfolio.n_risks, 1024))
-        while settled > 1 and not all(self.run.ring.gather(self._fits(settled))):
+        while settled > 1 and not self._fits(settled):
             settled //= 2
-        return max(settled, 1), f"rtol needs about {n_rows:.2g} rows, which do not fit in memory"
+        self.rows_needed = n_rows
+        return max(settled, 1), Status.NO_MEMORY
 
     def _rows_in_time(self) -> float:
         """The most rows that the time left allows, if a row costs what it did on the last grid."""
@@ -234,14 +226,14 @@ class Search(Bracket):
 
     def _fits(self, n_rows: int) -> bool:
         demand, ranks = self.demand(n_rows), self.run.ring.size
-        cells = demand.n_rows * demand.n_columns
+        cells: float = demand.n_rows * demand.n_columns
         share = demand._replace(n_columns=-(-demand.n_columns // ranks))
         share = share._replace(n_tables=min(share.n_tables, share.n_columns))
         try:
-            place(share, self.run.engine(min(cells, 2**18)), self.run.settings.memory_limit)
+            place(share, self.run.engine(int(min(cells, 2**18))), self.run.settings.memory_limit)
         except TooLargeError:
-            return False
-        return cells <= self.max_cells
+            cells = math.inf
+        return all(self.run.ring.gather(cells < math.inf and cells <= self.max_cells))
 
 
 def aligned_rows(edges: Floats) -> int:

@@ -52,7 +52,7 @@ class ConvexLowerBound(Distribution):
         self._centre = float(split.d(self.a))
         body = Strand(1 - self._n * self.a, self._body_terms)
         description = {"convex_lower_bound": portfolio.describe(), "a": self.a}
-        super().__init__(StrandLaw([tails, body], description), portfolio.names)
+        super().__init__(StrandLaw([tails, body], description, portfolio.laws), portfolio.names)
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -4,6 +4,7 @@ The results are those of Hanbali, Linders and Dhaene (2022), with their numberin
 """
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +13,16 @@ import numpy as np
 from gpu_ra._checks import (
     check_choice,
     check_count,
+    check_flag,
     check_level,
     check_number,
     check_values,
     naming,
 )
+from gpu_ra._laws.composite.derived import Slice
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.decimals import complement
 from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution, alpha_inverse
 from gpu_ra._sums.strands import Strand, StrandLaw
@@ -65,7 +69,14 @@ def countermonotonic_law(first: Law, second: Law) -> StrandLaw:
         )
         for top in (False, True)
     ]
-    return StrandLaw(strands, {"countermonotonic": [first.description, second.description]})
+    return StrandLaw(
+        strands, {"countermonotonic": [first.description, second.description]}, (first, second)
+    )
+
+
+def opposed_slices(laws: Sequence[Law], below: float, mass: float, above: float) -> StrandLaw:
+    """The same for the part of two laws that lies between two masses."""
+    return countermonotonic_law(*(Slice(law.with_breaks(), below, mass, above) for law in laws))
 
 
 def _terms(first: Law, second: Law, top: bool, p: Floats, after: bool) -> Floats:
@@ -75,7 +86,7 @@ def _terms(first: Law, second: Law, top: bool, p: Floats, after: bool) -> Floats
 
 
 def _area(first: Law, second: Law, top: bool, start: Floats, stop: Floats) -> Floats:
-    return first.integral(start, stop, top)[0] + second.integral(start, stop, not top)[0]
+    return np.add(first.integral(start, stop, top), second.integral(start, stop, not top))
 
 
 class CountermonotonicSum(Distribution):
@@ -118,7 +129,7 @@ class CountermonotonicSum(Distribution):
         With one crossing and no atom at the VaR, this is the two terms of Corollary 1.
         """
         x = self.value_at_risk(check_level(level), alpha=alpha)
-        mass, covered, terms = level if lower else 1 - level, 0.0, []
+        mass, covered, terms = level if lower else complement(level), 0.0, []
         for part, sign, at, onward in self._spans(x, lower):
             span = at.rest if onward else at.u
             covered += sign * span
@@ -179,7 +190,7 @@ class CountermonotonicSum(Distribution):
     def tvar_spread(self, level: float) -> float:
         """The comonotonic TVaR less this one: all that dependence can change."""
         greatest = sum(
-            float(law.mean(0.0, 1 - check_level(level), True).value) for law in self._pair
+            float(law.mean(0.0, complement(check_level(level)), True).value) for law in self._pair
         )
         return float(greatest - self.expected_shortfall(level))
 
@@ -199,7 +210,7 @@ class CountermonotonicSum(Distribution):
 
     def _spans(self, x: float, lower: bool) -> list[tuple[str, float, _Point, bool]]:
         """The set where g is beyond x, as signed spans from a point onward to 1, or back to 0."""
-        sign, points = self._crossings(x)
+        (sign, points), lower = self._crossings(x), check_flag(lower, "lower")
         inside = sign == (-1 if lower else 1)
         if not points:
             return [("first", 1.0, _Point(0.0, False), True)] if inside else []

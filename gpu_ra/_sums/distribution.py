@@ -15,6 +15,7 @@ from gpu_ra._checks import (
 )
 from gpu_ra._io import export
 from gpu_ra._laws.law import Law
+from gpu_ra._numerics.decimals import complement
 from gpu_ra._types import Floats
 
 _TABULATED = (0.5, 0.9, 0.95, 0.99, 0.995, 0.999)
@@ -46,7 +47,9 @@ class Distribution(export.Tabular):
 
     def expected_shortfall(self, level: Any) -> Any:
         """The mean of the quantiles above ``level``, also called TVaR."""
-        return _plain(self._law.mean(0.0, 1 - _levels(level), top=True).value, "expected shortfall")
+        return _plain(
+            self._law.mean(0.0, complement(_levels(level)), top=True).value, "expected shortfall"
+        )
 
     def lower_tail_mean(self, level: Any) -> Any:
         """The mean of the quantiles below ``level``, also called LTVaR."""
@@ -55,7 +58,11 @@ class Distribution(export.Tabular):
     def range_var(self, p: float, q: float) -> float:
         """The mean of the quantiles from ``p`` to ``q``."""
         p, q = check_interval((p, q), "(p, q)")
-        mean = self._law.mean(1 - q, 1 - p, top=True) if p >= 0.5 else self._law.mean(p, q)
+        mean = (
+            self._law.mean(complement(q), complement(p), top=True)
+            if p >= 0.5
+            else self._law.mean(p, q)
+        )
         return float(_plain(mean.value, "range VaR"))
 
     def stop_loss(self, x: Any) -> Any:
@@ -90,7 +97,7 @@ class Distribution(export.Tabular):
 
     def _rows(self) -> list[dict[str, Any]]:
         levels = np.array(_TABULATED)
-        shortfalls = self._law.mean(0.0, 1 - levels, top=True).value
+        shortfalls = self._law.mean(0.0, complement(levels), top=True).value
         each = zip(
             _TABULATED, self.value_at_risk(levels).tolist(), shortfalls.tolist(), strict=True
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_ra._checks import check_number
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Estimate, Law
+from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Floats, Marginals
@@ -98,6 +98,9 @@ class _Convolution(Law):
         least, most = self._portfolio.total(np.array([law.ends() for law in self._portfolio.laws]))
         return float(least), float(most)
 
+    def horizon(self, top: bool = True) -> Horizon:
+        return self._portfolio.horizon(top)
+
     def least_depth(self, top: bool) -> float:
         return 100 * _REACH
 
@@ -170,6 +173,7 @@ def _exact(portfolio: Portfolio) -> Atoms | None:
             return None
         sums = np.add.outer(total.values, law.values).ravel()
         total = Atoms(sums, np.outer(total.weights, law.weights).ravel())
+    total.inherited = portfolio.horizon()
     return total
 
 

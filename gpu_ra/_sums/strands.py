@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import DEEPEST, Estimate, Law
+from gpu_ra._laws.law import DEEPEST, Estimate, Horizon, Law
+from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._numerics.quadrature import EXACT, NOISY, Antiderivative
 from gpu_ra._numerics.roots import crossing, half_nodes, peaks
 from gpu_ra._types import EPSILON, Floats
@@ -27,8 +28,8 @@ class Strand:
     mass: float
     #: The terms of the sum, stacked, just after p or else just before it.
     terms: Callable[[Floats, bool], Floats]
-    #: The sum's integral between two values of p, if it has a closed form.
-    area: Callable[[Floats, Floats], Floats] | None = None
+    #: The sum's integral between two values of p, and its error, from the terms' own integrals.
+    area: Callable[[Floats, Floats], Any] | None = None
     breaks: Floats = field(default_factory=lambda: np.empty(0))
     reach: float = DEEPEST
     blur: float = 0.0
@@ -100,16 +101,14 @@ class Cells:
             ]
         )
 
-    def area(self, start: Floats, stop: Floats) -> float:
+    def area(self, start: Floats, stop: Floats) -> tuple[float, float]:
+        """The integral over some intervals, and its error."""
         with np.errstate(all="ignore"):
-            areas = (self.strand.area or self._quadrature)(start, stop)
+            areas = self.strand.area(start, stop) if self.strand.area else None
             # Terms with infinite means of both signs may still have a finite sum.
-            return float(
-                self._quadrature(start, stop).sum() if np.isnan(areas).any() else areas.sum()
-            )
-
-    def _quadrature(self, start: Floats, stop: Floats) -> Floats:
-        return self._antiderivative.between(start, stop)[0]
+            if areas is None or np.isnan(areas[0]).any():
+                areas = self._antiderivative.between(start, stop)
+            return float(np.sum(areas[0])), float(np.sum(areas[1]))
 
     @cached_property
     def _antiderivative(self) -> Antiderivative:
@@ -142,8 +141,16 @@ class Cells:
 class StrandLaw(Law):
     """Strands whose masses sum to 1."""
 
-    def __init__(self, strands: Sequence[Strand], description: dict[str, Any]) -> None:
+    _parts: Sequence[Law] = ()
+
+    def __init__(
+        self, strands: Sequence[Strand], description: dict[str, Any], parts: Sequence[Law]
+    ) -> None:
         self.strands, self.description = [s for s in strands if s.mass > 0], description
+        self._parts = parts
+
+    def horizon(self, top: bool = True) -> Horizon:
+        return Horizon.widest([Horizon(), *(law.horizon(top) for law in self._parts)])
 
     @cached_property
     def cells(self) -> list[Cells]:
@@ -168,13 +175,17 @@ class StrandLaw(Law):
         return _each(one, p)
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        value = _each(lambda a, b: self._integral(a, b, top), start, stop)
-        return value, 1e-12 * abs(value)
+        start, stop = np.broadcast_arrays(start, stop)
+        found = [self._integral(a, b, top) for a, b in zip(start.flat, stop.flat, strict=True)]
+        value, error = np.reshape(np.transpose(found), (2, *start.shape))
+        return value, error + SUM_ERROR * abs(value)
 
     def excess(self, x: Any, top: bool = True) -> Floats:
         def one(x: float) -> float:
             parts = [(cells, cells.stretches(x, top)) for cells in self.cells]
-            gain = sum(cells.area(*part) - x * np.diff(part, axis=0).sum() for cells, part in parts)
+            gain = sum(
+                cells.area(*part)[0] - x * np.diff(part, axis=0).sum() for cells, part in parts
+            )
             return max(float(gain if top else -gain), 0.0)
 
         return _each(one, x)
@@ -182,8 +193,8 @@ class StrandLaw(Law):
     def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
         if np.ndim(start) or np.ndim(stop) or start > 0 or stop < 1:
             return super().mean(start, stop, top)
-        value = np.array(sum(c.area(np.zeros(1), c.nodes[-1:]) for c in self.cells))
-        slack = 1e-12 * abs(value) if np.isfinite(value) else 0.0
+        value, error = np.sum([c.area(np.zeros(1), c.nodes[-1:]) for c in self.cells], axis=0)
+        slack = error + SUM_ERROR * abs(value) if np.isfinite(value) else 0.0
         return Estimate(value, value - slack, value + slack)
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
@@ -235,15 +246,15 @@ class StrandLaw(Law):
             sign * brentq(surplus, rungs[high - 1], rungs[high], xtol=1e-15 * span, disp=False)
         )
 
-    def _integral(self, start: float, stop: float, top: bool) -> float:
+    def _integral(self, start: float, stop: float, top: bool) -> tuple[float, float]:
         """What lies strictly between the two quantiles, and the parts of any atoms at them."""
         if stop <= start:
-            return 0.0
+            return 0.0, 0.0
         far = self._quantile(stop, top, top)
         near = self._quantile(start, top, not top) if start > 0 else np.inf * (1 if top else -1)
         if near == far:
-            return far * (stop - start)
-        total = outer = inner = 0.0
+            return far * (stop - start), 0.0
+        total = error = outer = inner = 0.0
         for cells in self.cells:
             within = cells.stretches(far, top)
             excluded = cells.stretches(near, top, inclusive=True) if start > 0 else np.empty((2, 0))
@@ -251,8 +262,9 @@ class StrandLaw(Law):
             outer, inner = outer + out, inner + in_
             # One set holds the other: the wrong way round, if rounding alone parts the quantiles.
             starts, stops = np.sort(np.append(within, excluded)).reshape(-1, 2).T
-            total += cells.area(starts, stops) * (1 if in_ >= out else -1)
-        return total + far * (stop - inner) + (near * (outer - start) if start > 0 else 0.0)
+            area, doubt = cells.area(starts, stops)
+            total, error = total + area * (1 if in_ >= out else -1), error + doubt
+        return total + far * (stop - inner) + (near * (outer - start) if start > 0 else 0.0), error
 
 
 def _snapped(excess: Floats, noise: Floats) -> Floats:

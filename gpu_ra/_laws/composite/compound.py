@@ -34,7 +34,7 @@ _OUTWEIGHING = 1e6
 Points = tuple[Floats, Floats]
 
 
-def enclose(count: Atoms, severity: Law) -> tuple[Law, Law]:
+def enclose(count: Atoms, severity: Law) -> tuple[Piecewise, Piecewise]:
     low, high = sides(severity)
     mean, most = float(count.weights @ count.values), float(count.values[-1])
     pairs = float(count.weights @ (count.values * (count.values - 1)))
@@ -47,10 +47,14 @@ def enclose(count: Atoms, severity: Law) -> tuple[Law, Law]:
     over.append((high.quantile(claims, True) + (most - 1) * second, 2 * mean * claims))
     over.append((most * high.quantile([last], True), np.array([mean * last])))
     far = [sliced(law, 1 - last, last, 0.0) for law in (low, high)]
-    return (
+    laws = (
         _joined(_rounded_down(under, mean * last / 2), far[0], 1.0, mean * last / 2),
         _joined(_rounded_up(over, mean * last), far[1], most, mean * last),
     )
+    claim = severity.horizon()
+    for law in laws:  # the chance that some claim lies beyond the data
+        law.inherited = claim.at(claim.depth * mean)
+    return laws
 
 
 def _lattice_points(count: Atoms, severity: Law) -> Iterator[tuple[Points, Points]]:
@@ -129,7 +133,7 @@ def _ascending(points: list[Points]) -> Points:
     return x[order], chances[order]
 
 
-def _joined(body: Atoms, far: Law, claims: float, mass: float) -> Law:
+def _joined(body: Atoms, far: Law, claims: float, mass: float) -> Piecewise:
     """Atoms that outweigh all below them get a piece apart, lest they drown the others' sums."""
     depths = np.cumsum(body.weights[::-1])[::-1]
     sizes = np.maximum.accumulate(body.values * depths)

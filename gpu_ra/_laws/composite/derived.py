@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law, Traits, snap_distance
+from gpu_ra._laws.law import Horizon, Law, Traits
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.allowances import EDGE
+from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._types import EPSILON, Floats
 
@@ -18,17 +20,20 @@ _FEW_ATOMS = 2**12
 def sliced(law: Law, below: float, mass: float, above: float, listed: bool = True) -> Law:
     """The law given that its rank falls in ``mass``, between ``below`` and ``above``.
 
-    Atoms stay atoms, unless they are many and need not be ``listed``.
+    Atoms stay atoms, unless they are many and need not be ``listed``. Listing rounds their edges on
+    the slice's own scale, so whatever asks for a quantile *on* an edge needs a ``Slice``.
     """
     if below == above == 0:
         return law
     if not (isinstance(law, Atoms) and (listed or law.is_few(_FEW_ATOMS))):
-        return _Slice(law, below, mass, above)
+        return Slice(law, below, mass, above)
     top = above < below
     near = min(above, below)
     values, shares = law.tail(near + mass, top)
     weights = np.diff(np.maximum(np.cumsum(shares) * (near + mass), near), prepend=near)
-    return Atoms(values, np.where(weights > 8 * EPSILON, weights, 0) if near else shares)
+    part = Atoms(values, np.where(weights > 2 * EDGE, weights, 0) if near else shares)
+    part.inherited = Slice(law, below, mass, above).horizon()
+    return part
 
 
 def average(portfolio: Portfolio) -> Law:
@@ -44,11 +49,20 @@ def mixed(laws: Sequence[Law], weights: Floats) -> Law:
     if not portfolio.all_atoms:
         return _Mixture(portfolio, weights)
     pairs = list(zip(portfolio.atoms(), weights, strict=True))
-    weights = np.concatenate([law.weights * weight for law, weight in pairs])
-    return Atoms(np.concatenate([law.values for law, _ in pairs]), weights)
+    each = np.concatenate([law.weights * weight for law, weight in pairs])
+    atoms = Atoms(np.concatenate([law.values for law, _ in pairs]), each)
+    atoms.inherited = _weighted_horizon(laws, weights / np.sum(weights), True)
+    return atoms
 
 
-class _Slice(Law):
+def _weighted_horizon(laws: Sequence[Law], shares: Floats, top: bool) -> Horizon:
+    each = (law.horizon(top) for law in laws)
+    return Horizon.widest(x.at(x.depth * w) for x, w in zip(each, shares.tolist(), strict=True))
+
+
+class Slice(Law):
+    """The same, read from the whole law, which alone says what is on an edge."""
+
     def __init__(self, law: Law, below: float, mass: float, above: float) -> None:
         self._law, self._outside, self._mass = law, (below, above), mass
         self.smooth = law.smooth
@@ -60,9 +74,9 @@ class _Slice(Law):
     def is_slow(self) -> bool:
         return self._law.is_slow()
 
-    def stack(self, laws: Sequence["_Slice"]) -> Law:
+    def stack(self, laws: Sequence["Slice"]) -> Law:
         below, above = self._outside
-        return _Slice(self._law.stack([law._law for law in laws]), below, self._mass, above)
+        return Slice(self._law.stack([law._law for law in laws]), below, self._mass, above)
 
     def _placed(self, p: Any, top: bool) -> tuple[Floats, bool]:
         """A probability of the slice as one of the whole law, from the nearer end."""
@@ -72,7 +86,20 @@ class _Slice(Law):
         return self._outside[top] + self._mass * p, top
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
-        return self._law.quantile(*self._placed(p, top), upper)
+        values = self._law.quantile(*self._placed(p, top), upper)
+        return values if self.smooth else np.asarray(np.clip(values, *self._support))
+
+    @cached_property
+    def _support(self) -> tuple[Any, Any]:
+        """Where a cut lies on a gap, the values across the gap are no part of the slice."""
+        least, most = (
+            self._law.quantile(*self._placed(0.0, top), not top) for top in (False, True)
+        )
+        return np.minimum(least, most), np.maximum(least, most)
+
+    def horizon(self, top: bool = True) -> Horizon:
+        whole = self._law.horizon(top)
+        return whole.at((whole.depth - self._outside[top]) / self._mass)
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         (first, side), (last, _) = self._placed(start, top), self._placed(stop, top)
@@ -138,6 +165,9 @@ class Comonotonic(_OfPortfolio):
     def breaks(self, top: bool = False) -> Floats:
         return self._portfolio.breaks(top)
 
+    def horizon(self, top: bool = True) -> Horizon:
+        return self._portfolio.horizon(top)
+
 
 class _Mixture(_OfPortfolio):
     def __init__(self, portfolio: Portfolio, weights: Floats) -> None:
@@ -191,18 +221,16 @@ class _Mixture(_OfPortfolio):
     def breaks(self, top: bool = False) -> Floats:
         return self._jumps[top]
 
-    def horizon(self) -> tuple[float, str]:
-        each = [law.horizon() for law in self._portfolio.laws]
-        return max(
-            (depth * w, why) for (depth, why), w in zip(each, self._weights[:, 0], strict=True)
-        )
+    def horizon(self, top: bool = True) -> Horizon:
+        return _weighted_horizon(self._portfolio.laws, self._weights[:, 0], top)
 
     @cached_property
     def _jumps(self) -> list[Floats]:
         """From each side, the probabilities at the laws' atoms and ends, where a gap may open."""
         laws = self._portfolio.laws
+        gaps = (law.quantile(law.breaks()) for law in laws if not isinstance(law, Atoms))
         points = np.concatenate(
-            [*(law.ends() for law in laws), *(x.values for x in self._portfolio.atoms())]
+            [*(law.ends() for law in laws), *(x.values for x in self._portfolio.atoms()), *gaps]
         )
         masses = (
             np.append(self.beyond(points, top), self.beyond(points, top, False))
@@ -213,3 +241,6 @@ class _Mixture(_OfPortfolio):
     def _total(self, values: Floats, like: Any) -> Floats:
         with np.errstate(all="ignore"):
             return np.asarray((self._weights * values).sum(axis=0)).reshape(np.shape(like))
+
+
+_Slice = Slice  # as released pickles name it

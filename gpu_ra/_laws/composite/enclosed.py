@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._numerics.quadrature import NOISY, Antiderivative
 from gpu_ra._types import Floats
 
@@ -34,8 +34,8 @@ class Enclosed(Law):
         value, error = _between(*(law.expectation(function) for law in sides(self)))
         return float(value), float(error)
 
-    def horizon(self) -> tuple[float, str]:
-        return self.high.horizon()
+    def horizon(self, top: bool = True) -> Horizon:
+        return self.high.horizon(top)
 
     def least_depth(self, top: bool) -> Any:
         return max(law.least_depth(top) for law in sides(self))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_ra._laws.composite.enclosed import increasing
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.numerical.numeric import Numeric
 from gpu_ra._laws.parametric.families import Family
 from gpu_ra._laws.portfolio import Portfolio
@@ -26,6 +26,9 @@ class _Logarithm(Numeric):
     def guess_beyond(self, x: Floats, top: bool) -> Floats:
         with np.errstate(over="ignore"):
             return self._law.beyond(np.exp(x), top, inclusive=False)
+
+    def horizon(self, top: bool = True) -> Horizon:
+        return self._law.horizon(top)
 
     def is_slow(self) -> bool:
         return self._law.is_slow()

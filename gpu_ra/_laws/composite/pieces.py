@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Law, snap_distance
+from gpu_ra._laws.law import Horizon, Law
+from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
 
 
 class Piecewise(Law):
     """``laws`` one above the other, each with its share of the probability."""
+
+    inherited = Horizon()  #: from a law that the pieces were worked out from
 
     def __init__(self, laws: Sequence[Law], masses: Sequence[float]) -> None:
         self._pieces = [(law, mass) for law, mass in zip(laws, masses, strict=True) if mass > 0]
@@ -25,6 +28,8 @@ class Piecewise(Law):
         for k, (law, mass, start) in enumerate(pieces):
             if (own := places == k).any():
                 within = np.where(p[own] >= 1, 1, (p[own] - start) / mass)
+                if not law.smooth:  # an edge is met on the whole law's scale, not the piece's
+                    within = snapped(within, law.breaks(top), snap_distance(p[own]) / mass)
                 values[own] = law.quantile(within.clip(0, 1), top, upper)
         return values
 
@@ -69,6 +74,11 @@ class Piecewise(Law):
     def blur(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
         return law.blur(top) * mass
+
+    def horizon(self, top: bool = True) -> Horizon:
+        law, mass, _ = next(self._from(top))
+        own = law.horizon(top)
+        return self.inherited if top and self.inherited.depth else own.at(own.depth * mass)
 
     def _from(self, top: bool) -> Iterator[tuple[Law, float, float]]:
         """Each piece from one end, with its mass and the mass before it."""
@@ -123,9 +133,12 @@ class Clipped(Law):
         # An atom at the bottom is the limit of a falling density. One at the top is not.
         return (self._law.modes()[0], 0.0) if self._ends[1] == np.inf else (np.inf, 0.0)
 
-    def horizon(self) -> tuple[float, str]:
-        exhausted = self._law.ends()[1] * self._scale + self._shift >= self._ends[1]
-        return super().horizon() if exhausted else self._law.horizon()
+    def horizon(self, top: bool = True) -> Horizon:
+        own, sign = self._law.horizon(top), 1 if top else -1
+        if not own.depth:
+            return own
+        last = self._law.quantile(own.depth, top, top) * self._scale + self._shift
+        return Horizon() if sign * last >= sign * self._ends[top] else own
 
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(top)

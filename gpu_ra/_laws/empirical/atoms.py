@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.law import Law, Traits, snap_distance
+from gpu_ra._laws.law import Horizon, Law, Traits
+from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._numerics.roots import keyed
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -62,6 +63,8 @@ class _Steps(Law):
 class Atoms(_Steps):
     """Values with positive weights, which need not be sorted, distinct or normalised."""
 
+    inherited = Horizon()  #: from the samples that these atoms were made of
+
     def __init__(self, values: Floats, weights: Floats | None = None) -> None:
         self.n_observations = values.size if weights is None else None
         if weights is None:
@@ -87,13 +90,15 @@ class Atoms(_Steps):
     def stack(self, laws: Sequence["Atoms"]) -> Law:
         return _Stack(laws)
 
-    def horizon(self) -> tuple[float, str]:
-        if not (size := self.n_observations):
-            return super().horizon()
-        return (
-            1 / size,
-            f"its sample has {size:,} values, so its greatest stands for the whole tail",
-        )
+    def horizon(self, top: bool = True) -> Horizon:
+        if not (top and (size := self.n_observations)):
+            return self.inherited if top else Horizon()
+        why = f"its sample has {size:,} values, so its greatest stands for the whole tail"
+        return Horizon(1 / size, why)
+
+    def listed(self) -> tuple[Floats, Floats | None]:
+        """The ascending values, and their weights unless those are equal."""
+        return self.values, self._weights
 
     def is_few(self, most: int) -> bool:
         """Whether there are known to be no more atoms than this."""
@@ -123,7 +128,7 @@ class Atoms(_Steps):
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "Atoms":
         image = Atoms(function(self.values), self._weights)
-        image.n_observations = self.n_observations
+        image.n_observations, image.inherited = self.n_observations, self.inherited
         return image
 
     def tail(self, mass: float, top: bool) -> tuple[Floats, Floats]:

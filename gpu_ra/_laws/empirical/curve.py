@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_values, naming
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.marginal import Marginal
+from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
 
 
@@ -62,17 +63,14 @@ class _Curve(Law):
             "exceedance_curve": {"probabilities": depths.tolist(), "losses": losses.tolist()}
         }
 
-    def horizon(self) -> tuple[float, str]:
+    def horizon(self, top: bool = True) -> Horizon:
         last = float(self._depths[0])
-        return (
-            last,
-            f"its curve ends at a return period of {1 / last:,.6g}, and is level from there",
-        )
+        why = f"its curve ends at a return period of {1 / last:,.6g}, and is level from there"
+        return Horizon(last, why, is_curve=True) if top else Horizon()
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         depth = np.asarray(p, dtype=np.float64) if top else 1 - np.asarray(p, dtype=np.float64)
-        point = self._depths[self._place(depth - 4 * EPSILON)]  # 0.99 means the 100-year loss
-        depth = np.where(abs(depth - point) <= 4 * EPSILON, point, np.maximum(depth, 1e-300))
+        depth = np.maximum(snapped(depth, self._depths, snap_distance(depth)), 1e-300)
         return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:

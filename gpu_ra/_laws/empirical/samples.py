@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.empirical.atoms import Atoms, digest
-from gpu_ra._laws.law import Law, Negated, Traits, snap_distance
+from gpu_ra._laws.law import Law, Negated, Traits
+from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._types import EPSILON, Floats, Integers
 
 _STRIDE = 8  # a running sum is kept for one value in this many
@@ -150,6 +151,14 @@ class Sample(Atoms):
 
     def negated(self) -> "Sample":
         return Sample(self._ranks, self._row, -self._sign)
+
+    def listed(self) -> tuple[Floats, Floats | None]:
+        values = self._ranks.of(self._row)
+        return (
+            (values, None)
+            if self._sign > 0 and values.size == self.n_observations
+            else self._distinct()
+        )
 
     def is_few(self, most: int) -> bool:
         return bool(self._ranks.kept[self._row] <= most)

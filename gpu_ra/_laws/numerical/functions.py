@@ -11,6 +11,8 @@ from scipy import special
 
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, check_ascending, quietly
+from gpu_ra._numerics.allowances import EDGE
+from gpu_ra._numerics.decimals import snapped
 from gpu_ra._numerics.roots import half_nodes
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -74,8 +76,8 @@ class QuantileFunction(_Inverted):
             strayed = 1 - u < p if upper else 1 - u > p
             u = np.where(strayed, np.nextafter(u, 0.0 if upper else 1.0), u)
         if self._jumps.size:
-            jump = self._jumps[np.searchsorted(self._jumps[:-1], u - 4 * EPSILON)]
-            u = np.where(abs(u - jump) <= 4 * EPSILON, np.nextafter(jump, 2) if upper else jump, u)
+            u = snapped(u, self._jumps, EDGE)
+            u = np.where(upper & np.isin(u, self._jumps), np.nextafter(u, 2), u)
         values = np.where(u <= 0, *self._ends)
         inside = (u > 0) & (u < 1)
         if inside.any():

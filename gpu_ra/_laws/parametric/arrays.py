@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.law import Law
+from gpu_ra._laws.parametric import copies
 from gpu_ra._laws.parametric.from_scipy import from_parameters, from_variable, parameters_of
 from gpu_ra._laws.parametric.scipy_law import Frozen
 
@@ -17,6 +18,8 @@ def members(marginal: Any) -> list[Law] | None:
             return None
     elif not (hasattr(marginal, "icdf") and hasattr(marginal, "_original_parameters")):
         return None
+    else:
+        marginal = copies.restored(marginal)
     least, most = np.broadcast_arrays(*marginal.support())
     if least.ndim == 0:
         return None
@@ -26,7 +29,10 @@ def members(marginal: Any) -> list[Law] | None:
         raise ValueError(f"its parameters at index {invalid[0]} are not valid")
     frozen = marginal if hasattr(marginal, "dist") else _old_style(marginal)
     if frozen is None:
-        return [from_variable(_member(marginal, k)) for k in range(least.size)]
+        each = [_member(marginal, k) for k in range(least.size)]
+        for member, parent in zip(each, copies.probe(marginal).T, strict=True):
+            copies.require_same(copies.probe(member), parent)
+        return [from_variable(member) for member in each]
     given = parameters_of(frozen)
     rows = np.column_stack([np.broadcast_to(x, least.shape) for x in given.values()])
     ends = zip(least.tolist(), most.tolist(), strict=True)
@@ -59,7 +65,7 @@ def _old_style(variable: Any) -> Frozen | None:
 
 
 def _member(variable: Any, index: int) -> Any:
-    shape, one = np.shape(variable.support()[0]), copy.deepcopy(variable)
+    shape, one = np.shape(variable.support()[0]), copies.restored(copy.deepcopy(variable))
     given = variable._original_parameters
     one._update_parameters(**{key: np.broadcast_to(x, shape)[index] for key, x in given.items()})
     return one

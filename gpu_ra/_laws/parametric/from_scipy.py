@@ -12,7 +12,7 @@ import numpy as np
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.numeric import quietly
-from gpu_ra._laws.parametric import shapes
+from gpu_ra._laws.parametric import copies, shapes
 from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._laws.parametric.inverted import Inverted, is_costly, is_slow
 from gpu_ra._laws.parametric.lattice import from_masses
@@ -108,6 +108,7 @@ def _discrete(variable: Any) -> Law:
 
 def from_variable(variable: Any) -> Law:
     """The law of a new-style random variable."""
+    variable = copies.restored(variable)
     kinds = {kind.__name__ for kind in type(variable).__mro__}
     if np.ndim(variable.support()[0]):
         raise ValueError(_MANY)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Law, Traits
 from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, quietly
-from gpu_ra._laws.parametric import shapes
+from gpu_ra._laws.parametric import copies, shapes
 from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
@@ -61,6 +61,11 @@ class SciPyLaw(Numeric):
         self._reaches: dict[bool, Any] = {}
         self._depths: Sequence[float] = _DEPTHS
         self.description, self.smooth = {}, bool(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not hasattr(self._variable, "dist"):
+            self._variable = copies.restored(self._variable)
 
     def kind(self) -> Hashable:
         form = self._name and getattr(self._variable.dist, "parameterization", None)

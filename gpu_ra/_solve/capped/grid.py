@@ -15,6 +15,7 @@ from gpu_ra._matrix.grids import Grid, GridTables, StoredTables
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._proofs.convex_ceiling import mean_error
 from gpu_ra._types import Floats, Integers
 
@@ -42,7 +43,7 @@ class CappedGrid:
         self._work: Store | None = None
         self._error = mean_error(n_rows, portfolio)
         self._own_error = self._error * on_average
-        variances = np.array([sum(law.variance()) for law in portfolio.laws]) * (1 + 1e-13)
+        variances = np.array([sum(law.variance()) for law in portfolio.laws]) * (1 + SUM_ERROR)
         self._within = float(
             portfolio.counts @ (variances - self.means.table_variances()).clip(min=0)
         )
@@ -74,7 +75,7 @@ class CappedGrid:
     def variance(self) -> float:
         """An upper bound on that of the coupling."""
         rows = self.means.engine.moments(self.means.sums).variance
-        return (math.sqrt(rows) + self._error) ** 2 * (1 + 1e-13) + self._within
+        return (math.sqrt(rows) + self._error) ** 2 * (1 + SUM_ERROR) + self._within
 
     def totals(self) -> tuple[Floats, float]:
         """What the rows are worth, from the greatest down, and how far those may have rounded."""

@@ -1,33 +1,35 @@
 """Worst and best cases among the couplings whose sum has at most a given variance.
 
-The bracket is of the worst case of the ``oriented`` laws, which for a best VaR or probability are
-negated. Its outer end is the lesser of the unconstrained one and ``Reach``. Its inner end is
+The outer end is the better of the unconstrained one and the ``VarianceBound``. The inner end is
 attained by a ``CappedGrid`` whose variance has been checked.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.matrix import QuantileMatrix, mirrored
+from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.placement import Demand
-from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._problem.convex import Variance
+from gpu_ra._numerics.allowances import CAP_PRECISION, SUM_ERROR
+from gpu_ra._problem.knowledge import Unknown, VarianceCap
+from gpu_ra._problem.measures.variance import Variance
+from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._proofs.convex_floor import convex_floor
 from gpu_ra._proofs.packing import Plan, plan_orders
 from gpu_ra._proofs.transport import Programme
-from gpu_ra._proofs.variance_cap import Reach
-from gpu_ra._solve.bracket import NEGLIGIBLE, Bracket
+from gpu_ra._proofs.variance_cap import VarianceBound
+from gpu_ra._solve.bracket import NEGLIGIBLE, Bracket, Request
 from gpu_ra._solve.capped.grid import CappedGrid
-from gpu_ra._solve.convex.search import ConvexSearch
 from gpu_ra._solve.refinement import Search, aligned_rows
 
-CAP_PRECISION = 1e-9  # of the cap, within which a variance counts as meeting it
 _FLOOR_POINTS = 512
 _FIRST_ROWS, _FIRST_HIGH_ROWS = 2**10, 40
 _DEFAULT_CELLS = 2**24  # each grid is arranged a dozen times; only an rtol asks for more
@@ -42,15 +44,15 @@ def variance_limit(
     """The cap, which an average pairwise correlation sets as Σσ² + ρ · Σ σσ′."""
     if portfolio.enclosed:
         raise ValueError("a cap on the variance does not take a discretised law, as a compound is")
-    variances = np.array([law.variance()[0] for law in portfolio.laws])
-    for law in np.flatnonzero(~np.isfinite(variances)):
-        raise ValueError(
-            f"{portfolio.subject(law)} has infinite variance, so the sum's cannot be capped"
+    variances = np.array([law.variance() for law in portfolio.laws])
+    for law in np.flatnonzero(~np.isfinite(variances).all(axis=1)):
+        which = (
+            "infinite variance" if np.isinf(variances[law, 0]) else "a tail too long to integrate"
         )
-    if variance is not None:
-        return variance
-    own, together = portfolio.counts @ variances, (portfolio.counts @ np.sqrt(variances)) ** 2
-    return float(own + (correlation or 0) * (together - own))
+        raise ValueError(f"{portfolio.subject(law)} has {which}, so the sum's cannot be capped")
+    own = portfolio.counts @ variances[:, 0]
+    together = (portfolio.counts @ np.sqrt(variances[:, 0])) ** 2
+    return float(own + (correlation or 0) * (together - own)) if variance is None else variance
 
 
 def is_slack(portfolio: Portfolio, cap: float) -> bool:
@@ -58,8 +60,8 @@ def is_slack(portfolio: Portfolio, cap: float) -> bool:
     deviations = np.sqrt([law.variance()[0] for law in portfolio.laws])
     if (portfolio.counts @ deviations) ** 2 <= (cap := cap * (1 + CAP_PRECISION)):
         return True
-    measure = Variance(portfolio)
-    return measure.typical_size() <= cap and sum(measure.of(Comonotonic(portfolio))) <= cap
+    typical = Variance().typical_size(portfolio)
+    return typical <= cap and sum(Comonotonic(portfolio).variance()) <= cap
 
 
 class CappedSearch(Search):
@@ -68,20 +70,21 @@ class CappedSearch(Search):
     finds_with_rows = True
     on_average = False  #: whether the measure may take a cell's mean for its values
 
-    def __init__(
-        self, run: Run, portfolio: Portfolio, cap: float, mass: float, negated: bool
-    ) -> None:
-        super().__init__(run, portfolio, f"capped {type(self).__name__} {mass:.15g} {negated}")
-        self.oriented = portfolio.negated() if negated else portfolio
-        self.mass, self._negated, self._given_cap = mass, negated, cap
-        self.floor, shift = convex_floor(self.oriented, _FLOOR_POINTS, min(mass, 1 - 1e-9))
-        size = Variance(portfolio).typical_size()
-        self.cap = cap * (1 + CAP_PRECISION) + 1e-12 * size
-        self.reach = Reach(self.floor, shift, self.cap)
-        self.negligible = NEGLIGIBLE * run.settings.tolerance * math.sqrt(size)
+    def __init__(self, request: Request, key: str, mass: float) -> None:
+        portfolio, known = request.problem.portfolio, request.problem.knowledge
+        assert isinstance(known, VarianceCap)
+        super().__init__(request, f"capped {key} {mass:.15g} {portfolio.mirror is not None}")
+        self.mass, self._known = mass, known
+        self.floor = convex_floor(portfolio, _FLOOR_POINTS, min(mass, 1 - 1e-9))
+        size = Variance().typical_size(portfolio)
+        self.cap = known.variance * (1 + CAP_PRECISION) + SUM_ERROR * size
+        self.hull = VarianceBound(self.floor.law, self.floor.shift, self.cap)
+        self.negligible = NEGLIGIBLE * self.run.settings.tolerance * math.sqrt(size)
         self.grids = _MAX_GAPS // 2
         if portfolio.all_atoms:
-            self.row_multiple = aligned_rows(self.oriented.breaks())
+            self.row_multiple = aligned_rows(portfolio.breaks())
+        moves = self.raise_lower, self.lower_upper
+        self.attain, self.limit = moves if self.problem.worst else moves[::-1]
 
     @abstractmethod
     def unconstrained(self) -> Task[None]:
@@ -93,22 +96,31 @@ class CappedSearch(Search):
 
     @abstractmethod
     def solve(self, programme: Programme) -> Iterable[Plan]:
-        """Lower the outer end by linear programming, and propose plans."""
+        """Narrow the outer end by linear programming, and propose plans."""
 
     @abstractmethod
-    def assured(self) -> float:
+    def assured(self) -> End:
         """What any coupling that meets the cap is worth."""
+
+    def free(self) -> Bracket:
+        """The same problem with no cap."""
+        return self.within(self.problem.but(knowledge=Unknown()), self.name)
+
+    def by_hull(self, value: float, at: float) -> End:
+        return End.by(Source.CAP, value, at=at, floor=self.floor.evidence)
+
+    def by_prices(self, value: float, *prices: Any, **evidence: Any) -> End:
+        return End.by(Source.TRANSPORT, value, prices=prices, **evidence)
 
     def explore(self, grid: CappedGrid) -> Task[None]:
         """Seek the greatest gap that the cap allows. The variance is about linear in its square."""
-        low, high = (0.0, self.reach.least_variance()), None
-        gap = max(self.upper - self.reach.mean, self.target()) / (1 - self.mass)
-        lost = 0
+        low, high = (0.0, self.hull.least_variance()), None
+        gap, lost = max(self.upper - self.hull.mean, self.target()) / (1 - self.mass), 0
         for _ in range(_MAX_GAPS):
-            yield from grid.spread(self.high_rows(grid) + lost, gap)
+            yield from grid.spread(self.high_rows(grid) + lost, self.agreed(gap))
             variance = self.offer(grid)
             lost = max(lost, self.lost_rows(grid))
-            if self.closed() or self.run.halted():
+            if self.closed() or self.halted():
                 return
             if variance > self.cap:
                 high = gap, variance
@@ -122,9 +134,8 @@ class CappedSearch(Search):
                 break
             else:
                 share = (self.cap - low[1]) / max(high[1] - low[1], 1e-300) - _GAP_MARGIN
-                gap = math.sqrt(
-                    low[0] ** 2 + min(max(share, 0.2), 0.95) * (high[0] ** 2 - low[0] ** 2)
-                )
+                share = min(max(share, 0.2), 0.95)
+                gap = math.sqrt(low[0] ** 2 + share * (high[0] ** 2 - low[0] ** 2))
         if not low[0]:
             yield from grid.spread(0, 0.0)
             self.offer(grid)
@@ -136,19 +147,19 @@ class CappedSearch(Search):
         """High rows that count for nothing, as they hold the lowest cell of an unbounded law."""
         return 0
 
-    def refine(self) -> Task[str]:
-        if self.reach.least_variance() > self.cap:
+    def refine(self) -> Task[Status]:
+        if self.agreed(self.hull.least_variance() > self.cap):
             yield from self._least_variance()
         self.show("the unconstrained bound")
         yield from self.unconstrained()
-        reason = yield from super().refine()
-        if self.coupling is None:
+        status = yield from super().refine()
+        if self.coupling is None and not self._known.met:
             self.coupling = (yield from self._least_variance()).coupling
-        self.lower = min(max(self.lower, self.assured()), self.upper)
-        return reason
+        self.attain(self.assured())
+        return status
 
     def estimate(self) -> float:
-        return self.lower
+        return self.attained
 
     def first_rows(self) -> int:
         least = max(_FIRST_ROWS, _FIRST_HIGH_ROWS / max(min(self.mass, 1 - self.mass), 1e-4))
@@ -162,54 +173,48 @@ class CappedSearch(Search):
         return math.inf if self.run.settings.rtol else _DEFAULT_CELLS / self.portfolio.n_risks
 
     def attempt(self, n_rows: int) -> Task[None]:
-        grid = CappedGrid(self.run, self.name, self.oriented, n_rows, self.on_average)
+        grid = CappedGrid(self.run, self.name, self.portfolio, n_rows, self.on_average)
         yield from self.explore(grid)
         self.sweeps += grid.sweeps
 
     def tighten(self) -> Task[None]:
-        if self.run.settings.n_rows or not Programme.suits(self.oriented):
+        yield from ()
+        if self.run.settings.n_rows or not Programme.suits(self.portfolio):
             return
-        programme = Programme(self.oriented)
-        programme.least(squares := (programme.totals - self.reach.mean) ** 2)
+        programme = Programme(self.portfolio)
+        programme.least(squares := (programme.totals - self.hull.mean) ** 2)
         steadiest, programme.limit = programme.plan, (squares, self.cap)
-        plans = list(self.solve(programme.afresh()))
-        self.upper, steadiest, plans = self.run.ring.agree((self.upper, steadiest, plans))
-        if steadiest is None:
-            return
-        for plan in plans:
+        steadiest, plans = self.agreed((steadiest, list(self.solve(programme.afresh()))))
+        for plan in plans if steadiest is not None else ():
             for blend in _BLENDS:
+                assert steadiest is not None
                 scenarios = np.vstack([plan.scenarios, steadiest.scenarios])
                 masses = np.append((1 - blend) * plan.masses, blend * steadiest.masses)
                 orders = plan_orders(Plan(scenarios, masses), self.row_multiple, top_down=False)
-                grid = CappedGrid(
-                    self.run, self.name, self.oriented, orders.shape[1], self.on_average
-                )
+                n_rows = orders.shape[1]
+                grid = CappedGrid(self.run, self.name, self.portfolio, n_rows, self.on_average)
                 grid.follow(orders)
                 if self.offer(grid) <= self.cap:
                     break
-        yield from ()
 
     def offer(self, grid: CappedGrid) -> float:
         """Keep an arrangement that meets the cap and is worth more. Return its variance."""
-        variance = self.run.ring.agree(grid.variance())
-        if variance <= self.cap and (worth := self.run.ring.agree(self.worth(grid))) > self.lower:
-            self.lower, names = min(worth, self.upper), self.portfolio.given_names
-            self.coupling = QuantileMatrix(grid.snapshot(), names)
-            if self._negated:
-                self.coupling = mirrored(self.coupling, names, reverse=False)
-            self.show(f"{grid.n_rows:,} rows")
+        if (variance := self.agreed(grid.variance())) <= self.cap:
+            end = End.by(Source.CELLS, self.worth(grid))
+            if self.attain(end):
+                self.coupling = QuantileMatrix(store := grid.snapshot(), self.portfolio.given_names)
+                end.evidence["levels"] = [{"orders": store}]
+                self.show(f"{grid.n_rows:,} rows")
         return variance
 
     def _least_variance(self) -> Task[Bracket]:
         """The search for the least variance, once it has shown that the cap can be met."""
-        search = ConvexSearch(self.run.scoped(self.name), Variance(self.portfolio), False, False)
+        search = self.within(Problem(self.portfolio, Variance(), Sense.BEST), self.name)
         yield from search.refine()
         if search.upper <= self.cap:
             return search
-        found = (
-            "no coupling can meet" if search.lower > self.cap else "no coupling was found to meet"
-        )
+        found = "can meet" if search.lower > self.cap else "was found to meet"
         raise ValueError(
-            f"{found} a variance of {self._given_cap:.7g}: the least variance of the sum is proven "
-            f"to lie in [{search.lower:.7g}, {search.upper:.7g}]"
+            f"no coupling {found} a variance of {self._known.variance:.7g}: the least variance of "
+            f"the sum is proven to lie in [{search.lower:.7g}, {search.upper:.7g}]"
         )

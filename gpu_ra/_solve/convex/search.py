@@ -1,7 +1,6 @@
-"""The best and worst cases of a measure that grows with convex order.
+"""The best case of a measure that grows with convex order, for three or more risks or two ordered.
 
-The worst is always the comonotonic sum. The best of two risks is the counter-monotonic or
-directional sum. For more there may be no least sum, so each measure is searched for itself.
+There may be no least sum, so each measure is searched for itself.
 """
 
 import math
@@ -9,24 +8,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
-from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid, GridTables
-from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._matrix.zoom import Level, can_zoom, zoom
+from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
-from gpu_ra._problem.convex import ConvexMeasure, Shortfall
-from gpu_ra._proofs.convex_ceiling import Rows
-from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, convex_floor
+from gpu_ra._problem.knowledge import Ordered
+from gpu_ra._problem.measures.base import ConvexMeasure
+from gpu_ra._proofs.convex_ceiling import Rows, cells_evidence
+from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, Floor, convex_floor
 from gpu_ra._proofs.packing import Plan, plan_orders
 from gpu_ra._proofs.transport import Programme
-from gpu_ra._solve.bracket import NEGLIGIBLE
+from gpu_ra._solve.bracket import NEGLIGIBLE, Request
 from gpu_ra._solve.refinement import Search, aligned_rows
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
@@ -44,32 +46,33 @@ _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves n
 
 
 class ConvexSearch(Search):
-    """For a best case, ``upper`` is attained by a coupling, and ``lower`` is analytic."""
+    """The worst case is the comonotonic sum, and the best of two risks has a closed form too."""
 
-    keeps_levels = False  #: whether to hold on to what ``premium`` needs
-
-    def __init__(self, run: Run, measure: ConvexMeasure, worst: bool, ordered: bool) -> None:
-        super().__init__(run, measure.portfolio, f"{type(measure).__name__} {measure.top_mass}")
-        self._measure, self._worst, self._ordered, self.rate = measure, worst, ordered, measure.rate
+    def __init__(self, request: Request) -> None:
+        self._measure: ConvexMeasure = request.problem.measure
+        super().__init__(request, self._measure.key)
+        known = self.problem.knowledge
+        self._order, self.rate = known if isinstance(known, Ordered) else None, self._measure.rate
         self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
         self._zoom_pays, self._split_freely = True, False
         self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
+        self.raise_lower(End.by(Source.RANGE, self._measure.least))
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
 
-    def refine(self) -> Task[str]:
+    def refine(self) -> Task[Status]:
         if (law := self._known_law()) is not None:
             return self._evaluate(law)
-        if self._measure.infinite():
-            self.lower = self._estimate = math.inf
-            return "it is infinite under every dependence"
+        if self._measure.infinite(self.portfolio):
+            self.raise_lower(End.by(Source.INFINITE, math.inf))
+            return Status.INFINITE
         for k in np.flatnonzero(~np.isfinite(self.portfolio.mean().value[:, 0])):
             raise ValueError(f"{self.portfolio.subject(k)}: this best case needs a finite mean")
         self.show("convex floor")
-        self._raise_floor(_FLOOR_POINTS)
-        size = self._measure.typical_size()
+        size = self._measure.typical_size(self.portfolio)
         self.negligible = NEGLIGIBLE * self.run.settings.tolerance * size
-        self.rounding = 1e-13 * size * self.portfolio.all_atoms
+        self.rounding = SUM_ERROR / 10 * size * self.portfolio.all_atoms
+        self._raise_floor(_FLOOR_POINTS)
         return (yield from super().refine())
 
     def first_rows(self) -> int:
@@ -81,17 +84,13 @@ class ConvexSearch(Search):
 
     def attempt(self, n_rows: int) -> Task[None]:
         self._rows = n_rows
-        if self._ordered:
+        if self._order:
             self._offer(self._paired(self._store(n_rows, "mean")))
         else:
             yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
-        if self.upper == math.inf and not self.run.settings.n_rows:
-            raise ValueError(
-                "the best case appears to be infinite, as a moment that it needs diverges"
-            )
 
     def tighten(self) -> Task[None]:
-        if self._ordered:
+        if self._order:
             return
         # The floor's error falls with the square of its points.
         finer = math.sqrt(DEFAULT_RTOL / max(self.run.settings.tolerance, _FINEST_FLOOR))
@@ -102,30 +101,29 @@ class ConvexSearch(Search):
         if self.portfolio.n_risks > FEW_RISKS and not Programme.suits(self.portfolio):
             return
         floor, self._split_freely = self._raise_floor(_WIDE_FLOOR_POINTS, math.inf), True
-        if self.run.settings.n_rows or self.closed() or self.run.halted():
+        if self.run.settings.n_rows or self.closed() or self.halted():
             return
         if restarts := min(_POLISH_CELLS // (self._rows * self.portfolio.n_risks), 8):
             goal = replace(self._goal(), thorough=True, method=self.run.settings.method or "block")
             yield from self._descend(goal, restarts, "polish")
         if not self.closed() and Programme.suits(self.portfolio):
             programme = Programme(self.portfolio)
-            least = self.run.ring.agree(self._measure.solve(programme, floor))
-            plan = self.run.ring.agree(programme.plan)
-            self.lower = max(self.lower, least - self.rounding)
-            if plan is not None:
+            least, prices = self._measure.solve(self.portfolio, programme, floor.law)
+            least -= self.rounding + floor.shift
+            self.raise_lower(End.by(Source.TRANSPORT, least, prices=prices, floor=floor.evidence))
+            if (plan := self.agreed(programme.plan)) is not None:
                 self.follow(plan)
 
     def follow(self, plan: Plan, always: bool = False) -> None:
         """Offer the matrix that comes nearest to a plan. It may be ``always`` taken."""
-        multiple = aligned_rows(self.portfolio.breaks())
-        orders = plan_orders(plan, multiple, top_down=False)
+        orders = plan_orders(plan, aligned_rows(self.portfolio.breaks()), top_down=False)
         store = self._store(orders.shape[1], "mean")
         store.arrange([orders])
         self.coupling = None if always else self.coupling
         self._offer(store)
 
     def premium(self, retention: float) -> float:
-        """An upper bound on E (S - retention)₊ under the coupling behind the upper end."""
+        """An upper bound on E (S - retention)₊ under ``coupling``, whose evidence is ``behind``."""
         if isinstance(self._attained, list):
             self._attained = Rows(self._attained, self.portfolio, self._measure.steps_up)
         if isinstance(law := self._attained, Rows):
@@ -135,89 +133,94 @@ class ConvexSearch(Search):
         return max(float(area + error - mass * retention), 0.0)
 
     def last_resort(self) -> None:
-        if not (self._ordered or self._split_freely):
-            span = NEARBY if isinstance(self._measure, Shortfall) else math.inf
-            self._raise_floor(_FLOOR_POINTS, span)
+        if not (self._order or self._split_freely):
+            self._raise_floor(_FLOOR_POINTS, NEARBY if self._measure.steps_up else math.inf)
             self._zoom_pays = True  # it was judged against a width that it could not cut
 
     def estimate(self) -> float:
-        return min(max(self._estimate, self.lower), self.upper)
+        return self._estimate if self.closed() or not self._rows else self.upper
 
     def _known_law(self) -> Law | None:
-        if self._worst or self.portfolio.n_risks == 1:
+        if self.problem.worst or self.portfolio.n_risks == 1:
             return Comonotonic(self.portfolio)
         if self.portfolio.n_risks > 2:
             return None
-        first, second = self.portfolio.pair()
-        if self._ordered:
-            return exact_directional_law(first, second)
-        return countermonotonic_law(first.with_breaks(), second.with_breaks())
+        if self._order:
+            pair = self.portfolio.pair()[:: self._order.step]
+            return None if self._order.laws else exact_directional_law(*pair)
+        return countermonotonic_law(*(law.with_breaks() for law in self.portfolio.pair()))
 
-    def _evaluate(self, law: Law) -> str:
+    def _evaluate(self, law: Law) -> Status:
         """A closed form. The coupling is that same dependence, on a grid of midpoints."""
-        (value, error), self._attained = self._measure.of(law), law
+        measure, portfolio, together = self._measure, self.portfolio, isinstance(law, Comonotonic)
+        (value, error), self._attained = measure.of(law), law
         if math.isnan(value):
             raise ValueError("the measure is undefined: it has infinite parts of both signs")
-        scale = self._measure.typical_size()
-        self.rounding = error + 1e-12 * (abs(value) + 0.01 * scale) if math.isfinite(value) else 0.0
-        self._estimate, self.lower, self.upper = value, value - self.rounding, value + self.rounding
-        default = max(min(_ILLUSTRATION_CELLS // self.portfolio.n_risks, 4096), 16)
+        self._estimate, size = value, abs(value) + 0.01 * measure.typical_size(portfolio)
+        self.rounding = SUM_ERROR * size if math.isfinite(value) else 0.0
+        margin = error + self.rounding if math.isfinite(value) else 0.0
+        source = Source.ORDERED if self._order and not together else Source.CLOSED_FORM
+        source = source if math.isfinite(value) else Source.INFINITE
+        self.raise_lower(End.by(source, value - margin, opposed=not together))
+        self.lower_upper(end := End.by(source, value + margin, opposed=not together))
+        self.behind = end.evidence
+        if margin == math.inf and together and np.isfinite(portfolio.mean().value).all():
+            self._raise_floor(_FLOOR_POINTS)  # the tail is unknown, but no sum lies under this
+        most = max(min(_ILLUSTRATION_CELLS // portfolio.n_risks, 4096), 16)
         n_rows = self.run.settings.n_rows or (
-            self.row_multiple if 1 < self.row_multiple <= default else default
+            self.row_multiple if 1 < self.row_multiple <= most else most
         )
         store = self._store(n_rows, "midpoint")
-        if isinstance(law, Comonotonic):
+        if together:
             store.arrange([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
-        self.keep(store if isinstance(law, Comonotonic) else self._paired(store, bound=False))
-        if self._worst and isinstance(self._measure, Shortfall):
-            self.parts = self.portfolio.mean(0.0, self._measure.top_mass, top=True).value
+        store = store if together else self._paired(store, bound=False)
+        self.coupling = QuantileMatrix(store, portfolio.given_names)
+        if self.problem.worst and measure.steps_up:
+            self.parts = portfolio.mean(0.0, measure.top_mass, top=True).value
         self.mark(n_rows)
-        return "closed form" if self.closed() else "closed form, within its quadrature error"
+        return Status.CLOSED_FORM if self.closed() else Status.QUADRATURE
 
-    def _raise_floor(self, n_points: int, span: float = 0.0) -> Atoms:
-        floor, shift = convex_floor(self.portfolio, n_points, self._measure.top_mass, span)
+    def _raise_floor(self, n_points: int, span: float = 0.0) -> Floor:
+        floor = convex_floor(self.portfolio, n_points, self._measure.top_mass, span)
         shifted = [
-            self._measure.of(Atoms(floor.values + s, floor.weights)) for s in (-shift, shift)
+            self._measure.of(floor.law.mapped(s.__add__))
+            for s in np.array([[-1], [1]]) * floor.shift
         ]
         # The floor's mean is itself rounded, which matters where it was spread onto whole numbers.
-        slack = self.portfolio.whole_numbers * 4 * shift * max(abs(shifted[0][0]), 1.0)
+        slack = self.portfolio.whole_numbers * 4 * floor.shift * max(abs(shifted[0][0]), 1.0)
         lower = min(value - error for value, error in shifted) - slack
-        self.lower = self.run.ring.agree(max(self.lower, lower, self._measure.least))
+        self.raise_lower(End.by(Source.FLOOR, lower, floors=[floor.evidence]))
         return floor
 
     def _store(self, n_rows: int, kind: str) -> Store:
-        tables = GridTables(
-            self.portfolio, Grid(0.0, 1.0, 0.0, kind, self._measure.steps_up), n_rows
-        )
-        return self.run.store(tables, tables.source)
+        grid = Grid(0.0, 1.0, 0.0, kind, self._measure.steps_up)
+        return self.run.store(tables := GridTables(self.portfolio, grid, n_rows), tables.source)
 
     def _paired(self, store: Store, bound: bool = True) -> Store:
         """Arrange two columns oppositely, as far as any order allows."""
         ranks = np.arange(store.n_rows, dtype=np.int32)
         orders = np.stack([ranks, ranks[::-1]])
-        if self._ordered:
-            x, y = (CellEnds.of(law, 0.0, 1.0, 0.0, store.n_rows) for law in self.portfolio.pair())
+        if self._order:
+            pair = (self._order.laws or self.portfolio).pair()[:: self._order.step]
+            x, y = (CellEnds.of(law, 0.0, 1.0, 0.0, store.n_rows) for law in pair)
             orders[1, pair_cells(store.engine, x, y, surely=True)] = ranks
+            orders = orders[:: self._order.step]
             if bound:
                 possibly = pair_cells(store.engine, x, y, surely=False)
-                floor = self._measure.floor_between(
-                    x.least + y.least[possibly], x.most + y.most[possibly]
-                )
-                self.lower = max(self.lower, floor - 1e-12 * abs(floor))
+                sums = x.least + y.least[possibly], x.most + y.most[possibly]
+                floor = self._measure.floor_between(self.portfolio, *sums)
+                self.raise_lower(End.by(Source.ORDERED, floor - SUM_ERROR * abs(floor)))
         store.arrange([orders])
         return store
 
     def _goal(self) -> Goal:
-        method, score = self.run.settings.method or "column", self._measure.score
         # The score of cell means can be under the floor, so that cannot tell when to stop.
-        least_gain = self.run.ring.agree(0.01 * max(self.target(), self.negligible))
-        packs = self.portfolio.all_atoms and not self.run.settings.n_rows
         return Goal(
             "variance",
-            score,
-            least_gain=least_gain,
-            method=method,
-            packs=packs,
+            self._measure.score,
+            least_gain=0.01 * max(self.target(), self.negligible),
+            method=self.run.settings.method or "column",
+            packs=self.portfolio.all_atoms and not self.run.settings.n_rows,
             watch=lambda score: self.show(f"{self._rows:,} rows", score - self.lower),
         )
 
@@ -247,13 +250,14 @@ class ConvexSearch(Search):
         If that would just fall short, the whole grid's next roughest rows may save a finer grid.
         """
         whole = deepest = levels[0]
-        goal = replace(
-            goal, score=None, least_gain=0.0, floor=0.0, patience=_ZOOM_PATIENCE, watch=None
-        )
-        gains, widened = list[float](), False
+        goal = replace(goal, score=None, least_gain=0, floor=0, patience=_ZOOM_PATIENCE, watch=None)
+        gains, widened, lenient = list[float](), False, self.run.settings.rtol is None
         deepen = self._zoom_pays and self._zooms(whole.n_cells) and not self._rounds_up()
-        while not (self._narrow_enough() or self.run.halted()):
-            width, wanted = self._ceiling - self.lower, self._wanted_width()
+        while not (self.closed() or (lenient and self.width <= self.negligible) or self.halted()):
+            width, wanted = (
+                self._ceiling - self.lower,
+                max(self.target(), self.negligible * lenient),
+            )
             deepen = deepen and can_zoom(self.portfolio, deepest)
             short = len(gains) > 1 and width - deepen * gains[-1] / gains[-2] * gains[-1] > wanted
             if short and width < _NEAR * wanted and not widened:
@@ -277,21 +281,19 @@ class ConvexSearch(Search):
         self._offer(levels[0].store, levels)
         return fine
 
-    def _wanted_width(self) -> float:
-        return max(self.target(), self.negligible * (self.run.settings.rtol is None))
-
-    def _narrow_enough(self) -> bool:
-        return self.closed() or (
-            self.run.settings.rtol is None and self.upper - self.lower <= self.negligible
-        )
-
     def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
-        levels = levels or [Level.whole(store)]
-        ceiling = self._measure.ceiling(levels, self._ordered)
-        self._ceiling = self.run.ring.agree(ceiling + self.rounding)
-        if self._ceiling < self.upper or self.coupling is None:
-            self.upper = self._ceiling
-            self._estimate = self._goal().judge(store)[0] if self._measure.score else self.upper
-            self.keep(store)
-            if store.n_rows > 1 and self.keeps_levels:  # a later zoom changes which rows count
+        measure, portfolio, levels = self._measure, self.portfolio, levels or [Level.whole(store)]
+        if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
+            ceiling = sum(measure.of(Comonotonic(portfolio)))
+            end = End.by(Source.CLOSED_FORM, ceiling + self.rounding, opposed=False)
+        else:
+            ceiling = measure.ceiling(portfolio, levels, bool(self._order))
+            source = Source.ORDERED if self._order else Source.CELLS
+            evidence = cells_evidence(levels, portfolio, measure.steps_up)
+            end = End.by(source, ceiling + self.rounding, **evidence)
+        self._ceiling = self.agreed(end.value)
+        if self.lower_upper(end) or self.coupling is None:
+            self._estimate = self._goal().judge(store)[0] if measure.score else self.upper
+            self.coupling, self.behind = QuantileMatrix(store, portfolio.given_names), end.evidence
+            if store.n_rows > 1 and self.request.is_part:  # a later zoom changes which rows count
                 self._attained = [replace(level) for level in levels]

@@ -1,4 +1,4 @@
-"""What the searches over states share: their programmes and their couplings, side by side."""
+"""The states' couplings, side by side in one matrix of equally likely rows."""
 
 import math
 from collections.abc import Sequence
@@ -7,139 +7,132 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._bounds.bound import ConvergenceWarning
+from gpu_ra._checks import warn_caller
 from gpu_ra._laws.states import State
 from gpu_ra._matrix.assembly import assembled
-from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import Grid, GridTables
-from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
+from gpu_ra._matrix.descent import Goal, best_descent, descend
+from gpu_ra._matrix.grids import Grid, StoredTables
+from gpu_ra._matrix.matrix import QuantileMatrix, built
 from gpu_ra._matrix.run import Run
-from gpu_ra._proofs.packing import Plan
-from gpu_ra._proofs.transport import Programme
+from gpu_ra._matrix.store import Store
+from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._solve.bracket import Bracket
 from gpu_ra._solve.refinement import aligned_rows
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import Floats
 
-_CELLS = 2**24
+_CELLS, _EXACT_CELLS = 2**24, 2**26  # the latter, for rows that repeat the arrangements exactly
 _ENOUGH_ROWS = 2**19
-_FEW_SCENARIOS = 2**19  # over all states
+_RESTARTS = 4
 
 
 class Part(NamedTuple):
-    """The share of a state's tail that is rearranged. The rest is comonotonic."""
+    """The top share of a state that is rearranged. The rest is comonotonic."""
 
     mass: float = 0.0
     found: QuantileMatrix | None = None
+    least: float | None = None  #: the total that all of its rows reach, if that is the aim
+
+    @classmethod
+    def of(cls, search: Bracket) -> "Part":
+        """Of a search for a VaR or a tail probability."""
+        threshold = getattr(search.problem.measure, "threshold", None)
+        least = search.lower if threshold is None else threshold - search.portfolio.slack(threshold)
+        return cls(search.covered, search.coupling, least)
 
 
-class StatesSearch(Bracket):
-    """A bracket over states. ``rounding`` starts as that of the trusted rows' sums."""
+def side_by_side(bracket: Bracket, states: Sequence[State], parts: Sequence[Part]) -> None:
+    """Set the bracket's coupling."""
+    counts = _row_counts(states, parts, bracket.portfolio.n_risks)
 
-    def __init__(self, run: Run, states: Sequence[State], pooled: Portfolio, name: str) -> None:
-        super().__init__(run, pooled, name)
-        self.states, self.weights = list(states), np.array([state.weight for state in states])
-        self.all_atoms = all(state.portfolio.all_atoms for state in states)
-        if self.all_atoms and not pooled.whole_numbers:
-            sizes = abs(pooled.quantile([0.0, 1.0])).max(axis=1)
-            self.rounding = pooled.n_risks * EPSILON * float(pooled.counts @ sizes)
+    def columns(run: Run) -> Floats:
+        dense = np.hstack([_columns(run, *own) for own in zip(states, parts, counts, strict=True)])
+        if not (size := sum(state.places.size for state in states)):
+            return dense
+        repeats = size * np.arange(sum(counts) // size)[:, None]
+        places = np.concatenate([(repeats + state.places).ravel() for state in states])
+        return dense[:, np.argsort(places)]
 
-    def state_run(self, k: int, label: object = "") -> Run:
-        return self.run.scoped(f"{self.name}, state {k + 1} {label}")
-
-    def join(self, parts: Sequence[Part], worst: bool, objective: str) -> None:
-        """Set the coupling: equally likely rows of all the states."""
-        states, counts = self.states, _row_counts(self.states, parts, self.portfolio.n_risks)
-
-        def columns(run: Run) -> Floats:
-            each = zip(states, parts, counts, strict=True)
-            dense = np.hstack([_columns(run, *own, worst, objective) for own in each])
-            if not (size := sum(state.places.size for state in states)):
-                return dense
-            repeats = size * np.arange(sum(counts) // size)[:, None]
-            places = np.concatenate([(repeats + state.places).ravel() for state in states])
-            return dense[:, np.argsort(places)]
-
-        shape = sum(counts), self.portfolio.n_risks
-        self.coupling = assembled(self.run, columns, shape, self.portfolio.given_names)
-        self.notes = {} if states[0].places.size else {"state_rows": counts}
-        self.mark(shape[0])
-
-
-class Programmes:
-    """One linear programme a state, for a cost that is the mean of theirs."""
-
-    def __init__(self, portfolios: Sequence[Portfolio], weights: Floats) -> None:
-        self._each, self._weights = [Programme(own) for own in portfolios], weights
-        self.totals: Floats = np.concatenate([own.totals for own in self._each])
-        self.plans: list[Plan | None] = []
-        self._best = math.inf
-
-    @staticmethod
-    def suit(portfolios: Sequence[Portfolio]) -> bool:
-        return (
-            all(map(Programme.suits, portfolios))
-            and sum(map(Programme.size, portfolios)) <= _FEW_SCENARIOS
-        )
-
-    def each_least(self, costs: Floats) -> Floats:
-        edges = np.cumsum([own.totals.size for own in self._each])[:-1]
-        parts = zip(self._each, np.split(costs, edges), strict=True)
-        return np.array([own.afresh().least(part) for own, part in parts])
-
-    def least(self, costs: Floats, mass: float = 1.0, constant: float = 0.0) -> float:
-        least = float(self._weights @ self.each_least(costs))
-        if (score := constant + least / mass) < self._best:
-            self._best, self.plans = score, [own.plan for own in self._each]
-        return least
+    shape = sum(counts), bracket.portfolio.n_risks
+    bracket.coupling = assembled(bracket.run, columns, shape, bracket.portfolio.given_names)
+    bracket.notes = {} if states[0].places.size else {"state_rows": counts}
+    bracket.mark(shape[0])
 
 
 def _row_counts(states: Sequence[State], parts: Sequence[Part], n_risks: int) -> list[int]:
     """Rows that repeat the arrangements found exactly, if so few will do; else as many as fit."""
     weights = np.array([state.weight for state in states])
+    few = all(state.portfolio.all_atoms for state in states)
+    cells = [x.weight * x.portfolio.breaks() for x in states if x.portfolio.all_atoms]
     unit = sum(state.places.size for state in states)
-    cells = [
-        state.weight * own
-        for state in states
-        if state.portfolio.all_atoms
-        for own in [state.portfolio.breaks()]
-    ]
-    unit = unit if unit > 1 else aligned_rows(np.concatenate([weights, *cells]))
+    exact = unit = unit if unit > 1 else aligned_rows(np.concatenate([weights, *cells]))
     most = max(min(_CELLS // n_risks, _ENOUGH_ROWS), unit, 16 * len(states))
-    exact = unit
-    for state, (mass, found) in zip(states, parts, strict=True):
-        if found is not None and mass:
+    limit = max(_EXACT_CELLS // n_risks // 4, most)
+    for state, (mass, found, _) in zip(states, parts, strict=True):
+        if found is not None and mass and state.rows is None:
             row = state.weight * mass / found.n_rows
-            near = Fraction(row).limit_denominator(most)
-            exact = math.lcm(exact, near.denominator) if abs(near - row) < 1e-9 * row else most + 1
-    few = all(state.portfolio.all_atoms for state in states) and unit > 1
-    total = exact if few and exact <= most else most // unit * unit
+            near = Fraction(row).limit_denominator(limit)
+            exact = math.lcm(exact, near.denominator) if abs(near - row) < 1e-9 * row else limit + 1
+    total = exact if few and unit > 1 and exact <= limit else most // unit * unit
     return [max(round(weight * total), 1) for weight in weights.tolist()]
 
 
-def _columns(
-    run: Run, state: State, part: Part, n_rows: int, worst: bool, objective: str
-) -> Floats:
+def _columns(run: Run, state: State, part: Part, n_rows: int) -> Floats:
     if state.rows is not None:
         return np.tile(state.rows.T, n_rows // len(state.rows))
-    portfolio, (mass, found) = state.portfolio, part
-    cells = np.arange(n_rows, dtype=np.float64)
+    portfolio, cells = state.portfolio, np.arange(n_rows, dtype=np.float64)
     grid = Grid(0.0, 1.0, 0.0, "midpoint")
-    dense = np.array([grid.table(law, cells, n_rows) for law in portfolio.laws])[portfolio.source]
-    if not (size := min(math.ceil(mass * n_rows - 1e-6), n_rows)):
-        return dense
-    rows, share = slice(n_rows - size, None) if worst else slice(size), size / n_rows
-    if found is None or isinstance(found, Deferred) or size % found.n_rows:
-        own = (
-            Grid(1 - share, share, 0.0, "midpoint")
-            if worst
-            else Grid(0.0, share, 1 - share, "midpoint")
-        )
-        store = run.store(tables := GridTables(portfolio, own, size), tables.source)
-        goal = Goal(
-            objective, thorough=size * portfolio.n_risks < _ENOUGH_ROWS, packs=portfolio.all_atoms
-        )
-        found = QuantileMatrix(run.perform(best_descent(run, "state", store, goal, 1)).store)
-    arranged = np.tile(found.to_numpy().T, size // found.n_rows)
-    ranks = np.argsort(np.argsort(arranged, axis=1, kind="stable"), axis=1)
-    dense[:, rows] = np.take_along_axis(dense[:, rows], ranks, axis=1)
+    dense = np.array([grid.table(law, cells, n_rows) for law in portfolio.laws])
+    dense = np.maximum.accumulate(dense, axis=1)[portfolio.source]
+    if size := min(math.ceil(part.mass * n_rows - 1e-6), n_rows):
+        dense[:, -size:] = _arranged(run, dense[:, -size:], part)
     return dense
+
+
+def _arranged(run: Run, values: Floats, part: Part) -> Floats:
+    """Ascending values, arranged as the rows that were found, and further if those do not fit."""
+    (n_risks, size), found, start = values.shape, part.found, None
+    if found is not None and built(found) is not None:
+        rows = np.random.default_rng(0).permutation(found.n_rows)[np.arange(size) % found.n_rows]
+        start = np.argsort(found.take(rows).T, axis=1, kind="stable").astype(np.int32)
+        dense = np.take_along_axis(values, np.argsort(start, axis=1), axis=1)
+        if size % found.n_rows == 0 and _reaches(dense, part.least):
+            return dense
+    values, thorough = np.ascontiguousarray(values), size * n_risks < _ENOUGH_ROWS
+    goal = Goal("variance", thorough=thorough, packs=True)
+    if part.least is not None:
+        goal = Goal(
+            "min", enough=-part.least, thorough=True, least_gain=SUM_ERROR * abs(part.least)
+        )
+
+    def store() -> Store:
+        return run.store(
+            StoredTables(values, values[:, [0, -1]]), np.arange(n_risks, dtype=np.int32)
+        )
+
+    def from_found(store: Store) -> bool:
+        store.arrange([start])
+        return False
+
+    best = []
+    for restarts in range(start is None, _RESTARTS + 1, _RESTARTS - 1):
+        task = (
+            best_descent(run, "state", store(), goal, restarts)
+            if restarts
+            else descend(run, "state", store(), goal, from_found)
+        )
+        best.append(QuantileMatrix(run.perform(task).store).to_numpy().T)
+        if _reaches(best[-1], part.least):
+            return best[-1]
+    dense = max(best, key=lambda dense: dense.sum(axis=0).min())
+    warn_caller(
+        f"these equally likely rows reach {dense.sum(axis=0).min():.7g}, where the coupling "
+        f"that was proven, whose rows are not, reaches {part.least:.7g}",
+        ConvergenceWarning,
+    )
+    return dense
+
+
+def _reaches(dense: Floats, least: float | None) -> bool:
+    slack = SUM_ERROR * abs(dense).sum(axis=0)
+    return least is None or bool((dense.sum(axis=0) + slack >= least).all())

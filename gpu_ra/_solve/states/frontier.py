@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from gpu_ra._bounds.end import Evidence
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._numerics.allowances import of_row
 from gpu_ra._solve.refinement import aligned_rows
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import Floats
 
 _FINE_CELLS = 2**44  # for laws with no rows of their own
 _FINE_MARGIN = 1e-11  # the least mass that is guessed at for those
@@ -33,6 +35,7 @@ class Point(NamedTuple):
     lower: float
     upper: float
     coupling: QuantileMatrix | None = None
+    evidence: tuple[Evidence, Evidence] = ({}, {})
 
 
 class _Curve(NamedTuple):
@@ -57,15 +60,15 @@ class _Curve(NamedTuple):
 
 
 class Frontier:
-    def __init__(self, oriented: Portfolio) -> None:
-        self.oriented, self.points = oriented, list[Point]()
-        self.known = oriented.laws[0] if oriented.n_risks == 1 and oriented.all_atoms else None
-        rows = aligned_rows(oriented.breaks()) if oriented.all_atoms and self.known is None else 1
+    def __init__(self, portfolio: Portfolio) -> None:
+        self.portfolio, self.points = portfolio, list[Point]()
+        self.known = portfolio.laws[0] if portfolio.n_risks == 1 and portfolio.all_atoms else None
+        rows = aligned_rows(portfolio.breaks()) if portfolio.all_atoms and self.known is None else 1
         self._rows, self.has_rows = rows, rows > 1
         self.n_cells = rows if self.has_rows else _FINE_CELLS
         self._margin = 0.5 / rows if self.has_rows else _FINE_MARGIN
-        least, most = Comonotonic(oriented).ends()
-        slack = 0.0 if oriented.whole_numbers else (oriented.n_risks + 256) * EPSILON
+        least, most = Comonotonic(portfolio).ends()
+        slack = 0.0 if portfolio.whole_numbers else of_row(portfolio.n_risks)
         self._least, self._most = least - slack * abs(least), most + slack * abs(most)
         self._shape = self._roof = self._floor = self._first_guess()
 
@@ -134,7 +137,7 @@ class Frontier:
         if self.known is not None or total > self._most:
             return []
         starts = [float(self.guess(np.array(np.nextafter(total, np.inf)), attained=False))]
-        if self.points and not self.oriented.smooth:
+        if self.points and not self.portfolio.smooth:
             masses, _, uppers = np.array([point[:3] for point in self.points]).T
             ends = self._cell_after(masses)
             first = ends[uppers > total].max(initial=0.0)
@@ -161,13 +164,27 @@ class Frontier:
         least = np.min([np.where(total >= self._most, 0.0, np.inf), *masses], axis=0)
         return np.minimum(least, 1), 1.0 * ((least > 0) & (least <= 1))
 
+    def behind(self, total: float, side: int) -> Point:
+        """The point behind ``reached``, or on side 1 ``excluded``. Some need no evidence."""
+        if self.known is not None:
+            return Point(float(self.known.beyond(total, True, inclusive=not side)), total, total)
+        if side:
+            points = [p for p in self.points if p.upper <= total < self._most]
+            return min(
+                points, key=lambda p: p.mass, default=Point(1.0 * (total < self._most), 0, 0)
+            )
+        points = [p for p in self.points if p.lower >= total > self._least]
+        return max(points, key=lambda p: p.mass, default=Point(1.0 * (total <= self._least), 0, 0))
+
     def _first_guess(self) -> _Curve:
         """The comonotonic sum halfway down the mass, unless one risk's own quantile bars that."""
         logits = np.linspace(self._logit(0.0), self._logit(1.0), _GUESSES)
         masses = self._mass(logits).clip(self._margin / 2, 1 - self._margin / 2)
-        totals = Comonotonic(self.oriented).quantile(masses / 2, top=True)
+        totals = Comonotonic(self.portfolio).quantile(masses / 2, top=True)
         if math.isfinite(self._most):
-            drops = self.oriented.quantile(0.0, top=True) - self.oriented.quantile(masses, top=True)
+            drops = self.portfolio.quantile(0.0, top=True) - self.portfolio.quantile(
+                masses, top=True
+            )
             totals = np.minimum(totals, self._most - drops.max(axis=0))
         return _Curve(logits, totals)
 

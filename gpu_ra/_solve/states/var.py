@@ -6,87 +6,81 @@ the least and the greatest of their own, and the search is for shares at which t
 """
 
 import math
-from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from gpu_ra._laws.law import snap_distance
-from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.states import State
-from gpu_ra._matrix.run import Run
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._numerics.roots import last_true
+from gpu_ra._problem.measures.var import ValueAtRisk
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convolution import ConvolutionBound
-from gpu_ra._solve.bracket import FIXED_ROWS, NO_GAIN, RTOL_MET
-from gpu_ra._solve.states.coupling import Part, Programmes, StatesSearch
+from gpu_ra._solve.bracket import Request
+from gpu_ra._solve.states.coupling import Part, side_by_side
 from gpu_ra._solve.states.frontier import Frontier, Point
-from gpu_ra._solve.tail.pair import tail_search
-from gpu_ra._solve.tail.probability import ProbabilitySearch
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._solve.states.search import Programmes, StatesSearch
+from gpu_ra._types import Floats
 
 _ANALYTIC_ROUNDS, _ROUNDS, _PROBES = 16, 8, 40
 _SPLITS, _PARTS = 4, 4  # how often a sample's rows may be split, and into how many
-_SHARE = 0.5  # of the tolerance, for a state's own search; the rest is for unequal shares
+_SHARE = 0.5  # of the tolerance, for unequal shares
 _SETTLED = 0.125  # of the tolerance: a change in the analytic end that is not worth chasing
 _GAIN = 0.8  # a round that leaves more of the width than this has stalled
-_PADDING = 1e-12  # of a VaR of continuous laws, for the rounding of the masses
 
 
 class StatesVar(StatesSearch):
-    def __init__(self, run: Run, states: Sequence[State], pooled: Portfolio, tail: Tail) -> None:
-        super().__init__(
-            run, states, pooled, f"states, {'top' if tail.worst else 'bottom'} {tail.mass:.15g}"
-        )
+    def __init__(self, request: Request) -> None:
+        tail, mirrored = request.problem.measure.tail, request.problem.portfolio.mirror
+        super().__init__(request, f"states, {'bottom' if mirrored else 'top'} {tail.mass:.15g}")
         self._tail, self._snap = tail, float(snap_distance(tail.mass))
-        oriented = (
-            state.portfolio if tail.worst else state.portfolio.negated() for state in states
-        )
-        self._frontiers = [Frontier(portfolio) for portfolio in oriented]
+        self._frontiers = [Frontier(state.portfolio) for state in self.states]
+        self._reaching: list[Point] = []
         self._splits = _SPLITS * any(own.has_rows for own in self._frontiers)
-        slight = _SETTLED * run.settings.tolerance * min(tail.mass, tail.outside) / len(states)
+        slight = (
+            _SETTLED * self.run.settings.tolerance * min(tail.mass, tail.outside) / len(self.states)
+        )
         self._slight: list[float] = (slight / self.weights).tolist()  #: each state's, in its mass
 
     def estimate(self) -> float:
-        return self.lower + self.rounding if self.all_atoms else (self.lower + self.upper) / 2
+        return min(self.lower + self.rounding, self.upper) if self.all_atoms else super().estimate()
 
-    def refine(self) -> Task[str]:
+    def refine(self) -> Task[Status]:
         self._exclude_analytically()
         while self._split_cells():
             before = self.upper
             self._exclude_analytically()
             if not before - self.upper > 4 * _SETTLED * self.allowed(self.upper):
                 break
-        reason, stalls = FIXED_ROWS if self.run.settings.n_rows else NO_GAIN, 0
+        reason, stalls = Status.FIXED_ROWS if self.run.settings.n_rows else Status.NO_GAIN, 0
         for turn in range(_ROUNDS):
-            before = self.upper - self.lower
+            before = self.width
             masses = self._programmed() if turn == 0 else None
             if turn:
                 yield from self._find_steps(turn)
             if not self.closed():
                 yield from self._search(self._shares() if masses is None else masses, turn)
-            self.trace.append((0, self.upper - self.lower))
-            if self.closed() or (halted := self.run.halted()):
-                reason = RTOL_MET if self.closed() else halted
+            self.trace.append((0, self.width))
+            if done := Status.RTOL_MET if self.closed() else self.halted():
+                reason = done
                 break
-            if turn and not self.upper - self.lower < _GAIN * before:
+            if turn and not self.width < _GAIN * before:
                 if (stalls := stalls + 1) > 1:
                     break
                 self._split_cells()
                 self._exclude_analytically()
-        level = self.lower + self._padding(self.lower)
-        reaching = ([p for p in own.points if p.lower >= level] for own in self._frontiers)
         parts = [
-            max((Part(p.mass, p.coupling) for p in own), key=lambda x: x.mass, default=Part())
-            for own in reaching
+            Part(p.mass, p.coupling, p.lower) if p.coupling else Part() for p in self._reaching
         ]
-        self.join(parts, self._tail.worst, "min" if self._tail.worst else "max")
+        side_by_side(self, self.states, parts or [Part()] * len(self.states))
         return reason
 
     def _split_cells(self) -> bool:
         """Count the samples' masses more finely, if that is still allowed."""
-        if not self._splits or self.run.halted():
+        if not self._splits or self.halted():
             return False
         self._splits -= 1
         for own in self._frontiers:
@@ -100,19 +94,19 @@ class StatesVar(StatesSearch):
             self.show("convolution bounds")
             near, n_bounds = _SETTLED * self.allowed(level), 0
             for own, least in zip(self._frontiers, self._slight, strict=True):
-                masses = self.run.ring.agree(own.doubts(level, near, least))
-                own.learn(*(Point(m, -math.inf, self._roof(own.oriented, m)) for m in masses))
+                masses = self.agreed(own.doubts(level, near, least))
+                own.learn(*(self._roof(own, mass) for mass in masses))
                 n_bounds += len(masses)
             self._update()
             before, level = level, self._level(attained=False)
             settled = abs(level - before) <= near and self.upper - level <= near
-            if not n_bounds or self.run.halted() or settled:
+            if not n_bounds or self.halted() or settled:
                 return
 
     def _find_steps(self, turn: int) -> Task[None]:
         """Search the states that have few rows in the tail, on both sides of the level guessed."""
         for probe in range(_PROBES):
-            if self.closed() or self.run.halted():
+            if self.closed() or self.halted():
                 return
             level = self._level(attained=True)
             near = self.allowed(level)
@@ -120,15 +114,17 @@ class StatesVar(StatesSearch):
             for total, margin in ((level, near), (level + _SHARE * near, 0.0)):
                 each = zip(self._frontiers, self._slight, strict=True)
                 masses = [own.step(total, margin, slight) or 0.0 for own, slight in each]
-                if self.lower < total < self.upper and any(masses := self.run.ring.agree(masses)):
+                if self.lower < total < self.upper and any(masses := self.agreed(masses)):
                     yield from self._search(masses, f"{turn}.{probe}")
                     break
             else:
                 return
 
-    def _roof(self, oriented: Portfolio, mass: float) -> float:
-        bound: float = self.run.ring.agree(ConvolutionBound(oriented, mass).search())
-        return float(np.floor(bound)) if oriented.whole_numbers else bound
+    def _roof(self, frontier: Frontier, mass: float) -> Point:
+        bound = ConvolutionBound(frontier.portfolio, mass)
+        value = self.agreed(bound.search())
+        value = float(np.floor(value)) if frontier.portfolio.whole_numbers else value
+        return Point(mass, -math.inf, value, evidence=({}, bound.end().evidence))
 
     def _level(self, attained: bool) -> float:
         """The total that the tail's mass is guessed to reach."""
@@ -150,39 +146,43 @@ class StatesVar(StatesSearch):
         spare, wanted = self.weights @ (more - fewer), self._tail.mass - self.weights @ fewer
         masses = fewer + (more - fewer) * np.clip(wanted / (spare or 1), 0, 1)
         shares = [own.whole_cells(m) for own, m in zip(self._frontiers, masses, strict=True)]
-        agreed: list[float] = self.run.ring.agree(shares)
+        agreed: list[float] = self.agreed(shares)
         return agreed
 
     def _programmed(self) -> list[float] | None:
         """For few atoms, the greatest total that the programmes cannot rule out, and its masses."""
-        oriented = [own.oriented for own in self._frontiers]
-        if self.run.settings.n_rows or not Programmes.suit(oriented):
+        portfolios = [state.portfolio for state in self.states]
+        if self.run.settings.n_rows or not Programmes.suit(portfolios):
             return None
-        programmes = Programmes(oriented, self.weights)
-        levels, masses = np.unique(programmes.totals), np.ones(len(oriented))
+        programmes, end = Programmes(portfolios, self.weights), End.by(Source.RANGE, math.inf)
+        levels, masses = np.unique(programmes.totals), np.ones(len(portfolios))
+        levels = levels[np.diff(levels, append=math.inf) > 2 * self.rounding]
         first, stop = 1, levels.size
         while first < stop:
             middle = (first + stop) // 2
-            most = -programmes.each_least(
-                -1.0 * (programmes.totals >= levels[middle] - self.rounding)
+            at = (
+                float(levels[middle - 1] + self.rounding)
+                + (levels[middle] - levels[middle - 1]) / 1e3
             )
-            if self.weights @ most < self._tail.mass - 4 * self._snap:
-                stop = middle
+            least, prices = programmes.least(-1.0 * (programmes.totals >= at))
+            if -least < self._tail.mass - 4 * self._snap:
+                value = levels[middle - 1] + self.rounding
+                stop, end = middle, End.by(Source.TRANSPORT, value, prices=[prices | {"at": at}])
             else:
-                first, masses = middle + 1, most
-        self.upper, masses = self.run.ring.agree(
-            (min(self.upper, levels[first - 1] + self.rounding), masses)
-        )
+                first, masses = middle + 1, -programmes.each_least
+        self.lower_upper(end)
+        masses = self.agreed(masses)
         return [float(Fraction(mass).limit_denominator(10**6)) for mass in masses.clip(0, 1)]
 
     def _search(self, masses: list[float], label: object) -> Task[None]:
         def one(k: int, mass: float) -> Task[None]:
-            tail = Tail(self._tail.worst, mass, 1 - mass)
-            search = tail_search(self.state_run(k, label), self.states[k].portfolio, tail, False)
-            search.share = _SHARE
+            search = self.in_state(k, ValueAtRisk(Tail(mass, 1 - mass)), label)
             yield from search.refine()
             self.sweeps += search.sweeps
-            self._frontiers[k].learn(Point(mass, search.lower, search.upper, search.coupling))
+            evidence = search.ends[0].evidence, search.ends[1].evidence
+            self._frontiers[k].learn(
+                Point(mass, search.lower, search.upper, search.coupling, evidence)
+            )
 
         yield from together(
             one(k, mass)
@@ -210,46 +210,14 @@ class StatesVar(StatesSearch):
 
         lower = float(last_true(reached, -np.inf, np.inf))
         upper = float(np.nextafter(last_true(open_, -np.inf, np.inf), np.inf)) + 0.0
-        self.lower = max(self.lower, lower - self._padding(lower))
-        self.upper = min(self.upper, upper + self._padding(upper))
+        for side, (total, move) in enumerate(
+            [(lower, self.raise_lower), (upper, self.lower_upper)]
+        ):
+            points = [own.behind(total, side) for own in self._frontiers]
+            each = [{"mass": point.mass, "of": point.evidence[side]} for point in points]
+            value = total + (2 * side - 1) * self._padding(total)
+            if move(End.by(Source.SHARES, value, at=total, each=each)) and not side:
+                self._reaching = points
 
     def _padding(self, total: float) -> float:
-        return self.rounding if self.all_atoms or math.isinf(total) else _PADDING * abs(total)
-
-
-class StatesProbability(StatesSearch):
-    def __init__(
-        self, run: Run, states: Sequence[State], pooled: Portfolio, threshold: float, worst: bool
-    ) -> None:
-        super().__init__(run, states, pooled, f"states, {worst=}, threshold {threshold!r}")
-        self._threshold, self._worst, self._estimate = threshold, worst, math.nan
-
-    def estimate(self) -> float:
-        return self._estimate
-
-    def refine(self) -> Task[str]:
-        found = yield from together(map(self._one, range(len(self.states))))
-        lowers, uppers, estimates, parts, reasons = zip(*found, strict=True)
-        self.lower = max(math.fsum(self.weights * lowers) * (1 - 4 * EPSILON), 0.0)
-        self.upper = min(math.fsum(self.weights * uppers) * (1 + 4 * EPSILON), 1.0)
-        self._estimate, self.rounding = math.fsum(self.weights * estimates), 16 * EPSILON
-        self.join(parts, self._worst, "min" if self._worst else "max")
-        widest = np.argmax(self.weights * np.subtract(uppers, lowers))
-        return (
-            RTOL_MET if self.closed() else NO_GAIN if "met" in reasons[widest] else reasons[widest]
-        )
-
-    def _one(self, k: int) -> Task[tuple[float, float, float, Part, str]]:
-        state = self.states[k]
-        if state.rows is not None:  # a sum that is the threshold but for rounding counts as on it
-            edge = self._threshold + (-self.rounding if self._worst else self.rounding)
-            mass = float(state.portfolio.laws[0].beyond(edge, top=True, inclusive=self._worst))
-            return mass, mass, mass, Part(), RTOL_MET
-        search = ProbabilitySearch(
-            self.state_run(k), state.portfolio, self._threshold, self._worst, False
-        )
-        reason = yield from search.refine()
-        self.sweeps += search.sweeps
-        part = Part(search.lower if self._worst else 1 - search.upper, search.coupling)
-        estimate = min(max(search.estimate(), search.lower), search.upper)
-        return search.lower, search.upper, estimate, part, reason
+        return self.rounding if self.all_atoms or math.isinf(total) else SUM_ERROR * abs(total)

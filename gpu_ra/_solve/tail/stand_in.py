@@ -1,7 +1,8 @@
 """A few awkward risks among many whose densities fall.
 
-The engine arranges the awkward risks, with some companions, so that their sum stays above that of
-a few laws whose densities do fall. Those stand-ins then mix with all the others, by the theorem.
+The engine arranges the awkward risks, with some companions, so that their sum stays above *one*
+stand-in whose density does fall. The stand-in then mixes with all the others, by the theorem. It
+must be one: the engine would couple several in one way, and the theorem in another.
 """
 
 import math
@@ -9,14 +10,16 @@ import math
 import numpy as np
 
 from gpu_ra import _clock
+from gpu_ra._bounds.end import End, Source
 from gpu_ra._checks import naming
 from gpu_ra._laws.numerical.numeric import check_ascending
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import StoredTables
-from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._proofs.peeling import Centre
+from gpu_ra._proofs import mixing
+from gpu_ra._proofs.peeling import Centre, Peel
+from gpu_ra._solve.tail.grid import TailSearch
 from gpu_ra._types import EPSILON, Floats, Mask
 
 _COMPANIONS = (12, 40, 120)  # beyond one for each awkward risk; more can absorb a larger one
@@ -27,45 +30,62 @@ _LEAST_ROWS = 2**10
 _ROW_MARGIN = 1.25  # a grid loses half a cell, so this spends 40% of the width that is allowed
 _RAMP = 2.0  # times what convexity loses is spread evenly over a stand-in
 _STAND_IN_MEAN = 0.3  # of the gap; a falling density's mean cannot pass 0.5
+_TOP = 1 - 1e-4  # of the gap, which leaves room for a checker's coarser integrals
 _PATIENCE = 0.05
 
 
-def companions(portfolio: Portfolio, falls: Mask) -> list[int]:
-    """The numbers of companions that are worth trying, if any are."""
-    n_awkward = int(portfolio.counts[~falls].sum())
-    counts = (n_awkward + extra for extra in _COMPANIONS)
-    return [n for n in counts if _LEAST_SAVING * (n_awkward + n) <= portfolio.n_risks]
-
-
-def shortfall(
-    run: Run, name: str, portfolio: Portfolio, falls: Mask, centre: Centre, allowed: float
-) -> Task[tuple[float, int]]:
-    """How far under its mean the centre's sum may have to fall, and the sweeps spent on it."""
-    awkward, others = (portfolio.source[falls[portfolio.source] == side] for side in (False, True))
-    excess, gap = (centre.means - centre.lows)[:, 0], centre.mean - centre.rounding - centre.floor
-    others = others[np.argsort(-excess[others], kind="stable")]
-    ranges = np.minimum(portfolio.quantile(centre.starts, top=True) - centre.lows, gap)[:, 0]
-    least, sweeps = math.inf, 0
+def lower_end(
+    search: TailSearch, falls: Mask, upper: float, widest: float
+) -> Task[tuple[tuple[End, Floats] | None, int]]:
+    """The end with each law's part of it, if this argument applies; and the sweeps spent on it."""
+    portfolio, mass, source = search.portfolio, search.tail.mass, search.portfolio.source
+    awkward, others = (np.flatnonzero(falls[source] == side) for side in (False, True))
+    counts = [awkward.size + extra for extra in _COMPANIONS]
+    counts = [n for n in counts if _LEAST_SAVING * (awkward.size + n) <= portfolio.n_risks]
+    if not counts:
+        return None, 0
+    peel = Peel(portfolio, mass, recorded=True)
+    peeled, centre = search.agreed(
+        mixing.mixable_centre(search.outer, peel, widest / 8, widest / 4)
+    )
+    if centre is None:
+        return None, 0
+    excess, gap = (
+        (centre.means - centre.lows)[source, 0],
+        centre.mean - centre.rounding - centre.floor,
+    )
+    others, allowed = (
+        others[np.argsort(-excess[others], kind="stable")],
+        widest - (upper - centre.mean),
+    )
+    room = np.searchsorted(np.cumsum(excess[others]), _STAND_IN_MEAN * gap - excess[awkward].sum())
+    ranges = np.minimum(portfolio.quantile(centre.starts, top=True) - centre.lows, gap)[source, 0]
     cells = min(_MAX_CELLS, _CELLS_PER_SECOND * _clock.seconds_left())
-    for count in companions(portfolio, falls) if gap > 0 else ():
+    stages, ends, sweeps = np.array(peel.history)[:, source], list[End](), 0
+    for count in sorted({min(count, int(room)) for count in counts} - {0}):
         chosen = np.append(awkward, others[:count])
-        mean = float(excess[chosen].sum())
-        copies = max(math.ceil(mean / (_STAND_IN_MEAN * gap)), 1)
-        wanted = _ROW_MARGIN * (ranges[chosen].sum() + min(copies * gap, 2 * ranges[chosen].sum()))
+        wanted = _ROW_MARGIN * (ranges[chosen].sum() + min(gap, 2 * ranges[chosen].sum()))
         n_rows = min(wanted / max(allowed, 1e-300), cells / chosen.size)
-        n_rows = run.ring.agree(max(math.ceil(n_rows), _LEAST_ROWS))
-        windows = np.array([_window(portfolio, centre, law, n_rows) for law in chosen])
-        stand_in = _stand_in(windows.sum(axis=0) / copies, mean / copies, gap)
+        n_rows = search.agreed(max(math.ceil(n_rows), _LEAST_ROWS))
+        windows = np.array([_window(portfolio, centre, law, n_rows) for law in source[chosen]])
+        stand_in = _stand_in(windows.sum(axis=0), float(excess[chosen].sum()), gap * _TOP)
         values = np.vstack([windows, -stand_in[:0:-1]])
-        source = np.minimum(np.arange(chosen.size + copies), chosen.size).astype(np.int32)
-        store = run.store(StoredTables(values, values[:, [0, -1]]), source)
+        columns = np.arange(len(values), dtype=np.int32)
+        store = search.run.store(StoredTables(values, values[:, [0, -1]]), columns)
         goal = Goal("min", floor=0.0, enough=allowed, patience=_PATIENCE)
-        outcome = yield from best_descent(run, f"{name}, {count} companions", store, goal, 1)
-        least = min(least, outcome.score + store.rounding(store.magnitude))
-        sweeps += outcome.descent.sweeps
-        if run.ring.agree(least <= allowed) or run.halted():
+        name = f"{search.name}, {count} companions"
+        outcome = yield from best_descent(search.run, name, store, goal, 1)
+        shortfall, sweeps = (
+            outcome.score + store.rounding(store.magnitude),
+            sweeps + outcome.descent.sweeps,
+        )
+        evidence = {"mass": mass, "target": peel.target, "stages": stages, "risks": chosen}
+        evidence |= {"stand_in": stand_in, "orders": np.vstack(list(outcome.store.orders()))}
+        value = min(peeled, centre.mean - shortfall - centre.rounding)
+        ends.append(End.by(Source.STAND_IN, value, **evidence))
+        if search.agreed(shortfall <= allowed) or search.halted():
             break
-    return least, sweeps
+    return ((max(ends, key=lambda end: end.value), centre.means) if ends else None), sweeps
 
 
 def _window(portfolio: Portfolio, centre: Centre, law: int, n_rows: int) -> Floats:

@@ -1,58 +1,71 @@
 """A tail search that tries the mixing theorem first, and rearranges only if that leaves a gap."""
 
 import math
+from functools import partial
 
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._proofs import mixing
-from gpu_ra._solve.bracket import BY_THEOREM, NEAR_ZERO
+from gpu_ra._proofs.peeling import Peel
 from gpu_ra._solve.tail import stand_in
 from gpu_ra._solve.tail.grid import TailSearch
 from gpu_ra._solve.tail.witness import witness
+from gpu_ra._types import Floats
 
 _AIM = 0.9  # of the width that is wanted, which leaves the rest to rounding
+#: A checker's integrals are coarser than ours, so its evidence aims lower by this share of the
+#: value; or where the value is a threshold, it covers less by this share of the probability.
+_EASED_VALUE, _EASED_MASS = 1e-5, 3e-4
+
+_NONE = End.by(Source.RANGE, -math.inf), None
 
 
 class TheoremSearch(TailSearch):
     """The theorem's end is taken last, so that it cannot hide what more rows still gain."""
 
-    def refine(self) -> Task[str]:
+    def refine(self) -> Task[Status]:
         self.show("mixing theorem")
-        proven, parts = self.run.ring.agree((yield from self._prove()))
-        width, reason = self.upper - proven, BY_THEOREM
-        if proven <= 0 <= self.upper and self.threshold is None and width <= self.negligible:
-            reason = NEAR_ZERO
+        end, parts = yield from self._prove()
+        width, status = self.upper - self.agreed(end.value), Status.BY_THEOREM
+        if self.upper - width <= 0 <= self.upper and not self.decision and width <= self.negligible:
+            status = Status.NEAR_ZERO
         elif not width <= self._allowed():
-            reason = yield from super().refine()
-        if proven > self.lower:
-            self.lower = self._attained = proven
-            self.parts, self._rows, self.rounding = parts, 0, 0.0
-            names = self.portfolio.given_names
-            self.coupling = witness(self.run, self.oriented, self.tail, proven, names)
+            status = yield from super().refine()
+        if self.raise_lower(end):
+            self._total, self.parts, self._rows, self.rounding = self.lower, parts, 0, 0.0
+            self.coupling = witness(self.run, self.portfolio, self.tail, self.lower)
             self.mark(0)
-        return BY_THEOREM if self.closed() and not self._rows else reason
+        return Status.BY_THEOREM if self.closed() and not self._rows else status
 
     def estimate(self) -> float:
         return super().estimate() if self._rows else self.upper
 
     def _allowed(self) -> float:
         """The widest bracket that would count as closed."""
-        return self.target() / (1 + self.run.settings.tolerance * (self.threshold is None))
+        return self.target() / (1 + self.run.settings.tolerance * (self.decision is None))
 
-    def _prove(self) -> Task[mixing.End]:
-        outer, widest = self.outer, _AIM * self._allowed()
-        falls, rises = self.oriented.monotone(self.tail.mass)
+    def _prove(self) -> Task[tuple[End, Floats | None]]:
+        """A lower end, and each law's mean in the rows that attain it, if a centre of rows does."""
+        outer, portfolio, widest = self.outer, self.portfolio, _AIM * self._allowed()
+        mass, (falls, rises) = self.tail.mass, portfolio.monotone(self.tail.mass)
+        eased = mass - _EASED_MASS * min(mass, self.tail.outside) * bool(self.decision)
         if not math.isfinite(self.upper):
-            return -math.inf, None
+            return _NONE
         if rises.all() and not (falls.all() and outer.held_to_width):
-            return mixing.rising_end(self.oriented, self.tail.mass)
+            lower, parts = mixing.rising_end(portfolio, mass)
+            return End.by(Source.RISING, lower, mass=eased), parts
         if falls.all():
-            return mixing.falling_end(outer, widest)
-        if not (outer.settled and stand_in.companions(self.oriented, falls)) or outer.held_to_width:
-            return -math.inf, None
-        peeled, centre = self.run.ring.agree(mixing.mixable_centre(outer, widest / 4))
-        if centre is None:
-            return peeled, None
-        allowed = widest - (self.upper - centre.mean)
-        task = stand_in.shortfall(self.run, self.name, self.oriented, falls, centre, allowed)
-        shortfall, self.sweeps = yield from task
-        return min(peeled, centre.mean - shortfall - centre.rounding), centre.means
+            lower, parts = mixing.falling_end(outer, widest)
+            size = max(abs(lower), 1e-2 * outer.peel.size)
+            target, rise = lower - _EASED_VALUE * size, _EASED_VALUE * size / 4
+            if outer.held_to_width:
+                target, rise = outer.peel.target, rise / 1000
+            elif self.decision:
+                target = self.decision.threshold
+            stages = partial(Peel.stages, portfolio, eased, target, rise)
+            return End.by(Source.PEEL, lower, mass=eased, target=target, stages=stages), parts
+        if self.agreed(not outer.settled or outer.held_to_width):
+            return _NONE
+        found, self.sweeps = yield from stand_in.lower_end(self, falls, self.upper, widest)
+        return found or _NONE

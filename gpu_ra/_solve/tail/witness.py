@@ -4,7 +4,6 @@ The midpoints of the tails' cells are rearranged. Where a row falls short of the
 values then move up within their cells, so each column still has one value from every cell.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +13,10 @@ from gpu_ra._matrix.descent import Goal, best_descent, tail_score
 from gpu_ra._matrix.grids import StoredTables
 from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.store import VALUE_ULPS, Store
+from gpu_ra._matrix.store import Store
+from gpu_ra._numerics.allowances import of_row
 from gpu_ra._problem.tail import Tail
-from gpu_ra._types import EPSILON, Floats
+from gpu_ra._types import Floats
 
 _CELLS = 2**22  # about a second's work
 _ROWS = (64, 2**14)
@@ -24,41 +24,39 @@ _PATIENCE = 0.01
 _DEEPEST = 1e-30  # of the tail: how far the top cell's value may be sought
 
 
-def witness(
-    run: Run, oriented: Portfolio, tail: Tail, lower: float, names: Sequence[str] | None
-) -> QuantileMatrix:
-    """A matrix of the tail, whose measure is ``lower`` or more for the ``oriented`` laws."""
-    n_rows = min(max(_CELLS // oriented.n_risks, _ROWS[0]), _ROWS[1])
+def witness(run: Run, portfolio: Portfolio, tail: Tail, lower: float) -> QuantileMatrix:
+    """A matrix of the tail, whose measure is ``lower`` or more."""
+    n_rows = min(max(_CELLS // portfolio.n_risks, _ROWS[0]), _ROWS[1])
     settings = replace(run.settings, checkpoint=None, progress=False)
 
     def build() -> Store:
         with run.ring.joined():
-            return _build(Run(settings, run.ring), oriented, tail, lower, n_rows)
+            return _build(Run(settings, run.ring), portfolio, tail, lower, n_rows)
 
-    return Deferred(build, (n_rows, oriented.n_risks), names)
+    return Deferred(build, (n_rows, portfolio.n_risks), portfolio.given_names)
 
 
-def _build(run: Run, oriented: Portfolio, tail: Tail, lower: float, n_rows: int) -> Store:
+def _build(run: Run, portfolio: Portfolio, tail: Tail, lower: float, n_rows: int) -> Store:
     cells = np.arange(n_rows, 0, -1.0)
 
     def values_at(depths: Floats) -> Floats:
         return np.maximum.accumulate(
-            oriented.quantile(tail.mass / n_rows * depths, top=True), axis=1
+            portfolio.quantile(tail.mass / n_rows * depths, top=True), axis=1
         )
 
     middles = values_at(cells - 0.5)
-    store = run.store(StoredTables(middles, middles[:, [0, -1]]), oriented.source)
+    store = run.store(StoredTables(middles, middles[:, [0, -1]]), portfolio.source)
     score = tail_score(tail.width / tail.mass, top=False) if tail.width else None
     goal = Goal("min", score, floor=-lower, patience=_PATIENCE)
     store = run.perform(best_descent(run, "witness", store, goal, 1)).store
     ranks = np.argsort(np.vstack(list(store.orders())), axis=1)
-    dense, sums = middles[oriented.source[:, None], ranks], store.engine.download(store.sums)
-    aim = lower + 4 * (oriented.n_risks + VALUE_ULPS) * EPSILON * abs(dense).sum(axis=0)
+    dense, sums = middles[portfolio.source[:, None], ranks], store.engine.download(store.sums)
+    aim = lower + 4 * of_row(portfolio.n_risks) * abs(dense).sum(axis=0)
     # A law with atoms has no value between two of its own.
-    steps = ~np.logical_or(*oriented.monotone(tail.mass))[oriented.source]
-    reach, top = 1.0, 0.1 / oriented.n_risks
+    steps = ~np.logical_or(*portfolio.monotone(tail.mass))[portfolio.source]
+    reach, top = 1.0, 0.1 / portfolio.n_risks
     while True:
-        highs = values_at(np.maximum(cells - reach, top))[oriented.source[:, None], ranks]
+        highs = values_at(np.maximum(cells - reach, top))[portfolio.source[:, None], ranks]
         shares = _shares_needed(tail, sums - aim, (highs - dense).sum(axis=0))
         if shares.max() <= 1 or reach > n_rows:
             break
@@ -66,9 +64,9 @@ def _build(run: Run, oriented: Portfolio, tail: Tail, lower: float, n_rows: int)
         reach, top = (reach, top**2) if top > _DEEPEST else (2 * reach, top)
     shares = np.minimum(shares, 1)
     dense = np.where(steps[:, None] & (shares > 0), highs, dense + shares * (highs - dense))
-    orders = np.argsort(dense := tail.sign * dense, axis=1, kind="stable")
+    orders = np.argsort(dense, axis=1, kind="stable")
     dense = np.take_along_axis(dense, orders, axis=1)
-    source = np.arange(oriented.n_risks, dtype=np.int32)
+    source = np.arange(portfolio.n_risks, dtype=np.int32)
     store = run.store(StoredTables(dense, dense[:, [0, -1]]), source, store.engine)
     store.arrange([orders.astype(np.int32)])
     return store

@@ -1,0 +1,161 @@
+"""A caller's marginals and keywords, checked, and the problems that they state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._api.cautions import cautions
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.end import Evidence
+from gpu_ra._checks import check_choice, check_flag, check_number
+from gpu_ra._laws import joint
+from gpu_ra._laws.listing import Listing
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.states import States, unpacked
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._numerics.allowances import CAP_PRECISION
+from gpu_ra._options import AGGREGATES, KNOWLEDGE
+from gpu_ra._order.checks import require_order
+from gpu_ra._problem import knowledge as known
+from gpu_ra._problem.measures.base import Measure
+from gpu_ra._problem.measures.var import Quantiles
+from gpu_ra._problem.problem import Problem, Sense
+from gpu_ra._solve.bracket import Request
+from gpu_ra._solve.capped.search import is_slack, variance_limit
+from gpu_ra._solve.result import offer_rows, result
+from gpu_ra._solve.tail.two_grid import two_grid_range
+from gpu_ra._table import solver_for
+from gpu_ra._types import Marginals
+
+Case = tuple[Measure, Sense]
+
+
+class Question:
+    def __init__(
+        self,
+        marginals: Marginals,
+        options: Mapping[str, Any],
+        ordered: bool = False,
+        two_grid: bool = False,
+    ) -> None:
+        given = {name: options[name] for name in KNOWLEDGE if options.get(name) is not None}
+        self._aggregate = check_choice(given.get("aggregate", "sum"), "aggregate", AGGREGATES)
+        if self._aggregate == "sum":
+            given.pop("aggregate", None)
+        self._ordered, self._two_grid = (
+            check_flag(ordered, "ordered"),
+            check_flag(two_grid, "two_grid"),
+        )
+        self._names = [*["ordered=True"] * self._ordered, *given]
+        self._names += ["states"] * isinstance(marginals, States)
+        if len(self._names) > 1 and set(self._names) != {"factor", "trusted"}:
+            raise ValueError(f"{self._names[0]} and {self._names[-1]} cannot be given together")
+        if self._two_grid and self._names:
+            raise ValueError(f"the two-grid range is not defined with {self._names[0]}")
+        self.parameters = {name: given[name] for name in ("aggregate",) if name in given}
+        for name in {"max_variance", "max_correlation"} & given.keys():
+            self.parameters[name] = value = check_number(given[name], name)
+            if value < 0 if name == "max_variance" else abs(value) > 1:
+                limits = "not be negative" if name == "max_variance" else "lie between -1 and 1"
+                raise ValueError(f"{name} must {limits}, not {value:g}")
+        self._as_given = marginals
+        if {"factor", "trusted"} & given.keys():
+            marginals, self.observed = joint.split(
+                marginals, *map(given.get, ("factor", "trusted"))
+            )
+        self._states, laws = (
+            unpacked(marginals) if isinstance(marginals, States) else ([], marginals)
+        )
+        self._listing = laws if isinstance(laws, Portfolio) else Listing.of(laws)
+        if "trusted" in given:
+            self.parameters["trusted"] = sum(s.weight for s in self._states if s.rows is not None)
+        if {"factor", "states"} & {*self._names}:
+            self.parameters["states"] = sum(state.rows is None for state in self._states)
+        self._portfolio: Portfolio | None = None
+
+    @cached_property
+    def observed(self) -> joint.Observed | None:
+        """The marginals as joint outcomes, if they are samples of one length."""
+        if not isinstance(self._listing, Listing):
+            return None
+        return joint.observed(self._as_given, self._listing, self._aggregate)
+
+    def portfolio(self, cases: Sequence[Case] = ()) -> Portfolio:
+        """The laws, read once. Of large samples, only the top that the cases depend on."""
+        if self._portfolio is None:
+            top = None
+            if cases and not self._names and all(measure.reads_tail for measure, _ in cases):
+                top = max(
+                    m.tail.mass if isinstance(m, Quantiles) and sense is Sense.WORST else 1.0
+                    for m, sense in cases
+                )
+            self._portfolio = Portfolio.of(self._listing, top)
+        return self._portfolio
+
+    def bounds(self, run: Run, header: list[Any], cases: Sequence[Case]) -> Task[list[Bound]]:
+        """Each case's bound, found as one batch. A checkpoint knows the call by ``header``."""
+        portfolio, states = self.portfolio(cases), self._states
+        knowledge = self._knowledge(portfolio)
+        facts = [self.parameters] * bool(self.parameters)
+
+        def described(laws: Portfolio) -> list[Any]:
+            each = ([state.weight, state.portfolio.describe()] for state in states)
+            return [*header, laws.describe(), *facts, *each]
+
+        run.declare(
+            lambda: described(portfolio),
+            len(cases) * max(len(states), 1),
+            lambda: described(states[0].portfolio if states else Portfolio.of(self._listing)),
+        )
+        return together(self._bound(run, Problem(portfolio, *case, knowledge)) for case in cases)
+
+    def _knowledge(self, portfolio: Portfolio) -> known.Knowledge:
+        if self._ordered:
+            require_order(*portfolio.pair("ordered=True"), portfolio.names)
+            return known.Ordered()
+        if self._states:
+            return known.InStates(tuple(self._states))
+        if self._aggregate != "sum":
+            product = self._aggregate == "product"
+            return known.Product() if product else known.Extreme(self._aggregate == "max")
+        if not self._names:
+            return known.Unknown()
+        given = map(self.parameters.get, ("max_variance", "max_correlation"))
+        cap = self.parameters["max_variance"] = variance_limit(portfolio, *given)
+        met = self.observed is not None and self.observed.totals.var() <= cap * (1 + CAP_PRECISION)
+        return known.VarianceCap(cap, is_slack(portfolio, cap), bool(met))
+
+    def _bound(self, run: Run, problem: Problem[Any]) -> Task[Bound]:
+        measure = problem.measure
+        bracket = solver_for(Request(run, problem, solver_for, on_grid=self._two_grid))
+        status = yield from bracket.refine()
+        may_gain = not run.settings.n_rows and (self._names or not bracket.closed())
+        if may_gain and (rows := self._admissible_rows(problem.knowledge)) is not None:
+            offer_rows(bracket, rows)
+        name = f"{problem.sense}_{measure.name}"
+        name = {"worst_variance": "max_variance", "best_variance": "min_variance"}.get(name, name)
+        parameters = (
+            measure.parameters | self.parameters | ({"ordered": True} if self._ordered else {})
+        )
+        bound = result(bracket, status, name, parameters, self._facts())
+        for message in cautions(problem, bound, run.settings.tolerance):
+            run.caution(message)
+        if self._two_grid:
+            found = yield from two_grid_range(run, problem, bound.n_rows)
+            return replace(bound, two_grid_range=found)
+        return bound
+
+    def _admissible_rows(self, knowledge: known.Knowledge) -> joint.Observed | None:
+        if (rows := self.observed) is None or not getattr(knowledge, "met", True):
+            return None
+        return None if self._ordered and np.greater(*rows.columns()).any() else rows
+
+    def _facts(self) -> Evidence:
+        """Which rows of the table each state has."""
+        if not (self._states and self._states[0].places.size):
+            return {}
+        return {"states": [{"rows": s.places, "trusted": s.rows is not None} for s in self._states]}

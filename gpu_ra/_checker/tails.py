@@ -1,0 +1,270 @@
+"""Ends of a worst VaR over the top ``mass``, or of the mean of that tail's lowest ``width``."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_ra._checker import sums
+from gpu_ra._checker.risks import (
+    EDGE,
+    Array,
+    Effort,
+    Risk,
+    each,
+    integrals,
+    mean,
+    need,
+    placed,
+    premiums,
+    range_mean,
+    slices,
+)
+
+
+class Tail(NamedTuple):
+    risks: Sequence[Risk]
+    mass: float
+    width: float
+    effort: Effort
+
+    def at(self, depths: Any, high: bool = False) -> Array:
+        """Each risk's values at its own depths."""
+        depths = np.broadcast_to(depths, (len(self.risks), *np.shape(depths)[1:]))
+        return np.array(each(lambda risk, own: risk.at(own, high), self.risks, depths))
+
+    def of_rows(self, totals: Array, weights: Array) -> float:
+        if not self.width:
+            return float(totals.min())
+        return -range_mean(-totals, weights / weights.sum(), 0, self.width / self.mass)
+
+
+def end(tail: Tail, upper: bool, evidence: dict[str, Any]) -> float:
+    checks = _UPPER if upper else _LOWER
+    need(evidence.get("kind") in checks, f"{evidence.get('kind')} cannot give this end")
+    value = checks[evidence["kind"]](tail, evidence)
+    if upper and not tail.width and all(each(lambda x: x.is_whole(tail.mass), tail.risks)):
+        return float(np.floor(value + 1e-12 * abs(value) + 1e-12))
+    return float(value)
+
+
+def _rearrangement(tail: Tail, evidence: dict[str, Any]) -> float:
+    """Take each cell's least value, and add the rows. Folded copies take turns in their cycle."""
+    fold, cycles = evidence["fold"], evidence["cycles"]
+    need(np.array_equal(np.sort(cycles), np.arange(len(tail.risks))), "the cycles miss a risk")
+    places, totals, tables = np.argsort(cycles), 0.0, dict[Any, Array]()
+    for place, order in zip(places, evidence["orders"], strict=True):
+        cycle = frozenset(tail.risks[k] for k in cycles[place - place % fold :][:fold])
+        if cycle not in tables:
+            depths = tail.mass * (np.arange(order.size * fold, 0, -1) / (order.size * fold))
+            tables = dict([*tables.items()][-8:]) | {
+                cycle: np.min([x.at(depths) for x in cycle], 0)
+            }
+        table = tables[cycle][:: -1 if evidence["descending"] else 1]
+        totals = totals + placed(table[place % fold :: fold], order)
+    return tail.of_rows(np.asarray(totals), np.ones(np.size(totals)))
+
+
+def _peeled(tail: Tail, evidence: dict[str, Any]) -> tuple[float, Array, Array]:
+    """The least peeled row, and the depths between which each risk's centre is left."""
+    need(tail.mass > 0 and evidence["stages"].shape[1] == len(tail.risks), "the stages miss a risk")
+    depths = np.pad(evidence["stages"], ((1, 0), (0, 0)))
+    depths = np.maximum.accumulate(np.where(depths > 1e-290, depths, 0)).T  # so the layers nest
+    stops = tail.mass - (depths.sum(axis=0) - depths)  # the others' layers take a risk's bottom
+    layers = (np.diff(depths) > 0) & (depths.sum(axis=0) < tail.mass)[:-1]
+    lows = tail.at(stops[:, :-1])
+    rows = tail.at(depths[:, 1:]) + (lows.sum(axis=0) - lows)
+    return float(rows[layers].min(initial=math.inf)), depths[:, -1], stops[:, -1]
+
+
+def _window(tail: Tail, risk: Risk, start: float, stop: float, bend: int) -> Array:
+    """A window's least, mean and greatest value, once it is seen to bend as the theorem needs."""
+    # Leaving off the very top only makes a law smaller.
+    start = max(start, 3 * risk.known[1]) if np.isinf(risk.at(0.0, high=True)) else start
+    depths = np.union1d(
+        np.geomspace(max(start, 1e-6 * stop), stop, 24), np.linspace(start, stop, 24)
+    )
+    values, low, high = risk.at(depths), risk.at(stop), risk.at(start, high=True)
+    shares = (depths[1:-1] - depths[:-2]) / (depths[2:] - depths[:-2])
+    bulges = bend * (values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2]))
+    monotone = bulges <= 1e-6 * (abs(values[:-2]) + abs(values[2:]))
+    need(monotone & (low == high or not risk.edges), "a density is not monotone where it must be")
+    effort = replace(
+        tail.effort, smooth=True, accuracy=min(tail.effort.accuracy * 10, 2e-3), assumed=set()
+    )
+    tail.effort.assumed.add(
+        "the tails' densities are monotone, as a few dozen points of each show, and so they mix "
+        "under the mean condition (Wang and Wang, 2016)"
+    )
+    return np.array([low, mean(risk, start, stop, effort)[0], high])
+
+
+def _peel_and_mix(tail: Tail, evidence: dict[str, Any]) -> float:
+    peeled, starts, stops = _peeled(tail, evidence)
+    if (left := tail.mass - starts.sum()) <= 0:
+        return peeled
+    chosen, shortfall, extra = evidence.get("risks", np.zeros(0, int)), 0.0, []
+    if chosen.size:
+        shortfall, window = _stand_in(tail, evidence, starts[chosen], stops[chosen])
+        extra = [window]
+    rest = np.setdiff1d(np.arange(starts.size), chosen)
+    windows = each(
+        lambda *x: _window(tail, *x, 1), [tail.risks[k] for k in rest], starts[rest], stops[rest]
+    )
+    lows, means, highs = np.array(windows + extra).T
+    lone_high = lows.sum() + (highs - lows).max()
+    if not tail.width or chosen.size:
+        need(lone_high <= means.sum(), "the centre fails the mean condition")
+        return float(min(peeled, means.sum() - shortfall))
+    # The centre's sum can be kept under its lone high, which limits what it takes from the range.
+    target = min(peeled, evidence["target"])
+    return float(target - left / tail.width * max(max(target, lone_high) - means.sum(), 0))
+
+
+def _stand_in(
+    tail: Tail, evidence: dict[str, Any], starts: Array, stops: Array
+) -> tuple[float, Array]:
+    """How far some risks' sum falls under *one* convex law, which takes their place."""
+    risks, knots, orders = evidence["risks"], evidence["stand_in"], evidence["orders"]
+    need(np.unique(risks).size == risks.size, "a risk is counted twice")
+    need(len(orders) == risks.size + 1, "the risks must be arranged against one stand-in")
+    need(np.diff(knots, 2) >= -1e-12 * knots.max(), "the stand-in's density does not fall")
+    need(np.diff(knots) >= 0, "the stand-in is no quantile function")
+    totals, floor = placed(-knots[:0:-1], orders[-1]), 0.0
+    for k, start, stop, order in zip(risks, starts, stops, orders, strict=False):
+        values = tail.risks[k].at(np.linspace(stop, start, order.size, endpoint=False))
+        totals, floor = totals + placed(values - values[0], order), floor + values[0]
+    return -totals.min(), floor + np.array([knots[0], np.trapezoid(knots) / totals.size, knots[-1]])
+
+
+def _rising(tail: Tail, _: object) -> float:
+    lows, means, highs = np.array(each(lambda x: _window(tail, x, 0, tail.mass, -1), tail.risks)).T
+    return float(min(means.sum(), highs.sum() - (highs - lows).max()))
+
+
+def _convolution(tail: Tail, evidence: dict[str, Any]) -> float:
+    depths = evidence["depths"]
+    need(depths.shape == (len(tail.risks),) and depths.min() >= 0, "the depths are not one a risk")
+    room = float(Fraction(tail.mass) - Fraction(math.fsum(depths)))
+    need(
+        max(tail.width, evidence["width"]) <= room + 2 * EDGE * tail.mass,
+        "the depths overspend the tail",
+    )
+    width = max(tail.width, evidence["width"], room - 4 * EDGE * len(depths))
+    return math.fsum(each(lambda x, b: mean(x, b, b + width, tail.effort)[1], tail.risks, depths))
+
+
+def _two_risks(tail: Tail, evidence: dict[str, Any]) -> float:
+    """Nothing does better than opposing the two tails."""
+    need(len(tail.risks) == 2, "there are not two risks")
+    first, second = tail.risks
+    knots = [first.edges[1]] if first.edges else []
+    knots += [tail.mass - second.edges[1]] if second.edges else []
+    n_cells = 1 if len(knots) == 2 else evidence["n_rows"] * -(-8192 // evidence["n_rows"])
+    cuts = np.unique(
+        np.concatenate([np.linspace(0, tail.mass, n_cells + 1), *knots]).clip(0, tail.mass)
+    )
+    totals = first.at(cuts[:-1], high=True) + second.at(tail.mass - cuts[1:], high=True)
+    kept = np.diff(cuts) > 2 * EDGE * min(1, 1e6 * tail.mass)
+    return tail.of_rows(totals[kept], np.diff(cuts)[kept])
+
+
+def _own_mass(tail: Tail, evidence: dict[str, Any]) -> list[Risk]:
+    """The tails that the evidence speaks of. A VaR over less mass is no lower."""
+    mass = evidence["mass"]
+    need(
+        mass <= tail.mass + EDGE and (not tail.width or mass >= tail.mass - EDGE),
+        "the mass differs",
+    )
+    return each(lambda risk: risk.tail(mass), tail.risks)
+
+
+def _tail_floor(tail: Tail, evidence: dict[str, Any]) -> float:
+    """The mean of a sum's lowest rows is at most that of a law which is less in convex order."""
+    share, risks = tail.width / tail.mass or 1e-7, [x.negated for x in _own_mass(tail, evidence)]
+    values, weights, _ = sums.floor(risks, evidence["floor"], replace(tail.effort, focus=share))
+    return -range_mean(values, weights, 0, share)
+
+
+def _packing(tail: Tail, evidence: dict[str, Any]) -> float:
+    """Some scenario costs no more than the mean. List those that no other beats on both counts."""
+    need(not tail.width, "prices bound a VaR alone")
+    totals, costs, mean_cost = np.zeros(1), np.zeros(1), 0.0
+    for risk, depths, prices in zip(
+        tail.risks, evidence["depths"], evidence["prices"], strict=True
+    ):
+        need(
+            depths[0] == 0 and (np.diff(depths) >= 0).all() and prices.min() >= 0,
+            "a price is malformed",
+        )
+        depths = np.minimum(depths * (1 + 1e-13), tail.mass)
+        mean_cost += prices @ np.diff(depths, append=tail.mass) / tail.mass
+        totals, costs = (
+            np.add.outer(risk.at(depths, high=True), totals).ravel(),
+            np.add.outer(prices, costs).ravel(),
+        )
+        order = np.lexsort((costs, -totals))
+        order = order[np.append(True, np.diff(np.minimum.accumulate(costs[order])) < 0)]
+        totals, costs = totals[order], costs[order]
+    return float(totals[costs <= mean_cost * (1 + 1e-13)].max())
+
+
+def _lumps(tail: Tail, evidence: dict[str, Any]) -> float:
+    """(v - S)₊ ≥ (r - A)₊ - (B - (v - r))₊, with prices for A and the comonotonic sum for B."""
+    tails, caps, lumps = _own_mass(tail, evidence), evidence["caps"], evidence["lumps"].tolist()
+    lows, share = tail.at(evidence["mass"]), tail.width / tail.mass
+    totals = np.linspace(*evidence["totals"], 2**12)
+    # A cap changes nothing under the total that it reaches by itself.
+    unchanged = totals <= (caps - lows).min() + lows.sum()
+    need(
+        len(set(lumps)) == len(lumps) and (not share or np.isinf(caps).all()),
+        "the lumps are malformed",
+    )
+    risks = each(lambda x, cap: x.mapped(lambda values: np.minimum(values, cap)), tails, caps)
+    rest, others = [x for k, x in enumerate(risks) if k not in lumps], (np.zeros(1), np.ones(1))
+    others = slices(rest, np.array([0.0, 1.0]), tail.effort)[1].spread() if rest else others
+    means, whole = [], float(np.dot(*others))
+    for k, edges in zip(lumps, evidence["edges"], strict=True):
+        need(
+            edges[0] == 0 and edges[-1] == 1 and (np.diff(edges) > 0).all(),
+            "a lump's cells are malformed",
+        )
+        areas = integrals(risks[k], edges, tail.effort)[1]
+        means, whole = [*means, np.diff(areas) / np.diff(edges)], whole + areas[-1]
+    sums_, shortfalls = reduce(np.add.outer, means).ravel(), np.maximum(totals - whole, 0)
+    for proof in evidence["proofs"]:
+        weights, retentions = proof["weights"] / proof["weights"].sum(), proof["retentions"]
+        need(weights >= 0, "a weight is negative")
+        costs = np.maximum(retentions - sums_[:, None], 0) @ weights
+        least = (costs - reduce(np.add.outer, proof["prices"]).ravel()).min()
+        least += sum(
+            p @ np.diff(e) for p, e in zip(proof["prices"], evidence["edges"], strict=True)
+        )
+        gains = premiums(*others, totals[:, None] - retentions) @ weights
+        shortfalls = np.maximum(shortfalls, least - gains - 1e-13 * abs(totals).max())
+    if not share:
+        return float(totals[(shortfalls > 0) & unchanged].min(initial=math.inf))
+    beyond = totals[-1] - (totals[-1] - whole) / share
+    return float(max(totals[0], (totals[1:] - shortfalls[:-1] / share).max(), beyond))
+
+
+_LOWER: dict[str, Any] = {
+    "support": lambda tail, _: tail.at(tail.mass).sum(),
+    "rearrangement": _rearrangement,
+    "peel and mix": _peel_and_mix,
+    "stand-in": _peel_and_mix,
+    "rising densities": _rising,
+}
+_UPPER: dict[str, Any] = {
+    "support": lambda tail, _: tail.at(0.0, high=True).sum(),
+    "convolution bound": _convolution,
+    "two risks": _two_risks,
+    "tail floor": _tail_floor,
+    "packing programme": _packing,
+    "lumps": _lumps,
+}
+KINDS = _LOWER.keys() | _UPPER.keys()

@@ -1,0 +1,108 @@
+"""What every measure says about itself, and what those that follow convex order add."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpu_ra._laws.composite.derived import Comonotonic
+from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.descent import Score
+from gpu_ra._matrix.zoom import Level
+from gpu_ra._numerics.roots import last_true
+from gpu_ra._proofs.convex_ceiling import Function, Rows
+from gpu_ra._proofs.transport import Costed, Prices
+from gpu_ra._types import Floats
+
+
+class Measure(ABC):
+    title: ClassVar[str]  #: for the manual, and for refusals
+    name: str  #: of the public functions, after "worst_" or "best_"
+    parameters: dict[str, Any]  #: as a result shows them
+    reads_tail: ClassVar[bool] = False  #: whether it depends on ranks alone, and on no moment
+
+    @abstractmethod
+    def of_rows(self, totals: Floats, worst: bool, slack: float) -> float:
+        """The measure of equally likely totals. Within ``slack`` of a threshold they are on it."""
+
+    def mirrored(self) -> "Measure":
+        """The measure of -S that is minus this one of S."""
+        raise NotImplementedError
+
+    def highest_level(self, worst: bool, upper: float) -> float:
+        """The level that the marginals' data must support, given the upper end."""
+        return 0.0
+
+
+class ConvexMeasure(Measure):
+    """A measure that grows with convex order."""
+
+    rate = 1.0  #: the power of the rows with which the bracket narrows
+    least = -math.inf
+    zooms = True  #: whether its ceiling can take rows of unequal probability
+    steps_up = False  #: whether it is a tail mean, so that a grid may round lone steps up
+    top_mass = 0.5  #: a depth at which the measure is sensitive
+    #: The measure of a matrix's sums; ``None`` for their variance, which engines compute.
+    score: Score | None = None
+    key: str  #: by which checkpoints know its descents
+
+    @abstractmethod
+    def of(self, law: Law) -> tuple[float, float]:
+        """The measure of a law, and a bound on its error."""
+
+    def of_rows(self, totals: Floats, worst: bool, slack: float) -> float:
+        return self.of(Atoms(totals))[0]
+
+    def function(self, portfolio: Portfolio) -> Function:
+        """The convex function whose expectation the measure is, if it is one."""
+        raise NotImplementedError
+
+    def increases(self, portfolio: Portfolio) -> bool | None:
+        """Whether the measure rises with the sum, or falls; ``None`` for the variance."""
+        return True
+
+    def typical_size(self, portfolio: Portfolio) -> float:
+        """The measure of a typical spread of sums, beside which a value may count as 0."""
+        return abs(self.of(Atoms(Comonotonic(portfolio).quantile([0.05, 0.5, 0.95])))[0])
+
+    def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
+        """An upper bound on the measure of the coupling that matrices of cell means stand for."""
+        return Rows(levels, portfolio, self.steps_up).expectation(self.function(portfolio))
+
+    def floor_between(self, portfolio: Portfolio, least: Floats, most: Floats) -> float:
+        """A lower bound, when each equally likely row is known only to lie between two sums."""
+        f = self.function(portfolio)
+        finite = np.concatenate([least, most, Comonotonic(portfolio).quantile([0.25, 0.75])])
+        finite = finite[np.isfinite(finite)]
+        step = 1e-9 * float(np.ptp(finite))
+        lowest = float(last_true(lambda x: f(x + step) < f(x), finite.min(), finite.max()))
+        points = np.clip(lowest, least, most)
+        # Beyond the outermost finite sums f may fall further, in a row that is unbounded.
+        unknown = np.isinf(least) & (lowest <= finite.min())
+        unknown |= np.isinf(most) & (lowest >= finite.max())
+        far = f(np.array([-1e300, 1e300])).min() if unknown.any() else 0.0
+        return float(np.where(unknown, np.fmin(far, f(points)), f(points)).mean())
+
+    def solve(
+        self, portfolio: Portfolio, programme: Costed, floor: Atoms
+    ) -> tuple[float, list[Prices]]:
+        """A lower bound from linear programming. The programme keeps its best plan."""
+        least, prices = programme.least(self.function(portfolio)(programme.totals))
+        return least, [prices]
+
+    def infinite(self, portfolio: Portfolio) -> bool:
+        """Whether the measure is infinite under every dependence."""
+        return False
+
+
+def unopposed(
+    portfolio: Portfolio, is_infinite: Callable[[Law, bool], bool], sides: Sequence[bool]
+) -> bool:
+    """Whether some risk has an infinite tail on one of ``sides`` that no other can offset."""
+    heavy = np.array([[is_infinite(law, top) for top in (False, True)] for law in portfolio.laws])
+    counts = portfolio.counts @ heavy
+    return any((heavy[:, int(top)] & (counts[1 - top] == heavy[:, 1 - top])).any() for top in sides)

@@ -1,0 +1,95 @@
+"""The expectation of a caller's convex function of the sum."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checks import check_function
+from gpu_ra._laws.composite.derived import Comonotonic
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._numerics.roots import half_nodes
+from gpu_ra._problem.measures.base import ConvexMeasure
+from gpu_ra._proofs.convex_ceiling import Function
+from gpu_ra._types import Floats
+
+_CURVED = 0.03  # a quantile that bends by more, against log depth, is no exponential tail's
+
+
+class Expectation(ConvexMeasure):
+    """``f`` is checked for convexity over the sums that the portfolio can have."""
+
+    title, name, zooms, key = "convex expectation", "expectation", False, "Expectation 0.5"
+
+    def __init__(self, f: Any, portfolio: Portfolio) -> None:
+        self._f = check_function(f)
+        self.parameters = {"f": getattr(f, "__name__", type(f).__name__)}
+        self.score = lambda store: float(self._f(store.engine.download(store.sums)).mean())
+        total, half = Comonotonic(portfolio), half_nodes(1e-9, 256)
+        ranked = np.append(total.quantile(half), total.quantile(half, top=True))
+        even = np.linspace(total.quantile(1e-3), total.quantile(0.999), 513)
+        self._probes = np.union1d(ranked, even)
+        self.values = self._f(self._probes)
+        _require_convex(self._probes, self.values)
+        self._unknown = any(_outgrows(self._f, portfolio, top) for top in (False, True))
+
+    def of(self, law: Law) -> tuple[float, float]:
+        value, error = law.expectation(self._f)
+        return value, math.inf if self._unknown and not np.isfinite(law.ends()).all() else error
+
+    def function(self, portfolio: Portfolio) -> Function:
+        return self._f
+
+    def ceiling(self, portfolio: Portfolio, levels: Any, ordered: bool) -> float:
+        return math.inf if self._unknown else super().ceiling(portfolio, levels, ordered)
+
+    def increases(self, portfolio: Portfolio) -> bool:
+        ends = np.clip(Comonotonic(portfolio).ends(), -1e100, 1e100)
+        values = self._f(np.union1d(self._probes, ends))
+        if not (rising := values[1] >= values[0]) and values[-1] > values[-2]:
+            raise ValueError("with a discretised law, such as a compound one, f must be monotone")
+        return bool(rising)
+
+    def infinite(self, portfolio: Portfolio) -> bool:
+        # Where f rises, f(S) is at least f(one risk + the others' least values).
+        least = np.array([law.ends()[0] for law in portfolio.laws])
+        if not np.isfinite(least).all() or self.values[-1] <= self.values[-2]:
+            return False
+
+        def diverges(law: Law, rest: float) -> bool:
+            rising = self._probes[-2]
+            return law.expectation(lambda x: self._f(np.maximum(x + rest, rising)))[0] == math.inf
+
+        return any(map(diverges, portfolio.laws, portfolio.counts @ least - least))
+
+
+def _outgrows(f: Function, portfolio: Portfolio, top: bool) -> bool:
+    """Whether f grows exponentially towards a tail that is heavier than any exponential one.
+
+    The expectation then diverges, perhaps further out than any float can show.
+    """
+    sign = 1 if top else -1
+    logs = np.log(f(sign * np.geomspace(1, 2.0**1000, 1001)).clip(min=1))
+    last = logs[np.isfinite(logs)][-3:]
+    if np.isfinite(logs[-1]) or (last.size == 3 and last[2] - last[1] < 1.9 * (last[1] - last[0])):
+        return False
+    depths = np.array([[law.least_depth(top)] for law in portfolio.laws]) ** [0.5, 0.75, 1]
+    steps = np.diff(sign * portfolio.quantile(depths, top, top), axis=1)
+    unbounded = np.isinf(portfolio.quantile(0.0, top, not top))[:, 0]
+    return bool((unbounded & (steps[:, 1] > (1 + _CURVED) * steps[:, 0])).any())
+
+
+def _require_convex(x: Floats, y: Floats) -> None:
+    """Refuse values that rise above a chord, over near neighbours and over distant ones."""
+    if np.isnan(y).any():
+        raise ValueError(f"f gives NaN at {x[np.isnan(y)][0]:g}, which the sum can reach")
+    for step in (1, 16):
+        before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
+        with np.errstate(all="ignore"):
+            share = (x[here] - x[before]) / (x[after] - x[before])
+            chord = y[before] + share * (y[after] - y[before])
+            noise = 1e-9 * (abs(y[before]) + abs(y[after]) + np.median(abs(y)))
+            above = x[here][y[here] > chord + noise]
+        if above.size:
+            raise ValueError(f"f must be convex, but it is concave near {above[0]:g}")

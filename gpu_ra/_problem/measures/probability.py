@@ -1,0 +1,27 @@
+"""The probability of a large total."""
+
+from gpu_ra._problem.measures.base import Measure
+from gpu_ra._types import Floats
+
+
+class TailProbability(Measure):
+    """P(S ≥ threshold) in a worst case, and P(S > threshold) in a best, less ``offset``.
+
+    The least P(S > s) is minus the greatest P(-S ≥ -s) - 1. The offset lets that keep its digits,
+    and its relative tolerance, when it is small.
+    """
+
+    title, name, reads_tail = "tail probability", "tail_probability", True
+
+    def __init__(self, threshold: float, offset: int = 0) -> None:
+        self.threshold, self.offset, self.parameters = threshold, offset, {"threshold": threshold}
+
+    def mirrored(self) -> "TailProbability":
+        return TailProbability(-self.threshold, 1 - self.offset)
+
+    def of_rows(self, totals: Floats, worst: bool, slack: float) -> float:
+        beyond = totals >= self.threshold - slack if worst else totals > self.threshold + slack
+        return (int(beyond.sum()) - self.offset * totals.size) / totals.size
+
+    def highest_level(self, worst: bool, upper: float) -> float:
+        return 1 - upper
