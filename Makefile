@@ -4,16 +4,19 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NVRTC = cuda13
 
-.PHONY: demo test test-all test-floors lint bench tables
+.PHONY: demo test test-all test-soundness test-floors lint bench tables
 
 demo: $(VENV)/core
 	$(BIN)/gpu-ra var docs/examples/oprisk.toml --level 0.99 0.995 0.999
 
 test: $(VENV)/test
-	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow and not soundness"
 
 test-all: $(VENV)/test
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "not soundness"
+
+test-soundness: $(VENV)/test
+	$(BIN)/pytest -s tests/soundness -m soundness
 
 # The oldest release of each library that pyproject.toml allows.
 test-floors:

@@ -67,8 +67,7 @@ class Job:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         for variable, _ in self._sent:  # these are this job's own copies
-            whole = copies.restored(variable)
-            variable.__class__, variable.__dict__ = type(whole), vars(whole)
+            copies.mend(variable)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict
 
+from numpy.typing import ArrayLike
+
 from gpu_ra._checks import check_choice, check_count, check_flag, check_number, check_seed
 from gpu_ra._engine.selection import BACKENDS
+from gpu_ra._types import Seed
 
 DEFAULT_RTOL = 1e-3
 METHODS = ("column", "block")
@@ -40,7 +43,7 @@ class RunOptions(TypedDict, total=False):
     time_limit: float | None
     restarts: int | None
     backend: str
-    rng: Any
+    rng: Seed
     progress: bool
     memory_limit: int | str | None
     checkpoint: str | os.PathLike[str] | None
@@ -61,8 +64,8 @@ class InformedOptions(Options, total=False):
 
     max_variance: float | None
     max_correlation: float | None
-    factor: Any
-    trusted: Any
+    factor: ArrayLike | str | None
+    trusted: ArrayLike | str | float | None
     aggregate: str
 
 

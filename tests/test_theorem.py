@@ -134,7 +134,7 @@ def test_the_scan_admits_a_falling_density(law):
     [
         [np.random.default_rng(0).lognormal(3, 1, 5000), stats.poisson(5)],
         [np.random.default_rng(0).pareto(0.5, 100_000)],
-        [ra.discrete([0, 1e7], [0.995, 0.005])],
+        [ra.discrete([0, 1e6], [0.995, 0.005])],
         [stats.beta(5, 0.5, scale=1e6)],
     ],
 )

@@ -18,7 +18,6 @@ from gpu_ra._problem.measures.shortfall import LowerTailMean, Shortfall
 from gpu_ra._problem.measures.var import RangeVar, ValueAtRisk
 from gpu_ra._problem.measures.variance import Variance
 from gpu_ra._problem.problem import Sense
-from gpu_ra._types import Marginals
 
 
 def _range(p: float, q: float) -> Measure:
@@ -46,7 +45,7 @@ def levels(level: Any) -> list[float]:
 def ask(
     name: str,
     sense: Sense,
-    marginals: Marginals,
+    marginals: Any,
     arguments: Sequence[Any],
     options: Any,
     *flags: bool,
@@ -60,7 +59,7 @@ def task(
     run: Run,
     name: str,
     sense: Sense,
-    marginals: Marginals,
+    marginals: Any,
     arguments: Sequence[Any],
     options: Mapping[str, Any],
     ordered: bool = False,

@@ -21,8 +21,9 @@ def cautions(problem: Problem[Measure], bound: Bound, rtol: float) -> list[str]:
     """A sample is doubted only at a level beyond it; a curve whenever its level end matters."""
     portfolio, measure, worst = problem.portfolio, problem.measure, problem.worst
     level = measure.highest_level(worst, bound.upper)
-    if found := beyond_horizon(portfolio, level, samples="threshold" not in measure.parameters):
-        return found
+    found = beyond_horizon(portfolio, level, samples="threshold" not in measure.parameters)
+    if beyond_horizon(portfolio, level, samples=False):
+        return list(dict.fromkeys(found + beyond_horizon(portfolio, level, samples=False)))
     for top in (True, False):  # a negated curve ends at its bottom
         horizons = [law.horizon(top) for law in portfolio.laws]
         if not (curves := [k for k, horizon in enumerate(horizons) if horizon.is_curve]):
@@ -35,8 +36,11 @@ def cautions(problem: Problem[Measure], bound: Bound, rtol: float) -> list[str]:
                 len(curves) > 1
             )
             subject = portfolio.subject(curves[0])
-            return [f"{bound.measure} rests on losses past the last point of {subject}: {why}"]
-    return []
+            return [
+                *found,
+                f"{bound.measure} rests on losses past the last point of {subject}: {why}",
+            ]
+    return found
 
 
 def _depends(portfolio: Portfolio, mass: float, width: float, rtol: float) -> bool:

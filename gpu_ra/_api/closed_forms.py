@@ -18,7 +18,7 @@ from gpu_ra._numerics.roots import last_true
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._sums.countermonotonic import opposed_slices
 from gpu_ra._sums.two_risks import most_beyond
-from gpu_ra._types import Floats, Marginals
+from gpu_ra._types import Floats, Marginals, OneMarginal
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def conditional_moment_bound(marginals: Marginals, threshold: float) -> Limit:
     return Limit(mass, *_mixes(portfolio, 1 - mass, 1.0))
 
 
-def mixing_bound(marginal: Any, n_risks: int, threshold: float) -> Limit:
+def mixing_bound(marginal: OneMarginal, n_risks: int, threshold: float) -> Limit:
     """A probability with which n copies of a law can sum to exactly ``threshold``: 1 - t₀.
 
     It is the body [t₀, t₁] of the worst case, together with what lies above it. As that body
@@ -194,7 +194,7 @@ def mixing_bound(marginal: Any, n_risks: int, threshold: float) -> Limit:
     )
 
 
-def identical_var_bounds(marginal: Any, n_risks: int, level: float) -> IdenticalLimits:
+def identical_var_bounds(marginal: OneMarginal, n_risks: int, level: float) -> IdenticalLimits:
     """The best and worst VaR of n copies of one law, at a cost that does not grow with n.
 
     Each is sharp if the density is monotone on its side of the level, and a bound regardless.

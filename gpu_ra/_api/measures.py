@@ -220,7 +220,7 @@ def best_tail_probability(
 @documented
 def worst_expectation(
     marginals: Marginals,
-    f: Callable[..., Any],
+    f: Callable[[Any], Any],
     *,
     ordered: bool = False,
     **options: Unpack[Options],
@@ -237,7 +237,7 @@ def worst_expectation(
 @documented
 def best_expectation(
     marginals: Marginals,
-    f: Callable[..., Any],
+    f: Callable[[Any], Any],
     *,
     ordered: bool = False,
     **options: Unpack[Options],

@@ -29,7 +29,6 @@ from gpu_ra._solve.capped.search import is_slack, variance_limit
 from gpu_ra._solve.result import offer_rows, result
 from gpu_ra._solve.tail.two_grid import two_grid_range
 from gpu_ra._table import solver_for
-from gpu_ra._types import Marginals
 
 Case = tuple[Measure, Sense]
 
@@ -37,7 +36,7 @@ Case = tuple[Measure, Sense]
 class Question:
     def __init__(
         self,
-        marginals: Marginals,
+        marginals: Any,
         options: Mapping[str, Any],
         ordered: bool = False,
         two_grid: bool = False,

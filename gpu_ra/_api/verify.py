@@ -1,4 +1,4 @@
-"""``verify``: hand a bound's evidence, and the marginals' own quantile functions, to the checker."""
+"""``verify``: hand a bound's evidence, and the marginals' quantile functions, to the checker."""
 
 import math
 import os
@@ -91,13 +91,13 @@ def verify(bound: Bound | PathLike, marginals: Marginals) -> Verification:
         raise TypeError(f"bound must be a Bound or the path of one, not {type(bound).__name__}")
     if bound._evidence is None:
         raise ValueError(
-            f"this result is from gpu_ra {bound.record['version']}, and has no evidence; run it again"
+            f"this result of gpu_ra {bound.record['version']} has no evidence; run it again"
         )
     if bound.measure.endswith("expectation") or bound.parameters.get("ordered"):
         what = "ordered=True" if bound.parameters.get("ordered") else bound.measure
         raise ValueError(f"verify does not cover {what}, so this result is not checked")
     evidence = certificate.plain(bound._evidence, lambda: internals(bound._matrix())[0])
-    assumed, found = set[str](), []
+    assumed, found, failures = set[str](), [], []
     with np.errstate(all="ignore"):
         question = _question(bound, marginals, evidence, assumed)
         many = (
@@ -116,11 +116,13 @@ def verify(bound: Bound | PathLike, marginals: Marginals) -> Verification:
                 except risks.Unsupported as error:
                     failure = f"the {name} end, {claim:.9g}, is not supported. {error}"
                 else:
+                    found.append(value if abs(value - claim) <= slack else claim)
+                    assumed |= effort.assumed
                     break
             else:
-                raise ValueError(failure)
-            found.append(value if abs(value - claim) <= slack else claim)
-            assumed |= effort.assumed
+                failures.append(failure)
+    if failures:
+        raise ValueError("; and ".join(failures))
     lower_source, upper_source = bound.record["sources"]
     return Verification(
         found[0] + 0.0, found[1] + 0.0, (lower_source, upper_source), tuple(sorted(assumed))
@@ -189,7 +191,7 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
     )
 
 
-def _listing(marginals: Marginals, names: tuple[str, ...]) -> Listing:
+def _listing(marginals: Any, names: tuple[str, ...]) -> Listing:
     """The risks in the bound's order, without any column that labelled the rows."""
     columns = (
         list(marginals) if isinstance(marginals, Mapping) else getattr(marginals, "columns", [])

@@ -1,6 +1,7 @@
 """``Bound``: what every search for a worst or best case returns."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from gpu_ra._bounds import certificate
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._io import export
-from gpu_ra._matrix.archive import Archive, save_archive
+from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.matrix import (
     QuantileMatrix,
     built,
@@ -18,7 +19,7 @@ from gpu_ra._matrix.matrix import (
     read_matrix,
     weighted_means,
 )
-from gpu_ra._types import Floats, PathLike
+from gpu_ra._types import Floats, PathLike, Seed
 
 T = TypeVar("T")
 _BINDING_BAND = (1e-3, 1e-2)  # rows bind within the bracket's width, kept to these shares of VaR
@@ -87,7 +88,7 @@ class Bound(export.Tabular):
             raise ValueError(f"a value of {self.value:g} has no shares")
         return dict(zip(self.names, (means / means.sum()).tolist(), strict=True))
 
-    def scenarios(self, size: int | None = None, *, rng: Any = 0) -> Floats:
+    def scenarios(self, size: int | None = None, *, rng: Seed = 0) -> Floats:
         """The coupling's rows, which are equally likely, or a sample of them."""
         return self._matrix().to_numpy() if size is None else self._matrix().sample(size, rng=rng)
 
@@ -98,32 +99,14 @@ class Bound(export.Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write the result with its coupling and its evidence, atomically."""
-        header, arrays = ({}, {}) if self.coupling is None else matrix_contents(self.coupling)
-        result = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "coupling"}
-        header["parts"] = result.pop("_parts")
-        if evidence := result.pop("_evidence"):
-            header["evidence"], more = certificate.contents(evidence, self._store())
-            arrays |= more
-        writer = self.coupling is None or internals(self.coupling)[0].ring.rank == 0
-        save_archive(path, {"kind": "bound", "bound": result, **header}, arrays, writer)
+        save_bounds(path, [self])
 
     @classmethod
     def load(
         cls, path: PathLike, *, backend: str = "auto", memory_limit: int | str | None = None
     ) -> "Bound":
-        """Read what ``save`` wrote."""
-        archive = Archive(path, "bound")
-        coupling = read_matrix(archive, backend, memory_limit) if "fold" in archive.header else None
-        with archive.reading():
-            saved = dict(archive.header["bound"])
-            saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
-            saved["trace"] = tuple(map(tuple, saved["trace"]))
-            saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
-            private = {
-                "_parts": archive.header.get("parts"),
-                "_evidence": certificate.read(archive),
-            }
-            return cls(coupling=coupling, **saved, **private)
+        """Read what ``save`` wrote. Of the results that a command saved together, the last."""
+        return _read(Archive(path, "bound"), backend, memory_limit)
 
     def __getstate__(self) -> dict[str, Any]:
         evidence = self._evidence and certificate.portable(self._evidence, self._store())
@@ -174,6 +157,45 @@ class Bound(export.Tabular):
         if self.coupling is None:
             raise ValueError(f"this result has no coupling ({self.stop_reason})")
         return self.coupling
+
+
+def save_bounds(path: PathLike, bounds: Sequence[Bound]) -> None:
+    """One archive. The last result is its own, and any others stand under ``earlier``."""
+    *earlier, (header, arrays) = map(_contents, bounds)
+    for k, (own, more) in enumerate(earlier):
+        header.setdefault("earlier", []).append(own)
+        arrays |= {f"earlier{k}/{name}": lines for name, lines in more.items()}
+    stores = [internals(bound.coupling)[0] for bound in bounds if bound.coupling is not None]
+    save_archive(path, {"kind": "bound", **header}, arrays, all(x.ring.rank == 0 for x in stores))
+
+
+def load_bounds(path: PathLike) -> list[Bound]:
+    archive = Archive(path, "bound")
+    parts = (
+        archive.part(f"earlier{k}/", x) for k, x in enumerate(archive.header.get("earlier", []))
+    )
+    return [_read(part, "auto", None) for part in (*parts, archive)]
+
+
+def _contents(bound: Bound) -> tuple[dict[str, Any], dict[str, Lines]]:
+    header, arrays = ({}, {}) if bound.coupling is None else matrix_contents(bound.coupling)
+    result = {f.name: getattr(bound, f.name) for f in fields(bound) if f.name != "coupling"}
+    header["parts"] = result.pop("_parts")
+    if evidence := result.pop("_evidence"):
+        header["evidence"], more = certificate.contents(evidence, bound._store())
+        arrays |= more
+    return {"bound": result, **header}, arrays
+
+
+def _read(archive: Archive, backend: str, memory_limit: int | str | None) -> Bound:
+    coupling = read_matrix(archive, backend, memory_limit) if "fold" in archive.header else None
+    with archive.reading():
+        saved = dict(archive.header["bound"])
+        saved["stages"] = tuple(Stage(*stage) for stage in saved["stages"])
+        saved["trace"] = tuple(map(tuple, saved["trace"]))
+        saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
+        saved |= {"_parts": archive.header.get("parts"), "_evidence": certificate.read(archive)}
+        return Bound(coupling=coupling, **saved)
 
 
 def warn_if_wide(result: T) -> T:

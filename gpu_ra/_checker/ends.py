@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,9 +29,9 @@ class Question(NamedTuple):
     states: Sequence[tuple[float, Sequence[Risk]]]  #: one, unless a factor is known
     worst: bool
     #: The measure: the mean quantile between two depths, P(S ≥ threshold), or else the variance.
-    depths: tuple[Fraction, Fraction] | None
-    threshold: float | None
-    cap: float | None
+    depths: Any
+    threshold: Any
+    cap: Any
     aggregate: str
     table: Callable[[], Array]  #: the caller's rows, for the evidence that needs them
     size: float  #: of the terms of a sum, for rounding
@@ -62,7 +61,7 @@ class Question(NamedTuple):
         return self.cap is None or variance <= self.cap * (1 + slack) + 1e-11 * self.size**2
 
     def reaches(self, totals: Array) -> Array:
-        return totals >= self.threshold - 1e-12 * self.size  # type: ignore[operator]
+        return totals >= self.threshold - 1e-12 * self.size
 
 
 def end(question: Question, upper: bool, evidence: Evidence) -> float:
@@ -80,7 +79,7 @@ def end(question: Question, upper: bool, evidence: Evidence) -> float:
 
 def _tail(q: Question, upper: bool, evidence: Evidence) -> float:
     need(q.worst and q.depths and q.depths[0] > 0, "it is for a worst VaR or range VaR")
-    start, stop = q.depths  # type: ignore[misc]
+    start, stop = q.depths
     return tails.end(
         tails.Tail(q.risks(not upper), float(stop), float(stop - start), q.effort), upper, evidence
     )
@@ -109,7 +108,7 @@ def _logarithms(q: Question, upper: bool, evidence: Evidence) -> float:
         q.aggregate == "product" and (not q.depths or q.depths[0] == q.depths[1]),
         "it is for a product",
     )
-    need([risk.at(1.0) >= 0 for risk in q.states[0][1]], "a risk can be negative")
+    need(all(risk.at(1.0) >= 0 for risk in q.states[0][1]), "a risk can be negative")
     logs = q.of_risks(lambda risk: risk.mapped(np.log))._replace(aggregate="sum")
     logs = logs._replace(size=size_of(logs.states) + len(q.states[0][1]))
     if q.threshold is None:
@@ -131,7 +130,7 @@ def _inversion(q: Question, upper: bool, evidence: Evidence) -> float:
     if mass == upper:
         return float(mass)
     var = tails.end(tails.Tail(q.risks(not upper), mass, 0.0, q.effort), upper, evidence["of"])
-    short = var < q.threshold - EDGE / 4 * abs(q.threshold)  # type: ignore[operator, arg-type]
+    short = var < q.threshold - EDGE / 4 * abs(q.threshold)
     need(short if upper else q.reaches(var), f"the VaR over {mass:.9g} is {var:.9g}")
     return float(mass)
 
@@ -157,7 +156,7 @@ def _shares(q: Question, upper: bool, evidence: Evidence) -> float:
         elif mass != upper:
             values.append(tails.end(tail, upper, {"kind": "support"}))
         spent += weight * mass
-    margin = float(q.depths[0]) - spent  # type: ignore[index]
+    margin = float(q.depths[0]) - spent
     enough = (margin >= -4 * EDGE if strict else margin > EDGE / 2) if upper else margin <= 4 * EDGE
     need(enough, "the states' masses do not add up to the tail's")
     return float(max(values) if upper else min(values))
@@ -199,7 +198,7 @@ def _coupling(q: Question, upper: bool, evidence: Evidence) -> float:
         extreme = evidence["kind"] == "closed form" and evidence["opposed"] != q.worst
         need(convex and (extreme or sizes == {1}), "a coupling cannot give this end")
         q.effort.assumed.add(
-            "the comonotonic sum is the greatest in convex order, and two opposed risks give the least"
+            "in convex order the comonotonic sum is greatest, and an opposed pair least"
         )
         q = q._replace(cap=None)
     if q.depths and len(q.states) == 1 and evidence.get("opposed") is False and q.cap is None:
@@ -212,11 +211,11 @@ def _coupling(q: Question, upper: bool, evidence: Evidence) -> float:
     need(len(found) == 1 or (q.depths and q.cap is None), "over states it is for a shortfall")
     need(q.meets_cap(variance := found[0][3]), f"the variance is {variance:.9g}, over the cap")
     if q.depths is None and q.threshold is None:
-        rows, doubt = found[0][1], found[0][1].mean_high - found[0][1].mean_low
-        deviation = math.sqrt(_of_rows(q, rows.mean_low, rows.weight)) - math.sqrt(
-            rows.weight @ doubt**2
+        weights, _, _, lows, highs = found[0][1]
+        centre, doubt = weights @ (lows + highs) / 2, weights @ (highs - lows) / 2
+        return (
+            variance if upper else weights @ (centre - np.clip(centre, lows, highs)) ** 2 - doubt**2
         )
-        return variance if upper else max(deviation, 0) ** 2
     laws = [
         (w, *(spread.spread() if upper else (rows.mean_low if convex else rows.low, rows.weight)))
         for w, rows, spread, _ in found
@@ -249,7 +248,7 @@ def _transport(q: Question, upper: bool, evidence: Evidence) -> float:
     centre = sum(w * mean(x, 0, 1, q.effort)[0] for w, risks in q.states for x in risks)
 
     def least(prices: Evidence, cost: Callable[[Array], Array]) -> tuple[float, Array]:
-        rate, bound, every = prices["multiplier"], 0.0, []
+        rate, bound, every = prices["multiplier"], 0.0, list[Array]()
         need(rate == 0 or (rate > 0 and q.cap is not None), "there is no cap to put a price on")
         for (weight, risks), own in zip(q.states, prices["states"], strict=True):
             totals, surpluses = sums.scenarios(risks, own)
@@ -285,7 +284,7 @@ def _transport(q: Question, upper: bool, evidence: Evidence) -> float:
 
 
 def _variance_cap(q: Question, upper: bool, evidence: Evidence) -> float:
-    """A value is ruled out if the least law that has it, and lies above the floor, breaks the cap."""
+    """A value is ruled out if the least law above the floor that has it breaks the cap."""
     need(
         upper and q.worst and q.cap is not None and len(q.states) == 1,
         "it is for a worst case under a cap",
@@ -298,7 +297,7 @@ def _variance_cap(q: Question, upper: bool, evidence: Evidence) -> float:
     else:
         need(q.depths and q.depths[0] in (0, q.depths[1]), "it is not for a range")
         result = evidence["at"] + ease * max(abs(evidence["at"]), 1e-3 * q.size)
-        mass, excess, averaged = float(q.depths[1]), result - centre - doubt, q.depths[0] == 0  # type: ignore[index]
+        mass, excess, averaged = float(q.depths[1]), result - centre - doubt, q.depths[0] == 0
     if mass < 1:
         edges = np.append(0, np.cumsum(weights[order]))
         cuts = np.union1d(edges[abs(edges - mass) > 1e-13 * mass], mass)
@@ -323,9 +322,9 @@ def _cantelli(q: Question, upper: bool, _: Evidence) -> float:
     (start, stop), centre = (
         map(float, q.depths),
         math.fsum(each(lambda x: mean(x, 0, 1, q.effort)[upper], q.risks())),
-    )  # type: ignore[arg-type]
+    )
     odds = (1 - stop) / stop if upper else start and stop / (1 - stop)
-    return centre + (2 * upper - 1) * math.sqrt(q.cap * odds)  # type: ignore[operator]
+    return centre + (2 * upper - 1) * math.sqrt(q.cap * odds)
 
 
 def _extreme(q: Question, upper: bool, evidence: Evidence) -> float:
@@ -340,7 +339,7 @@ def _extreme(q: Question, upper: bool, evidence: Evidence) -> float:
 
     if q.threshold is not None:
         return reaching(q.threshold)
-    at, mass = evidence["at"], float(q.depths[1])  # type: ignore[index]
+    at, mass = evidence["at"], float(q.depths[1])
     at += (2 * upper - 1) * 1e-7 * (abs(at) + 1e-3 * q.size) * (not q.exact)
     slack = 2 * EDGE * len(q.states[0][1])
     need(
@@ -365,8 +364,8 @@ _CHECKS: dict[str, Callable[[Question, bool, Evidence], float]] = {
     "logarithms": _logarithms,
     "enclosure": _enclosure,
     "inversion": _inversion,
-    "mean of states": _mean_of_states,
-    "shares of states": _shares,
+    "state mean": _mean_of_states,
+    "state shares": _shares,
     "observed rows": _observed,
     "closed form": _coupling,
     "cells": _coupling,

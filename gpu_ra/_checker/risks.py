@@ -22,7 +22,7 @@ class Unsupported(ValueError):
 
 
 def need(condition: Any, step: str) -> None:
-    if not np.all(condition):
+    if not (condition.all() if isinstance(condition, np.ndarray) else condition):
         raise Unsupported(step)
 
 
@@ -85,7 +85,7 @@ class Risk:
 
 
 def each(function: Callable[..., Any], risks: Sequence[Risk], *arguments: Any) -> list[Any]:
-    """A function of each risk and of its own arguments, worked out once for those that are alike."""
+    """A function of each risk and its own arguments, worked out once for those that are alike."""
     done, results = dict[Any, Any](), []
     for risk, *own in zip(risks, *arguments, strict=True):
         if (key := (id(risk), *(np.asarray(x).tobytes() for x in own))) not in done:

@@ -115,9 +115,9 @@ def attained(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Slic
                     finely = between([risk], [top], _OUTER / n_cells, effort)[1:]
                     outer[k][row], both[1][:, place] = outer[k].get(row, 0) + np.array(finely), 0
             totals[k] = totals[k] + placed(both, orders[k])
-    for (_, n_cells, kept), (rows, inner), ends in zip(layout, totals, outer, strict=True):
+    for (_, n_cells, kept), (own, inner), ends in zip(layout, totals, outer, strict=True):
         weighted = np.vstack([kept / n_cells, inner])
-        plain.append(np.vstack([kept / n_cells, rows])[:, kept])
+        plain.append(np.vstack([kept / n_cells, own])[:, kept])
         convex += [
             np.vstack([np.diff(_OUTER) / n_cells, inner[:, [row]] + x]) for row, x in ends.items()
         ]
@@ -143,7 +143,7 @@ def _cells(levels: Any, orders: Sequence[Array]) -> list[tuple[Array, int, Array
 
 
 def _moments(risk: Risk, cells: Array, n_cells: int, kept: Array, effort: Effort) -> Array:
-    """Each cell's least and greatest value, its mean from both sides, and its variance from above."""
+    """Each cell's least and greatest value, its mean from both sides, and its most variance."""
     starts = n_cells - 1 - cells[kept]
     edges, found = np.union1d(starts, starts + 1), np.zeros((5, cells.size))
     owner, parts = slices([risk], edges / n_cells, effort, wanted=np.isin(edges[:-1], starts))
@@ -169,7 +169,7 @@ def _variance_of_means(rows: Slices) -> float:
 
 def scenarios(risks: Sequence[Risk], prices: Sequence[Array]) -> tuple[Array, Array]:
     """Every scenario's total, and its price less the mean price, which every coupling pays."""
-    values, surpluses = [], []
+    values, surpluses = list[Array](), list[Array]()
     for risk, own in zip(risks, prices, strict=True):
         need(risk.edges is not None, "a programme needs atoms")
         parts = slices([risk], np.array([0.0, 1.0]), Effort(1, False))[1]

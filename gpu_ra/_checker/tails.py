@@ -16,7 +16,6 @@ from gpu_ra._checker.risks import (
     Effort,
     Risk,
     each,
-    integrals,
     mean,
     need,
     placed,
@@ -113,7 +112,10 @@ def _peel_and_mix(tail: Tail, evidence: dict[str, Any]) -> float:
         extra = [window]
     rest = np.setdiff1d(np.arange(starts.size), chosen)
     windows = each(
-        lambda *x: _window(tail, *x, 1), [tail.risks[k] for k in rest], starts[rest], stops[rest]
+        lambda x, a, b: _window(tail, x, a, b, 1),
+        [tail.risks[k] for k in rest],
+        starts[rest],
+        stops[rest],
     )
     lows, means, highs = np.array(windows + extra).T
     lone_high = lows.sum() + (highs - lows).max()
@@ -215,41 +217,60 @@ def _packing(tail: Tail, evidence: dict[str, Any]) -> float:
 
 def _lumps(tail: Tail, evidence: dict[str, Any]) -> float:
     """(v - S)₊ ≥ (r - A)₊ - (B - (v - r))₊, with prices for A and the comonotonic sum for B."""
-    tails, caps, lumps = _own_mass(tail, evidence), evidence["caps"], evidence["lumps"].tolist()
+    tails, lumps, whole = _own_mass(tail, evidence), evidence["lumps"], np.array([0.0, 1.0])
     lows, share = tail.at(evidence["mass"]), tail.width / tail.mass
-    totals = np.linspace(*evidence["totals"], 2**12)
-    # A cap changes nothing under the total that it reaches by itself.
-    unchanged = totals <= (caps - lows).min() + lows.sum()
-    need(
-        len(set(lumps)) == len(lumps) and (not share or np.isinf(caps).all()),
-        "the lumps are malformed",
+    totals, chosen = (
+        np.linspace(evidence["totals"][0], evidence["totals"][1], 2**12),
+        [lump["risk"] for lump in lumps],
     )
+    need(len(set(chosen)) == len(chosen), "a lump is counted twice")
+    # A value that reaches the last total with the others at their least need be no greater.
+    caps = lows + max(totals[-1] - lows.sum(), 0)
     risks = each(lambda x, cap: x.mapped(lambda values: np.minimum(values, cap)), tails, caps)
-    rest, others = [x for k, x in enumerate(risks) if k not in lumps], (np.zeros(1), np.ones(1))
-    others = slices(rest, np.array([0.0, 1.0]), tail.effort)[1].spread() if rest else others
-    means, whole = [], float(np.dot(*others))
-    for k, edges in zip(lumps, evidence["edges"], strict=True):
-        need(
-            edges[0] == 0 and edges[-1] == 1 and (np.diff(edges) > 0).all(),
-            "a lump's cells are malformed",
+    rest, parts = [x for k, x in enumerate(risks) if k not in chosen], []
+    others = slices(rest, whole, tail.effort)[1].spread() if rest else (np.zeros(1), np.ones(1))
+    for lump, risk in zip(lumps, [risks[k] for k in chosen], strict=True):
+        knots, gaps, near = lump["knots"], lump["gaps"], 1e-9 * np.ptp(lump["knots"])
+        need(np.diff(knots) > 0, "the knots do not rise")
+        need(risk.at(0.0, high=True) <= knots[-1] + near, "a lump passes its last knot")
+        empty = (risk.at(gaps, high=True) <= knots[:-1] + near) & (
+            risk.at(gaps) >= knots[1:] - near
         )
-        areas = integrals(risks[k], edges, tail.effort)[1]
-        means, whole = [*means, np.diff(areas) / np.diff(edges)], whole + areas[-1]
-    sums_, shortfalls = reduce(np.add.outer, means).ravel(), np.maximum(totals - whole, 0)
+        need(empty | (gaps < 0), "a lump has values in a gap")
+        parts.append(slices([risk], whole, tail.effort)[1])
+    average = math.fsum(each(lambda x: mean(x, 0, 1, tail.effort)[1], tails))
+    shortfalls = np.maximum(totals - average, 0)
     for proof in evidence["proofs"]:
-        weights, retentions = proof["weights"] / proof["weights"].sum(), proof["retentions"]
-        need(weights >= 0, "a weight is negative")
-        costs = np.maximum(retentions - sums_[:, None], 0) @ weights
-        least = (costs - reduce(np.add.outer, proof["prices"]).ravel()).min()
-        least += sum(
-            p @ np.diff(e) for p, e in zip(proof["prices"], evidence["edges"], strict=True)
+        weights, prices = proof["weights"] / proof["weights"].sum(), proof["prices"]
+        need(
+            np.concatenate([weights, *map(np.diff, prices)]) >= 0, "a weight or a price is negative"
         )
-        gains = premiums(*others, totals[:, None] - retentions) @ weights
+        least = _cheapest(lumps, prices, proof["retentions"], weights)
+        for lump, own, part in zip(lumps, prices, parts, strict=True):
+            least -= part.weight @ np.interp(part.mean_high, lump["knots"], own)
+        gains = premiums(others[0], others[1], totals[:, None] - proof["retentions"]) @ weights
         shortfalls = np.maximum(shortfalls, least - gains - 1e-13 * abs(totals).max())
     if not share:
-        return float(totals[(shortfalls > 0) & unchanged].min(initial=math.inf))
-    beyond = totals[-1] - (totals[-1] - whole) / share
+        return float(totals[shortfalls > 0].min(initial=math.inf))
+    beyond = totals[-1] - (totals[-1] - average) / share
     return float(max(totals[0], (totals[1:] - shortfalls[:-1] / share).max(), beyond))
+
+
+def _cheapest(lumps: Any, prices: Any, retentions: Array, weights: Array) -> float:
+    """It is least with every lump on a knot, or with one that brings the total to a retention."""
+    knots, least = [lump["knots"] for lump in lumps], math.inf
+    for free in range(-1, len(lumps)):
+        totals, costs = (
+            reduce(np.add.outer, [own for k, own in enumerate(x) if k != free], np.zeros(1)).ravel()
+            for x in (knots, prices)
+        )
+        if free >= 0:
+            values = retentions[:, None] - totals
+            inside = np.pad(lumps[free]["gaps"] < 0, 1)[np.searchsorted(knots[free], values)]
+            costs = np.where(inside, costs + np.interp(values, knots[free], prices[free]), np.inf)
+            totals = retentions[:, None]
+        least = min(least, (costs + np.maximum(retentions - totals[..., None], 0) @ weights).min())
+    return least
 
 
 _LOWER: dict[str, Any] = {

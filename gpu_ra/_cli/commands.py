@@ -11,6 +11,7 @@ import gpu_ra as ra
 from gpu_ra import _clock, plot
 from gpu_ra._api.risk_table import MEASURES, best_and_worst
 from gpu_ra._api.spread import spread_reductions
+from gpu_ra._bounds.bound import load_bounds, save_bounds
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export
 from gpu_ra._io.figures import new_panels
@@ -76,6 +77,7 @@ def table(given: Namespace, risks: ra.Risks) -> None:
         )
     _print(given, entries, text)
     last = result.worst[-1]
+    _save(given, [bound for pair in zip(result.best, result.worst, strict=True) for bound in pair])
     if given.csv:
         result.to_csv(given.csv)
     if given.scenarios and last.coupling is not None:
@@ -99,6 +101,7 @@ def cases(given: Namespace, risks: ra.Risks) -> None:
     bounds = best_and_worst(risks, measure, questions, _options(given))
     header, rows = export.as_table([bound._rows()[0] for bound in bounds])
     _print(given, [bound.to_dict() for bound in bounds], export.text_table(header, rows))
+    _save(given, bounds)
     if given.csv:
         export.write_csv(given.csv, header, rows)
     if given.plot:
@@ -145,6 +148,7 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
         ) from None
     entries, rows = [], []
     spreads = spread_reductions(risks, given.level, given.up_to, _options(given))
+    _save(given, [bound for spread in spreads for bound in vars(spread).values()])
     for level, spread in zip(given.level, spreads, strict=True):
         values = {
             name: sums[name].value_at_risk(level)
@@ -177,15 +181,37 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
         plot.crossings(opposed, opposed.value_at_risk(given.level[-1]), given.plot, ax=panels[1])
 
 
+def verify(given: Namespace) -> int:
+    """Status 1 means that some end is not supported, or not covered."""
+    bounds, risks, entries, lines = load_bounds(given.saved), _read(given), [], []
+    for bound in bounds:
+        entry: dict[str, Any] = {"measure": bound.measure, **bound.parameters}
+        try:
+            found = ra.verify(bound, risks)
+        except ValueError as error:
+            entries.append(entry | {"verified": False, "why": str(error)})
+            _note(f"not verified: {bound!r}: {error}")
+        else:
+            entries.append(entry | {"verified": True} | found.to_dict())
+            lines.append(f"{bound!r}\n{found!r}")
+    _print(given, entries, "\n\n".join(lines))
+    return int(len(lines) < len(bounds))
+
+
+def _save(given: Namespace, bounds: list[ra.Bound]) -> None:
+    if given.save:
+        save_bounds(given.save, bounds)
+
+
 def _read(given: Namespace) -> ra.Risks:
     """The risks, once it is known that the results will have somewhere to go."""
-    for flag in ("csv", "plot", "scenarios"):
+    for flag in ("csv", "plot", "scenarios", "save"):
         if path := getattr(given, flag, None):
             if not Path(path).resolve().parent.is_dir():
                 raise ValueError(f"--{flag} {path}: there is no such folder")
             if Path(path).exists() and Path(path).samefile(given.file):
                 raise ValueError(f"--{flag} {path} would overwrite the input")
-    if given.plot:
+    if getattr(given, "plot", None):
         formats = new_panels(1)[0].figure.canvas.get_supported_filetypes()
         if Path(given.plot).suffix[1:].lower() not in formats:
             raise ValueError(f"--plot {given.plot}: end the name with .png, .svg or .pdf")

@@ -16,7 +16,7 @@ from gpu_ra._version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 1 for a fault that ``doctor`` found, or 2 for bad input."""
+    """The status is 0, 1 if ``doctor`` or ``verify`` finds fault, or 2 for bad input."""
     given = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
@@ -56,7 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         # Without abbreviations, a flag that is added later cannot break a script.
         sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(run=run if name == "doctor" else commands.on_risks(run), measure=name)
+        reads_first = name not in ("doctor", "verify")
+        sub.set_defaults(run=commands.on_risks(run) if reads_first else run, measure=name)
         return sub
 
     for name, measure in (("var", "value at risk"), ("es", "expected shortfall")):
@@ -105,6 +106,11 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="replace two samples that cross by the nearest ordered pair",
     )
+    sub = command("verify", commands.verify, "check saved results against the marginals")
+    sub.add_argument("saved", metavar="FILE", help="what --save wrote")
+    _add_input(sub, "INPUT")
+    sub.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
     sub = command("doctor", doctor.doctor, "check each backend, and say how to fix one")
     sub.add_argument(
         "--report",
@@ -136,19 +142,9 @@ def _share_or_name(text: str) -> float | str:
         return text
 
 
-def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = True) -> None:
-    parser.add_argument(
-        "file", help="a TOML portfolio, or losses as CSV, TSV, Excel, Parquet or .npy"
-    )
-    if levels:
-        parser.add_argument(
-            "--level",
-            nargs="+",
-            action="extend",
-            type=float,
-            required=True,
-            help="such as 0.99 0.995",
-        )
+def _add_input(parser: argparse.ArgumentParser, metavar: str = "file") -> None:
+    kinds = "a TOML portfolio, or losses as CSV, TSV, Excel, Parquet or .npy"
+    parser.add_argument("file", metavar=metavar, help=kinds)
     add = parser.add_argument_group("reading the file").add_argument
     add("--columns", metavar="A,B", help="the risks to use, in this order")
     add("--value", metavar="COLUMN", help="long form: the column of losses")
@@ -167,6 +163,13 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = T
     add("--header-row", type=int, metavar="N", help="the line of the names; 0 if there is none")
     add("--lines", metavar="FIRST:LAST", help="the lines of the values, none of which is a total")
     add("--skip-missing", action="store_true", help="leave out cells such as NA")
+
+
+def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = True) -> None:
+    _add_input(parser)
+    if levels:
+        many: dict[str, Any] = {"nargs": "+", "action": "extend", "type": float}
+        parser.add_argument("--level", required=True, help="such as 0.99 0.995", **many)
     add = parser.add_argument_group("the search").add_argument
     if bracket:
         add("--rtol", type=float, help="the bracket's width relative to the value (default 0.001)")
@@ -190,3 +193,5 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = T
     add("--json", action="store_true", help="print JSON in place of a table")
     add("--csv", metavar="FILE", help="also write the table as CSV")
     add("--plot", metavar="FILE", help="also draw it, as .png, .svg or .pdf")
+    if bracket:
+        add("--save", metavar="FILE", help="also save the results with their evidence, for verify")

@@ -13,7 +13,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State, States
 from gpu_ra._numerics.allowances import of_additions
 from gpu_ra._tables.frames import is_frame, labelled_risks
-from gpu_ra._types import Floats, Integers, Marginals, Mask
+from gpu_ra._types import Floats, Integers, Mask
 
 OPERATIONS: dict[str, Any] = {
     "sum": np.add,
@@ -27,7 +27,7 @@ _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
 class Observed:
     """Samples of one length, whose rows are taken as joint outcomes."""
 
-    def __init__(self, marginals: Marginals, listing: Listing, aggregate: str = "sum") -> None:
+    def __init__(self, marginals: Any, listing: Listing, aggregate: str = "sum") -> None:
         self._given, self._items, self._aggregate = marginals, listing.items, aggregate
         #: Whether they came as a table, and so are meant to be joint.
         self.is_table = bool(
@@ -53,11 +53,11 @@ class Observed:
         return 2 * of_additions(portfolio.n_risks) * abs(total) * (self._aggregate == "product")
 
 
-def observed(marginals: Marginals, listing: Listing, aggregate: str) -> Observed | None:
+def observed(marginals: Any, listing: Listing, aggregate: str) -> Observed | None:
     return None if _obstacle(marginals, listing) else Observed(marginals, listing, aggregate)
 
 
-def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Observed]:
+def split(marginals: Any, factor: Any, trusted: Any) -> tuple[States, Observed]:
     """A state for the trusted rows, and one for each label among the others."""
     index = _index(marginals)
     if names := [x for x in (factor, trusted) if isinstance(x, str)]:
@@ -87,7 +87,7 @@ def split(marginals: Marginals, factor: Any, trusted: Any) -> tuple[States, Obse
     return States(each, pooled), Observed(table, listing)
 
 
-def _obstacle(marginals: Marginals, listing: Listing) -> str:
+def _obstacle(marginals: Any, listing: Listing) -> str:
     for k, item in enumerate(listing.items):
         if not (hasattr(item, "__array__") or isinstance(item, list | tuple | range)):
             return f"{subject(listing.names, k)} is no sample; give its laws with states"
@@ -103,7 +103,7 @@ def _obstacle(marginals: Marginals, listing: Listing) -> str:
     return "" if aligned else "its values do not stand in common rows"
 
 
-def without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[str, Any]]:
+def without(marginals: Any, names: list[str]) -> tuple[Any, dict[str, Any]]:
     """The risks, and the named columns that are none."""
     if is_frame(marginals):
         with naming("marginals"):
@@ -121,7 +121,7 @@ def without(marginals: Marginals, names: list[str]) -> tuple[Marginals, dict[str
     return rest, {name: marginals[name] for name in names}
 
 
-def _index(marginals: Marginals) -> Any:
+def _index(marginals: Any) -> Any:
     """The labels of the rows, if the table is pandas', or is made of its series."""
     if hasattr(marginals, "iloc"):
         return marginals.index

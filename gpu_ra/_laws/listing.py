@@ -10,7 +10,6 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.parametric.arrays import members
 from gpu_ra._tables.frames import is_frame, risks_of
-from gpu_ra._types import Marginals
 
 
 class Listing(NamedTuple):
@@ -20,7 +19,7 @@ class Listing(NamedTuple):
     items: list[Any]
 
     @classmethod
-    def of(cls, marginals: Marginals) -> "Listing":
+    def of(cls, marginals: Any) -> "Listing":
         listing = marginals if isinstance(marginals, Listing) else cls(*_unpack(marginals))
         if not listing.items:
             raise ValueError("marginals is empty: give at least one risk")
@@ -66,7 +65,7 @@ def subject(names: Sequence[str] | None, risk: int) -> str:
     return f"risk {risk}" if names is None else f"risk {names[risk]!r}"
 
 
-def _unpack(marginals: Marginals) -> tuple[list[str] | None, list[Any]]:
+def _unpack(marginals: Any) -> tuple[list[str] | None, list[Any]]:
     if isinstance(marginals, Mapping):
         return [str(name) for name in marginals], [_vector(x) for x in marginals.values()]
     if is_frame(marginals):

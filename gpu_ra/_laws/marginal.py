@@ -9,7 +9,7 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.functions import QuantileFunction
 from gpu_ra._laws.parametric.from_scipy import from_frozen, from_variable
-from gpu_ra._types import Floats
+from gpu_ra._types import Floats, OneMarginal
 
 _KINDS = "a frozen SciPy distribution, a SciPy random variable, a quantile function or a 1-D sample"
 
@@ -40,7 +40,7 @@ class Marginal:
         return f"Marginal({self._law.description})"
 
 
-def negate(marginal: Any) -> Marginal:
+def negate(marginal: OneMarginal) -> Marginal:
     """The marginal of -X, so that a sum can hold liabilities against assets.
 
     >>> float(negate([1, 2, 3]).quantile(1.0))

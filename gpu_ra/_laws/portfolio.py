@@ -15,7 +15,7 @@ from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.parametric.families import Family
 from gpu_ra._numerics import allowances
-from gpu_ra._types import Floats, Integers, Marginals, Mask
+from gpu_ra._types import Floats, Integers, Mask
 
 _FAR = 1e-6  # the depth that stands for an unbounded end
 
@@ -33,7 +33,7 @@ class Portfolio:
         self._monotone: dict[float, tuple[Mask, Mask]] = {}
 
     @classmethod
-    def of(cls, marginals: Marginals, top: float | None = None) -> "Portfolio":
+    def of(cls, marginals: Any, top: float | None = None) -> "Portfolio":
         """Read whatever a caller may pass as ``marginals``.
 
         Given ``top``, large samples are held sparely, and are exact over that top mass alone.

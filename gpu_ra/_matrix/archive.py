@@ -4,6 +4,7 @@ A zip of one JSON header and NumPy arrays, closed by a SHA-256 of all that prece
 no pickle. Arrays pass through a few lines at a time, so they may exceed memory.
 """
 
+import copy
 import hashlib
 import json
 import math
@@ -69,6 +70,8 @@ def save_archive(
 class Archive:
     """A file that has passed its checksum. It is only ever read."""
 
+    _prefix = ""
+
     def __init__(self, source: PathLike | IO[bytes], *kinds: str) -> None:
         if isinstance(source, str | os.PathLike):
             self.name, file = os.fspath(source), Path(source).open("rb")  # noqa: SIM115
@@ -89,6 +92,12 @@ class Archive:
         if kind not in kinds:
             raise ValueError(f"{self.name} holds a {kind}, not a {kinds[0]}")
 
+    def part(self, prefix: str, header: dict[str, Any]) -> "Archive":
+        """The arrays under a prefix, as an archive with a header of their own."""
+        part = copy.copy(self)
+        part._prefix, part.header = prefix, header
+        return part
+
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Report whatever is amiss inside the file under the file's name."""
@@ -100,17 +109,17 @@ class Archive:
             raise ValueError(f"{self.name} is damaged or is not a gpu_ra file: {error}") from error
 
     def lines(self, name: str, dtype: str) -> Lines:
-        member = self._zip.open(f"{name}.npy")
+        member = self._zip.open(name := f"{self._prefix}{name}.npy")
         np.lib.format.read_magic(member)
         shape, fortran, found = np.lib.format.read_array_header_1_0(member)
-        size = self._zip.getinfo(f"{name}.npy").file_size - member.tell()
+        size = self._zip.getinfo(name).file_size - member.tell()
         if (
             found != dtype
             or fortran
             or len(shape) != 2
             or not 0 < size == math.prod(shape) * found.itemsize
         ):
-            raise ValueError(f"its array {name!r} is malformed")
+            raise ValueError(f"its array {name} is malformed")
         line_bytes = size // shape[0]
 
         def chunks() -> Iterator[Any]:

@@ -19,7 +19,7 @@ from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._options import Settings
-from gpu_ra._types import Floats, Integers, Marginals, PathLike
+from gpu_ra._types import Floats, Integers, Marginals, PathLike, Seed
 
 
 class QuantileMatrix:
@@ -117,7 +117,7 @@ class QuantileMatrix:
                 dense[cycle[(position + turns) % self._fold], everywhere] = values[stored]
         return dense.T
 
-    def sample(self, size: int, *, rng: Any = 0) -> Floats:
+    def sample(self, size: int, *, rng: Seed = 0) -> Floats:
         """Scenarios drawn with replacement: ``size`` × risks."""
         generator = np.random.default_rng(check_seed(rng))
         return self.take(generator.integers(self.n_rows, size=check_count(size, "size")))

@@ -17,7 +17,7 @@ from gpu_ra._order.matching import Transport, couple_atoms
 from gpu_ra._order.profile import Profile
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.strands import StrandLaw
-from gpu_ra._types import Floats, Marginals
+from gpu_ra._types import Floats, Marginals, Seed
 
 _GRID_ROWS = 2**18
 
@@ -64,7 +64,7 @@ class DirectionalSum(Distribution):
         above = self._pair[0].beyond(xs) - np.reshape(lowest, xs.shape)
         return np.where(ys <= xs, self._pair[1].beyond(ys), above).clip(0, 1)[()]
 
-    def sample(self, size: int, *, rng: Any = 0) -> Floats:
+    def sample(self, size: int, *, rng: Seed = 0) -> Floats:
         """Pairs (x, y) with x ≤ y: ``size`` × 2."""
         generator, size = np.random.default_rng(check_seed(rng)), check_count(size, "size")
         if not isinstance(self._law, StrandLaw):

@@ -46,7 +46,7 @@ class Mixture(Reduction):
             mean += (2 * side - 1) * EDGE * abs(mean)
             move(End.by(Source.MIXTURE, mean, each=[end.evidence for end in ends]))
         side_by_side(self, self._states, [Part.of(bracket) for bracket in self.inner])
-        widest = np.argmax(self._weights * [bracket.width for bracket in self.inner])
+        widest = int(np.argmax(self._weights * [bracket.width for bracket in self.inner]))
         return Status.RTOL_MET if self.closed() else statuses[widest]
 
     def estimate(self) -> float:

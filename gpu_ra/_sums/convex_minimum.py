@@ -21,7 +21,7 @@ from gpu_ra._mixing.split import Split
 from gpu_ra._options import RunOptions
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.strands import Strand, StrandLaw
-from gpu_ra._types import Floats, Marginals
+from gpu_ra._types import Floats, Marginals, Seed
 
 
 class ConvexLowerBound(Distribution):
@@ -84,7 +84,7 @@ class ConvexLowerBound(Distribution):
             [self._body(self.c_n)] * self._n, n_rows=n_rows, method=method, **options
         )
 
-    def sample(self, size: int, *, n_rows: int = 2**14, rng: Any = 0) -> Floats:
+    def sample(self, size: int, *, n_rows: int = 2**14, rng: Seed = 0) -> Floats:
         """Scenarios, ``size`` × risks, with the dependence (3.15).
 
         The marginals are exact. The body comes from rearranging ``n_rows`` cells, so its sum is

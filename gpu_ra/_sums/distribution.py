@@ -81,7 +81,7 @@ class Distribution(export.Tabular):
         """Var S."""
         return float(_plain(self._law.variance()[0], "variance"))
 
-    def expectation(self, f: Callable[..., Any]) -> float:
+    def expectation(self, f: Callable[[Any], Any]) -> float:
         """E f(S)."""
         return float(_plain(self._law.expectation(check_function(f))[0], "expectation"))
 

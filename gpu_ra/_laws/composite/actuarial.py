@@ -15,9 +15,10 @@ from gpu_ra._laws.composite.pieces import Clipped, Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.marginal import Marginal, as_law, check_weights
+from gpu_ra._types import OneMarginal
 
 
-def compound(frequency: Any, severity: Any) -> Marginal:
+def compound(frequency: OneMarginal, severity: OneMarginal) -> Marginal:
     """The sum of ``frequency`` independent claims, each with the law ``severity``.
 
     It is held between a law rounded down and one rounded up, so brackets stay proven.
@@ -37,7 +38,9 @@ def compound(frequency: Any, severity: Any) -> Marginal:
     return Marginal(Enclosed(*enclose(count, claim), description))
 
 
-def spliced(body: Any, tail: Any, threshold: float, *, tail_mass: float | None = None) -> Marginal:
+def spliced(
+    body: OneMarginal, tail: OneMarginal, threshold: float, *, tail_mass: float | None = None
+) -> Marginal:
     """``body`` up to ``threshold``, and above it ``tail``, given that it is above.
 
     ``tail`` is a law of the loss, not of its excess: give a generalised Pareto law
@@ -92,7 +95,7 @@ def mixture(laws: Iterable[Any], weights: Any) -> Marginal:
     return Marginal(increasing(lambda *sides: mixed(sides, weights), parts, description))
 
 
-def layer(marginal: Any, attachment: float, limit: float | None = None) -> Marginal:
+def layer(marginal: OneMarginal, attachment: float, limit: float | None = None) -> Marginal:
     """What a cover of ``limit`` in excess of ``attachment`` pays. ``None`` is no limit.
 
     >>> layer([5, 15, 50], 10, 20).quantile([0.3, 0.6, 0.9]).tolist()

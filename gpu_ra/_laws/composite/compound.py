@@ -27,7 +27,7 @@ _THINNING = 5e-5  # the relative distance between the atoms that are kept
 #: Below each probability, the share of the points that are used, and the step to the next range.
 _SCHEDULE = ((1e-6, 1 / 8, 8), (1e-4, 1 / 2, 4), (math.inf, 1, 2))
 _LAST_PROBABILITY = 1e-9
-_DEEPEST = 1e-40
+_DEEPEST, _FAR_POINTS = 1e-70, 2**14
 _OUTWEIGHING = 1e6
 
 #: Values x, each with a bound on the probability that the sum lies beyond it.
@@ -40,11 +40,18 @@ def enclose(count: Atoms, severity: Law) -> tuple[Piecewise, Piecewise]:
     pairs = float(count.weights @ (count.values * (count.values - 1)))
     under, over = (list(side) for side in zip(*_lattice_points(count, severity), strict=True))
     last = max(_DEEPEST, 4 * severity.least_depth(True))
-    claims = np.geomspace(last, 0.25 / max(mean, pairs / mean, 1), 1000)  # depths of one claim
+    claims = np.geomspace(last, 0.25 / max(mean, pairs / mean, 1), _FAR_POINTS)  # depths of a claim
     # The sum is at least its largest claim, and at most that and the second largest for the rest.
     under.append((low.quantile(claims, True, True), mean * claims - pairs * claims**2 / 2))
-    second = high.quantile(np.minimum(np.sqrt(2 * mean * claims / (pairs or 1)), 1), True)
-    over.append((high.quantile(claims, True) + (most - 1) * second, 2 * mean * claims))
+    largest = high.quantile(claims, True)
+    for share, some in (
+        (1.0, slice(None, None, 8)),
+        (0.03, slice(None, None, 4)),
+        (1e-3, slice(None)),
+    ):
+        depths = np.minimum(np.sqrt(2 * share * mean * claims[some] / (pairs or 1)), 1)
+        totals = largest[some] + (most - 1) * high.quantile(depths, True)
+        over.append((totals, (1 + share) * mean * claims[some]))
     over.append((most * high.quantile([last], True), np.array([mean * last])))
     far = [sliced(law, 1 - last, last, 0.0) for law in (low, high)]
     laws = (

@@ -4,7 +4,9 @@
 ``pickle`` give it none. The copy still holds its parameters, so its class can be put back.
 """
 
+import copy
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,23 +21,45 @@ def is_variable(thing: Any) -> bool:
 
 
 def restored(variable: Any) -> Any:
-    """The variable as it was made. If it or any within it lost its class, this is a new object."""
-    state = dict(getattr(variable, "__dict__", {}))
-    kind, changes = type(variable), dict[str, Any]()
-    if kind.__name__ == "StandardNormal" and state.get("_original_parameters"):
-        kind = kind.__mro__[1]
-    for name, value in state.items():
-        if is_variable(value) and (inner := restored(value)) is not value:
-            changes[name] = inner
-        elif isinstance(value, list) and all(map(is_variable, value)):
-            each = [restored(part) for part in value]
-            if any(a is not b for a, b in zip(each, value, strict=True)):
-                changes[name] = each
-    if kind is type(variable) and not changes:
+    """The variable as it was made. If a copy has changed it, this is another copy, mended."""
+    if not any(_lost_class(part) or _lost_mark(part) for part in _parts(variable)):
         return variable
-    made = object.__new__(kind)
-    vars(made).update(state | changes)
-    return made
+    mend(whole := copy.deepcopy(variable))
+    return whole
+
+
+def mend(variable: Any) -> None:
+    """In place, for a copy that is ours."""
+    for part in _parts(variable):
+        if _lost_class(part):
+            part.__class__ = type(part).__mro__[1]
+        if _lost_mark(part):
+            part._tol = _unset()
+        if hasattr(part, "_method_cache"):
+            part.reset_cache()
+
+
+def _parts(variable: Any) -> Iterator[Any]:
+    """Those that it is made of, and then itself."""
+    for inner in variables_in(getattr(variable, "__dict__", {})):
+        yield from _parts(inner)
+    yield variable
+
+
+def _lost_class(part: Any) -> bool:
+    return type(part).__name__ == "StandardNormal" and bool(part._original_parameters)
+
+
+def _lost_mark(part: Any) -> bool:
+    """SciPy marks a tolerance that was not set by a bare object, which is copied too."""
+    return type(getattr(part, "_tol", None)) is object and part._tol is not _unset()
+
+
+@cache
+def _unset() -> object:
+    from scipy import stats
+
+    return stats.Normal()._tol
 
 
 def variables_in(data: Any) -> Iterator[Any]:

@@ -57,7 +57,9 @@ class Shortfall(ConvexMeasure):
         return float((retentions + premiums / self.top_mass).min()), list(tried.values())
 
     def infinite(self, portfolio: Portfolio) -> bool:
-        return unopposed(portfolio, lambda law, top: np.isinf(law.mean(0, 0.5, top).value), [True])
+        return unopposed(
+            portfolio, lambda law, top: math.isinf(law.mean(0, 0.5, top).value), [True]
+        )
 
 
 class LowerTailMean(Measure):

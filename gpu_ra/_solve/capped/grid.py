@@ -6,6 +6,7 @@ rearrangement of the tails by themselves.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -52,10 +53,13 @@ class CappedGrid:
         """Arrange the rows so that ``n_high`` of them stand about ``gap`` above the others."""
         self._values[-1] = np.where(np.arange(self.n_rows) < n_high, -gap, 0.0)
         tables = StoredTables(self._values, self._values[:, [0, -1]])
-        before, work = self._work, self._run.store(tables, self._source, self.means.engine)
+        before = self._work
+        work = self._run.store(tables, self._source, self.means.engine)
 
         def start(store: Store) -> bool:
             store.arrange(before.orders()) if before else store.shuffle(self._run.settings.seed)
+            if n_high and not before:
+                store.arrange(self._seeded(np.vstack(list(store.orders())), n_high, gap))
             return False
 
         n_sweeps = _SMALL_SWEEPS if self.n_rows * self._source.size <= _SMALL_CELLS else _SWEEPS
@@ -67,6 +71,24 @@ class CappedGrid:
         self._work, self.sweeps = work, self.sweeps + outcome.descent.sweeps
         for store in {id(store): store for store in (self.means, self._valued)}.values():
             store.arrange(work.orders())
+
+    def _seeded(self, orders: Integers, n_high: int, gap: float) -> Iterator[Integers]:
+        """Shuffled orders, but with the farthest values in the fewer rows, as the gap needs.
+
+        No column step moves a far value and its row's mark together, so they must start so.
+        """
+        step, few = (
+            (-1, orders[-1, :n_high]) if 2 * n_high < self.n_rows else (1, orders[-1, n_high:])
+        )
+        ends = self._values[:-1, ::step][:, : few.size]
+        distances = abs(ends - np.median(self._values[:-1], axis=1)[:, None])[self._source[:-1]]
+        ranked = np.sort(distances, axis=None)[::-1]
+        count = np.searchsorted(np.cumsum(ranked), gap * few.size * (1 - few.size / self.n_rows))
+        bar = ranked[:count].min(initial=np.inf)
+        for order, own in zip(orders, distances, strict=False):
+            chosen = np.isin(order, order[np.isin(order, few)][: np.count_nonzero(own >= bar)])
+            yield np.append(order[chosen], order[~chosen])[None, ::step]
+        yield orders[-1:]
 
     def follow(self, orders: Integers) -> None:
         for store in (self.means, self._valued):

@@ -131,7 +131,7 @@ class CappedProbability(CappedSearch):
         super().__init__(request, "CappedMass", 0.5)
         measure, self.negligible = self.problem.measure, self.run.settings.tolerance**3
         self._threshold = measure.threshold - self.portfolio.slack(measure.threshold)
-        self._offset, self.rounding = measure.offset, 4 * EDGE
+        self._offset, self.rounding = int(measure.offset), 4 * EDGE
 
     def unconstrained(self) -> Task[None]:
         yield from (free := self.free()).refine()
@@ -141,7 +141,7 @@ class CappedProbability(CappedSearch):
 
     def explore(self, grid: CappedGrid) -> Task[None]:
         """Bisect on the count of high rows. For each, find the least gap that lifts them enough."""
-        low, high = self._rows(self.lower, grid), self._rows(self.upper + 1e-15, grid)
+        low, high = self._count(self.lower, grid), self._count(self.upper + 1e-15, grid)
         count, lost, lift = high, 0, self.agreed(max(self._threshold - self.hull.mean, 0.0))
         for _ in range(_MAX_COUNTS):
             if count <= low or self.closed() or self.halted():
@@ -158,7 +158,7 @@ class CappedProbability(CappedSearch):
                 low, lift = count, own
             else:
                 high = count - 1
-            low = max(low, self._rows(self.lower, grid))
+            low = max(low, self._count(self.lower, grid))
             count = (low + high + 1) // 2 if low or high < 8 else high * 7 // 8
         if self.coupling is None:
             yield from grid.spread(0, 0.0)
@@ -177,5 +177,5 @@ class CappedProbability(CappedSearch):
         self.limit(self.by_prices(-least - self._offset, prices | {"at": self._threshold}))
         return [programme.plan] if programme.plan else []
 
-    def _rows(self, value: float, grid: CappedGrid) -> int:
+    def _count(self, value: float, grid: CappedGrid) -> int:
         return min(math.floor(max(value + self._offset, 0) * grid.n_rows + 1e-9), grid.n_rows)

@@ -88,6 +88,11 @@ class ConvexSearch(Search):
             self._offer(self._paired(self._store(n_rows, "mean")))
         else:
             yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
+        unbounded = self.upper == math.inf and not self.run.settings.n_rows
+        if unbounded and any(self._measure.of(law)[0] == math.inf for law in self.portfolio.laws):
+            raise ValueError(
+                "the best case appears to be infinite, as a moment that it needs diverges"
+            )
 
     def tighten(self) -> Task[None]:
         if self._order:

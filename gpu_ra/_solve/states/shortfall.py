@@ -90,7 +90,7 @@ class StatesShortfall(StatesSearch):
         """ES is the least over t of t + E (S - t)₊ / mass, and any t bounds it."""
 
         def ceiling(t: float) -> float:
-            return t + float(self.weights @ [search.premium(t) for search in searches]) / self._mass
+            return float(t + self.weights @ [search.premium(t) for search in searches] / self._mass)
 
         # It is convex in t, and a coupling's VaR lies between a floor's lowest mean and its ES.
         most, mean = ceiling(start), float(self.weights @ [x.mean().value for x in floors])

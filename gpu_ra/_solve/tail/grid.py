@@ -195,7 +195,9 @@ class TailSearch(Search):
         before, least = self.upper, self.decision.threshold if self.decision else self.lower
         self.cap(lumps.search(least, self.upper, wanted / 10))
         if before - self.upper > wanted and not self.closed():
-            self._lumps = lumps
+            self._lumps, self.row_multiple = lumps, self.agreed(aligned_rows(lumps.edges()))
+            if self.aligns(self._rows):
+                self._rows = -(-self._rows // self.row_multiple) * self.row_multiple
             yield from self._follow_lumps(lumps)
 
     def _follow_lumps(self, lumps: Lumps) -> Task[None]:

@@ -29,7 +29,7 @@ _CELLS_PER_SECOND = 2**21  # of any time limit: about what the slowest engine ar
 _LEAST_ROWS = 2**10
 _ROW_MARGIN = 1.25  # a grid loses half a cell, so this spends 40% of the width that is allowed
 _RAMP = 2.0  # times what convexity loses is spread evenly over a stand-in
-_STAND_IN_MEAN = 0.3  # of the gap; a falling density's mean cannot pass 0.5
+_STAND_IN_MEAN = 0.48  # of the gap; a falling density's mean cannot pass 0.5
 _TOP = 1 - 1e-4  # of the gap, which leaves room for a checker's coarser integrals
 _PATIENCE = 0.05
 

@@ -1,0 +1,1 @@
+"""A seeded campaign against oracles that share no code with the library."""
