@@ -3,8 +3,13 @@
 import re
 from pathlib import Path
 
+import pytest
+
 import gpu_ra as ra
 from gpu_ra import plot
+from gpu_ra._bounds.end import Source
+from gpu_ra._table import KNOWLEDGE, MEASURES, supports
+from tests.surface import parameters
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -26,3 +31,36 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
                 slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in slugs
+
+
+def test_the_support_table_is_the_solvers_own():
+    lines = ["| " + " | ".join(["", *(measure.title for measure in MEASURES)]).lstrip() + " |"]
+    lines += ["|" + "---|" * (len(MEASURES) + 1)]
+    for known in KNOWLEDGE:
+        cells = "".join(" yes |" if supports(measure, known) else " |" for measure in MEASURES)
+        lines.append(f"| {known.title} |{cells}")
+    assert "\n".join(lines) in (ROOT / "docs" / "dependence.md").read_text(encoding="utf-8")
+
+
+def test_every_source_of_an_end_is_proven_in_the_methods():
+    methods = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8").lower()
+    bold = {text.removeprefix("the ").rstrip(".") for text in re.findall(r"\*\*(.*?)\*\*", methods)}
+    assert {source.lower() for source in Source} - bold == set()
+
+
+def test_help_explains_every_option():
+    for name, *_ in parameters(ra.worst_var):
+        assert name == "options" or f"\n    {name} : " in ra.worst_var.__doc__
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"seed": 1}, "did you mean 'rng'"),
+        ({"level_": 1}, "'level_'$"),
+        ({"ordered": "False"}, "not the text"),
+    ],
+)
+def test_a_hint_is_right_or_absent(option, message):
+    with pytest.raises(TypeError, match=message):
+        ra.worst_var([[1], [2]], 0.5, **option)
