@@ -52,7 +52,13 @@ def test_loans_among_small_risks():
     ],
     ids=["layers", "mostly zero", "seven loans"],
 )
-@pytest.mark.parametrize("small", [SMALL, [stats.lomax(np.linspace(1.5, 3, 300), scale=0.005)]])
+@pytest.mark.parametrize(
+    "small",
+    [
+        SMALL,
+        pytest.param([stats.lomax(np.linspace(1.5, 3, 300), scale=0.005)], marks=pytest.mark.slow),
+    ],
+)
 def test_other_lumps_close_to_a_percent(lumps, small):
     bound = Audit()(ra.worst_var(lumps + small, 0.95), lumps + small)
     assert bound.upper - bound.lower < 0.01 * bound.value
@@ -105,6 +111,7 @@ def test_a_variable_keeps_its_parameters_when_it_is_split_or_copied(made):
     ):
         found = ra.comonotonic_sum(given).value_at_risk(0.9)
         assert found == pytest.approx(np.sum(parent.icdf(0.9)))
+    one = stats.truncate(stats.Normal(mu=5.0, sigma=0.5), 0, 8)  # SciPy cannot pickle exp
     sent = pickle.loads(pickle.dumps(ra.negate(one)))
     assert sent.quantile(0.1) == pytest.approx(-one.icdf(0.9))
 

@@ -45,10 +45,11 @@ def cautions(problem: Problem[Measure], bound: Bound, rtol: float) -> list[str]:
 
 def _depends(portfolio: Portfolio, mass: float, width: float, rtol: float) -> bool:
     """Whether the analytic end would rise, were the curves to soar past their last points."""
+    horizons = [law.horizon() for law in portfolio.laws]
+    if portfolio.counts @ [x.depth * x.is_curve for x in horizons] >= mass:
+        return True  # their last points alone would fill the tail
     portfolio = portfolio.mapped(lambda law: sides(law)[1])
-    depths = np.array(
-        [[x.depth if (x := law.horizon()).is_curve else mass] for law in portfolio.laws]
-    )
+    depths = np.array([[x.depth if x.is_curve else mass] for x in horizons])
     sizes = abs(portfolio.quantile(np.minimum(depths, mass) / 2, top=True))
     vast = Atoms(np.array([_VAST * sizes.sum()]))
 

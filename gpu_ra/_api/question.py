@@ -22,7 +22,7 @@ from gpu_ra._options import AGGREGATES, KNOWLEDGE
 from gpu_ra._order.checks import require_order
 from gpu_ra._problem import knowledge as known
 from gpu_ra._problem.measures.base import Measure
-from gpu_ra._problem.measures.var import Quantiles
+from gpu_ra._problem.measures.var import Quantiles, depths_read
 from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._solve.bracket import Request
 from gpu_ra._solve.capped.search import is_slack, variance_limit
@@ -98,6 +98,12 @@ class Question:
     def bounds(self, run: Run, header: list[Any], cases: Sequence[Case]) -> Task[list[Bound]]:
         """Each case's bound, found as one batch. A checkpoint knows the call by ``header``."""
         portfolio, states = self.portfolio(cases), self._states
+        if not self._names and all(isinstance(measure, Quantiles) for measure, _ in cases):
+            depths = [
+                depths_read(m.tail, sense is Sense.WORST, portfolio.n_risks) for m, sense in cases
+            ]  # type: ignore[attr-defined]
+            focus = np.min(depths), np.max(depths), run.settings.tolerance
+            portfolio = self._portfolio = portfolio.focused(*focus)
         knowledge = self._knowledge(portfolio)
         facts = [self.parameters] * bool(self.parameters)
 

@@ -94,7 +94,6 @@ def risk_table(
         for sense in (Sense.BEST, Sense.WORST)
         for level in cases.levels(wanted)
     ]
-    portfolio = question.portfolio(asked)
 
     def measured(law: Law) -> list[float]:
         total = Distribution(law, portfolio.names)
@@ -106,6 +105,7 @@ def risk_table(
     bounds = solve(
         lambda run: question.bounds(run, ["table", measure, wanted], asked), options, INFORMED
     )
+    portfolio = question.portfolio()
     pairs = map(_in_order, warn_if_wide(bounds)[: len(wanted)], bounds[len(wanted) :])
     best, worst = map(list, zip(*pairs, strict=True))
     if (aggregate := question.parameters.get("aggregate")) is None:

@@ -25,6 +25,9 @@ from gpu_ra._laws.parametric.scipy_law import SciPyLaw
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import States, unpacked
 from gpu_ra._matrix.matrix import internals
+from gpu_ra._options import DEFAULT_RTOL
+from gpu_ra._problem.measures.var import depths_read
+from gpu_ra._problem.tail import Tail
 from gpu_ra._types import Floats, Marginals, PathLike
 
 TOLERANCE, EXACT_TOLERANCE = 1e-3, 1e-9
@@ -81,7 +84,7 @@ def verify(bound: Bound | PathLike, marginals: Marginals) -> Verification:
     >>> from gpu_ra import worst_var
     >>> risks = [[1, 2, 3, 4], [0, 0, 10, 20], [0, 1, 1, 5]]
     >>> verify(worst_var(risks, 0.5), risks).upper
-    18.0
+    19.0
     """
     from gpu_ra._checker import ends, risks
 
@@ -169,17 +172,22 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
                     Portfolio.of([own.sum(axis=0)] if state["trusted"] else own.T),
                 )
             )
-    states = []
-    for weight, portfolio in portfolios:
-        distinct = [_risk(law, assumed) for law in portfolio.laws]
-        states.append((weight, [distinct[law] for law in portfolio.source]))
+    states, worst = [], bound.measure.startswith(("worst", "max"))
     p, q = (given.get(end, given.get("level")) for end in "pq")
     q = 1.0 if bound.measure.endswith("_es") else q
+    for weight, portfolio in portfolios:
+        if given.keys() <= {"level", "p", "q"} and p and q < 1:  # as the laws were built for it
+            rtol = bound.record["options"].get("rtol", DEFAULT_RTOL)
+            portfolio = portfolio.focused(
+                *depths_read(Tail.above(p, q), worst, n_risks), min(rtol, DEFAULT_RTOL)
+            )
+        distinct = [_risk(law, assumed) for law in portfolio.laws]
+        states.append((weight, [distinct[law] for law in portfolio.source]))
     depths = None if p is None else (1 - Fraction(repr(q)), 1 - Fraction(repr(p)))
     focus = float(min(depths[1], 1 - depths[0])) if depths else 1.0
     return ends.Question(
         states,
-        worst=bound.measure.startswith(("worst", "max")),
+        worst=worst,
         depths=depths,
         threshold=given.get("threshold"),
         cap=given.get("max_variance"),

@@ -227,6 +227,10 @@ class Law(ABC):
         """The least and greatest points of the support."""
         return float(self.quantile(0.0, False, True)), float(self.quantile(0.0, True, False))
 
+    def focused(self, deepest: float, shallowest: float, error: float) -> "Law":
+        """This law, if it need be known to a relative ``error`` between two depths alone."""
+        return self
+
     def with_breaks(self) -> "Law":
         """This law, having been searched for any jumps that ``breaks`` does not yet know."""
         return self

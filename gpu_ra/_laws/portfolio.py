@@ -96,6 +96,11 @@ class Portfolio:
         losses, gains = self.counts @ most.clip(min=0), -self.counts @ least.clip(max=0)
         return allowances.of_additions(self.n_risks) * allowances.terms_of(threshold, losses, gains)
 
+    def focused(self, deepest: float, shallowest: float, rtol: float) -> "Portfolio":
+        """With any law that is built on demand made fine between two depths alone."""
+        focus = deepest, shallowest, min(max(0.15 * rtol, 3e-5), 3e-3)
+        return self.mapped(lambda law: law.focused(*focus)) if self.enclosed else self
+
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""
         return [law for law in self.laws if isinstance(law, Atoms)]

@@ -24,8 +24,8 @@ _LUMPY = 0.1  # of the smaller risks' mean excess: a range that they cannot be c
 _PROBES = np.append(np.geomspace(1e-3, 1 / 16, 8, endpoint=False), np.linspace(1 / 16, 1, 31))
 _DEPTHS = np.append(np.geomspace(1e-7, 0.1, 120, endpoint=False), np.linspace(0.1, 1, 91))
 _RETAINED = np.append(np.geomspace(1e-5, 0.1, 16), np.linspace(0.15, 1, 18))
-_TOTALS = 2**12
-_MAX_ROUNDS, _MAX_SOLVES, _NEW_SCENARIOS = 10, 25, 100
+_TOTALS, _KEPT_SCENARIOS = 2**12, 300
+_MAX_ROUNDS, _MAX_SOLVES, _NEW_SCENARIOS = 14, 25, 100
 
 
 class _Lump(NamedTuple):
@@ -47,28 +47,41 @@ class Lumps:
     def __init__(self, portfolio: Portfolio, mass: float, width: float) -> None:
         self._portfolio, self._mass, self._share = portfolio, mass, width / mass
         self._lumps: list[_Lump] = []
+        self.applies = False  #: whether the last search found lumps
 
-    def search(self, lower: float, upper: float, precision: float) -> End:
-        """An upper end. It is sought from below ``lower``, so that a fault would show."""
+    def search(
+        self, lower: float, upper: float, precision: float, first: float | None = None
+    ) -> End:
+        """An upper end. It is sought from below ``lower``, so that a fault would show.
+
+        Given ``first``, that total alone is tried.
+        """
         nothing, portfolio = End.by(Source.RANGE, math.inf), self._portfolio
         mean = float(portfolio.total(portfolio.mean(0.0, self._mass, top=True).high)[0])
         # A total v is short by at least v - mean, so a range gains nothing far past the mean.
         top = lower + (mean - lower) / max(1 - self._share, 0.01) if self._share else upper
         if not (math.isfinite(top - lower) and self._divide(top := max(top, upper))):
             return nothing
-        totals = np.linspace(lower - (upper - lower) / 16, top, _TOTALS)
-        shortfalls, proofs = np.maximum(totals - mean, 0.0), []
+        totals = np.linspace(lower - (upper - lower) / 64, top, _TOTALS)
+        shortfalls, proofs, self.applies = np.maximum(totals - mean, 0.0), [], True
         value, self._total = self._value(totals, shortfalls, mean)
+        self._total, reached = self._total if self._share or first is None else first, lower
         for _ in range(_MAX_ROUNDS):
             if _clock.halt_reason() or (proof := self._solve(self._lumps)[0]) is None:
                 break
             others = self._premiums(totals[:, None] - proof["retentions"]) @ proof["weights"]
-            shortfalls = np.maximum(
-                shortfalls, proof["least"] - others - RUNNING_SUM_ERROR * abs(top)
-            )
-            before, (value, self._total) = value, self._value(totals, shortfalls, mean)
-            proofs.append(proof)
-            if not before - value > precision or value < lower:
+            rounding = RUNNING_SUM_ERROR * abs(top)
+            shortfalls = np.maximum(shortfalls, proof["least"] - others - rounding)
+            before, (value, next_total) = value, self._value(totals, shortfalls, mean)
+            proofs += [proof] * (value < before)
+            if first is not None or value < lower:
+                break
+            if not self._share:  # bisect, as a proof may rule out little more than it was made for
+                value = min(value, top)
+                reached = reached if value <= self._total + totals[1] - totals[0] else self._total
+                before, next_total = 2 * value - reached, (reached + value) / 2
+            self._total = next_total
+            if not before > value + precision:
                 break
         lumps = [
             {"risk": risk, "knots": lump.knots, "gaps": np.where(lump.filled, -1.0, lump.beyond)}
@@ -220,7 +233,9 @@ class Lumps:
             least = float(costs[0] - rates @ layers - rounding)
             best = {"retentions": used, "weights": weights, "prices": prices, "least": least}
             wanted = costs < unit * solved.eqlin.marginals[0] - 1e-6 * unit
-            self._scenarios = np.hstack([self._scenarios, scenarios[:, wanted]])
+            kept = (plan > 0) | (np.arange(plan.size, 0, -1) <= _KEPT_SCENARIOS)
+            self._scenarios = np.hstack([self._scenarios[:, kept], scenarios[:, wanted]])
+            plan = plan[kept]
             if not wanted.any() or _clock.halt_reason():
                 break
         return best, plan

@@ -67,7 +67,7 @@ def result(
         _parts=None if parts is None else parts[portfolio.source, 0].tolist(),
         _evidence={"lower": bracket.ends[0].evidence, "upper": bracket.ends[1].evidence} | facts,
     )
-    run.log(repr(bound))
+    run.log(f"{bound!r}, width {bracket.width:.3g}")
     return bound
 
 

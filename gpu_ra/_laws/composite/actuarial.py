@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import DataWarning, check_level, check_number, naming
-from gpu_ra._laws.composite.compound import enclose
+from gpu_ra._laws.composite.compound import Compound
 from gpu_ra._laws.composite.derived import mixed, sliced
 from gpu_ra._laws.composite.enclosed import Enclosed, increasing
 from gpu_ra._laws.composite.pieces import Clipped, Piecewise
@@ -34,8 +34,7 @@ def compound(frequency: OneMarginal, severity: OneMarginal) -> Marginal:
         raise ValueError("severity: it must not be negative; layer(severity, 0, None) cuts it at 0")
     if count.values[-1] == 0 or claim.ends()[1] == 0:
         return Marginal(Atoms(np.zeros(1)))
-    description = {"compound": {"frequency": count.description, "severity": claim.description}}
-    return Marginal(Enclosed(*enclose(count, claim), description))
+    return Marginal(Compound(count, claim))
 
 
 def spliced(

@@ -1,32 +1,34 @@
 """The sum of a random number of claims, enclosed between two laws that are proven to hold it.
 
-Claims are rounded down, and then up, onto a lattice, and summed by FFT. The law below x does not
-depend on claims beyond x, so each range has a lattice of its own, as fine beside it as the last.
-Where the FFT's rounding hides the tail, the two largest claims bound it instead.
+Claims are rounded onto a lattice at random, without bias, and summed by FFT. Given the claims, the
+errors are independent with mean 0, so Hoeffding's inequality limits their sum. The law below x does
+not depend on claims beyond x, so each range has a lattice of its own. Where the FFT's rounding
+hides the tail, the two largest claims bound it instead. docs/methods.md has the argument.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
 
+from gpu_ra import _clock
 from gpu_ra._laws.composite.derived import sliced
-from gpu_ra._laws.composite.enclosed import sides
+from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.composite.pieces import Clipped, Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._types import EPSILON, Floats
 
-_POINTS_PER_CLAIM = 2**12  # rounding then moves a sum by at most 1/2048 of itself
+_ROUGH_ERROR, _ROUGH_GROWTH, _GROWTH = 3e-3, 8, 3  # the ratios are of a range's two ends
 _POINTS = (2**15, 2**22)
+_NEEDED_SECONDS = 0.5  # of a time limit, for a fine range to be begun
 _MAX_POLYNOMIAL_WORK = 2**28  # for a count with no closed form
 _TILT = 12.0  # damps what wraps around by e^-12, and swells the rounding by e^6
-_THINNING = 5e-5  # the relative distance between the atoms that are kept
-#: Below each probability, the share of the points that are used, and the step to the next range.
-_SCHEDULE = ((1e-6, 1 / 8, 8), (1e-4, 1 / 2, 4), (math.inf, 1, 2))
-_LAST_PROBABILITY = 1e-9
+_LAST_PROBABILITY = 1e-11
+_BODY_CHANCE = 1e-8  # near a probability of 1, a small share of it is no small error
 _DEEPEST, _FAR_POINTS = 1e-70, 2**14
 _OUTWEIGHING = 1e6
 
@@ -34,72 +36,162 @@ _OUTWEIGHING = 1e6
 Points = tuple[Floats, Floats]
 
 
-def enclose(count: Atoms, severity: Law) -> tuple[Piecewise, Piecewise]:
+class Focus(NamedTuple):
+    """Between these depths a law is wanted to this relative error, and elsewhere only roughly."""
+
+    deepest: float = 1e-6
+    shallowest: float = 0.9
+    error: float = 1e-4
+
+
+class Compound(Enclosed):
+    """It is built when it is first asked for, and only as finely as its ``focus`` says."""
+
+    def __init__(self, count: Atoms, severity: Law, focus: Focus = Focus()) -> None:  # noqa: B008
+        self._count, self._severity, self._focus = count, severity, focus
+        parts = {"frequency": count.description, "severity": severity.description}
+        self.description = {"compound": parts}
+        _generating_function(count)  # to refuse a count at once, if at all
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("low", "high"):
+            raise AttributeError(name)
+        laws = _enclose(self._count, self._severity, self._focus, self.horizon())
+        self.low, self.high = laws
+        return laws[name == "high"]
+
+    def focused(self, deepest: float, shallowest: float, error: float) -> Law:
+        return Compound(self._count, self._severity, Focus(deepest, shallowest, error))
+
+    def horizon(self, top: bool = True) -> Horizon:
+        """The chance that some claim lies beyond the data."""
+        claim = self._severity.horizon() if top else Horizon()
+        return claim.at(claim.depth * float(self._count.weights @ self._count.values))
+
+
+def _enclose(count: Atoms, severity: Law, focus: Focus, horizon: Horizon) -> tuple[Law, Law]:
     low, high = sides(severity)
     mean, most = float(count.weights @ count.values), float(count.values[-1])
     pairs = float(count.weights @ (count.values * (count.values - 1)))
-    under, over = (list(side) for side in zip(*_lattice_points(count, severity), strict=True))
-    last = max(_DEEPEST, 4 * severity.least_depth(True))
-    claims = np.geomspace(last, 0.25 / max(mean, pairs / mean, 1), _FAR_POINTS)  # depths of a claim
+    found = {law: _lattice_points(count, law, focus) for law in {low: 0, high: 0}}
+    under, over = [x[0] for x in found[low]], [x[1] for x in found[high]]
+    last, first = max(_DEEPEST, 4 * severity.least_depth(True)), 0.25 / max(mean, pairs / mean, 1)
+    # Depths of one claim, closer together where they weigh more.
+    claims = first * (last / first) ** np.linspace(1, 0, _FAR_POINTS) ** 2
     # The sum is at least its largest claim, and at most that and the second largest for the rest.
     under.append((low.quantile(claims, True, True), mean * claims - pairs * claims**2 / 2))
     largest = high.quantile(claims, True)
-    for share, some in (
-        (1.0, slice(None, None, 8)),
-        (0.03, slice(None, None, 4)),
-        (1e-3, slice(None)),
-    ):
-        depths = np.minimum(np.sqrt(2 * share * mean * claims[some] / (pairs or 1)), 1)
-        totals = largest[some] + (most - 1) * high.quantile(depths, True)
-        over.append((totals, (1 + share) * mean * claims[some]))
+    for share in (1.0, 0.03, 1e-3):
+        second = high.quantile(
+            np.minimum(np.sqrt(2 * share * mean * claims / (pairs or 1)), 1), True
+        )
+        over.append((largest + (most - 1) * second, (1 + share) * mean * claims))
     over.append((most * high.quantile([last], True), np.array([mean * last])))
     far = [sliced(law, 1 - last, last, 0.0) for law in (low, high)]
     laws = (
         _joined(_rounded_down(under, mean * last / 2), far[0], 1.0, mean * last / 2),
         _joined(_rounded_up(over, mean * last), far[1], most, mean * last),
     )
-    claim = severity.horizon()
-    for law in laws:  # the chance that some claim lies beyond the data
-        law.inherited = claim.at(claim.depth * mean)
+    for law in laws:
+        law.inherited = horizon
     return laws
 
 
-def _lattice_points(count: Atoms, severity: Law) -> Iterator[tuple[Points, Points]]:
-    """For each range, points with P(S ≥ x) at least, and points with P(S > x) at most."""
-    mean, typical = float(count.weights @ count.values), max(float(count.quantile(0.999)), 1)
-    generate, most_points = _generating_function(count)
-    n_points = min(max(_power_of_two(_POINTS_PER_CLAIM * typical), _POINTS[0]), most_points)
+def _lattice_points(count: Atoms, severity: Law, focus: Focus) -> list[tuple[Points, Points]]:
+    """Rough ranges that reach far into the tail, and then fine ones over the focus."""
+    mean = float(count.weights @ count.values)
     depth = min(0.5 / mean, 0.5)
     largest = float(severity.quantile(depth, top=True)) or float(severity.mean(1e-6, 1, True).value)
-    span = _power_of_two(mean * float(severity.mean(depth, 1, True).value) + largest or 1.0)
-    done, left, floor = 0.0, 1.0, 0.0
-    while left > max(_LAST_PROBABILITY, 4 * floor) and span < 1e300:
-        _, share, growth = next(row for row in _SCHEDULE if left < row[0])
-        size, span = int(n_points * share), span * (growth if done else 1)
-        x: Floats = np.arange(size + 1.0) * (span / size)
-        reached = sides(severity)[0].beyond(x, top=True)
-        passed = reached if severity.smooth else sides(severity)[1].beyond(x, True, inclusive=False)
-        down, noise = _survival(-np.diff(reached), generate, mean)
-        up, up_noise = _survival(-np.diff(passed[:-1], prepend=1), generate, mean)
-        first = max(int(done / span * size), 1)
-        spaced = np.geomspace(first, size - 1, int(math.log(size / first) / _THINNING))
-        kept = np.unique(np.append(spaced, 0)).astype(np.int64)
-        wrapped = 2 * math.exp(-_TILT) * up[-1]
-        yield (x[kept + 1], (down - noise)[kept]), (x[kept], (up + up_noise + wrapped)[kept])
-        done, left, floor = span, float(up[-1]), noise[-1]
+    typical = mean * float(severity.mean(depth, 1, True).value) + largest or 1.0
+    start, stop, found = 0.0, typical, list[tuple[Points, Points]]()
+    while stop < 1e300:
+        *points, left, floor = _range(count, severity, start, stop, _LAST_PROBABILITY, _ROUGH_ERROR)
+        found.append((points[0], points[1]))
+        if left <= max(_LAST_PROBABILITY, 4 * floor):
+            break
+        start, stop = stop, stop * _ROUGH_GROWTH
+    x, chances = _ascending([over for _, over in found])
+    first, last = (x[np.argmax(np.append(chances[:-1], 0) <= p)] for p in focus[1::-1])
+    first = max(0.95 * first, min(typical, last) / 8)
+    n_ranges = max(math.ceil(math.log(max(last / first, 1)) / math.log(_GROWTH)), 1) if last else 0
+    edges = np.geomspace(first, 1.01 * last, n_ranges + 1).tolist() if last else []
+    for start, stop in pairwise([0.0] * bool(focus.shallowest > 0.5) + edges):
+        if _clock.seconds_left() > _NEEDED_SECONDS and not _clock.halt_reason():
+            left = max(chances[min(np.searchsorted(x, stop), x.size - 1)], _LAST_PROBABILITY)
+            found.append(_range(count, severity, start, stop, left, focus.error)[:2])
+    return found
 
 
-def _survival(masses: Floats, generate: Callable[[Any], Any], mean: float) -> Points:
-    """P(S > k) for claims with these masses on 0, 1, ..., and a bound on its rounding."""
+def _range(
+    count: Atoms, severity: Law, start: float, stop: float, rarest: float, error: float
+) -> tuple[Points, Points, float, float]:
+    """Points with P(S ≥ x) at least, and with P(S > x) at most; and the last, with its rounding."""
+    from scipy.fft import next_fast_len
+
+    mean, (generate, most_points) = float(count.weights @ count.values), _generating_function(count)
+    # More claims than this are so rare that their errors may be anything.
+    chance = error / 4 if start and rarest < 0.5 else _BODY_CHANCE
+    n_claims = float(count.quantile(max(error * rarest / 100, 1e-14), top=True))
+    crowded = float(count.beyond(n_claims, top=True, inclusive=False))
+    steps = min(math.sqrt(n_claims * math.log(1 / chance) / 2), max(n_claims, 1))
+    step = max(error * math.sqrt(stop * (start or stop / 2)) / steps, stop / most_points)
+    step = _power_of_two(step / 2) if isinstance(severity, Atoms) else step
+    size = next_fast_len(math.ceil(stop / step) + math.ceil(2 * steps), real=True)
+    masses, stretch, is_exact = _lattice(severity, step, size, error / 4)
+    first = max(int(start / step) - 5 * math.ceil(steps), 1)
+    spaced = np.geomspace(first, size - 1, int(math.log(size / first) / (error / 2)) + 2)
+    k = np.unique(np.append(spaced, 0).astype(np.int64))
+    beyond, noise = _survival(masses, k, generate, mean)
+    # At each k, P(lattice sum > k) is at least, and at most:
+    least, most = beyond - noise, beyond + noise + 2 * math.exp(-_TILT) * beyond[-1]
+    under, over = ((k + 1.0) * step, least), (k * step, most)
+    if not is_exact:
+        nearer = np.searchsorted(k, k - 3 * steps, side="right") - 1
+        nearly = np.where(nearer >= 0, most[nearer] + crowded, 1.0) / (1 - chance)
+        x = (k + 1 - steps).clip(min=0) * (1 - stretch) * step
+        under = x, least - chance * nearly - chance**4 - crowded
+        anything = 1 - np.real(generate(severity.beyond(np.zeros(1)))) + noise[0]  # P(S > 0)
+        x = np.append((k + steps) * (1 + stretch) * step, 0)
+        over = x, np.append(most / (1 - chance) + crowded, anything)
+    return under, over, float(beyond[-1]), float(noise[-1])
+
+
+def _lattice(severity: Law, step: float, size: int, stretch: float) -> tuple[Floats, float, bool]:
+    """A claim's masses on the lattice; how far it may have been stretched; and if it lay there."""
+    if isinstance(severity, Atoms):
+        places = np.minimum(severity.values.clip(min=0) / step, size)
+        left, share = places.astype(np.int64), places % 1
+        weights = np.append(1 - share, share) * np.tile(severity.weights, 2)
+        return np.bincount(np.append(left, left + 1), weights, size)[:size], 0.0, not share.any()
+    # A rounded claim passes k with the mean of P(X > x) over the k-th step.
+    n_near = min(math.ceil(0.5 / stretch), size)
+    x = np.arange(n_near + 1.0) * step
+    depths = severity.beyond(x, top=True, inclusive=False)
+    inside = severity.integral(depths[1:], depths[:-1], top=True)[0] + x[:-1] * np.diff(depths)
+    passing = depths[1:] + (inside / step).clip(0, -np.diff(depths))
+    # Larger claims go to the nearest of fewer points, which changes each by a small share.
+    far = np.unique(np.geomspace(n_near, size, int(math.log(size / n_near) / stretch) + 2).round())
+    further = severity.beyond((far[:-1] + far[1:]) / 2 * step, top=True, inclusive=False)
+    passing = np.append(passing, np.repeat(further, np.diff(far).astype(np.int64)))
+    return (
+        -np.diff(passing, prepend=1),
+        1.01 * stretch + (1 / n_near if size > n_near else 0) / 2,
+        False,
+    )
+
+
+def _survival(masses: Floats, k: Any, generate: Callable[[Any], Any], mean: float) -> Points:
+    """P(S > k) at ascending k from 0, for claims with masses on 0, 1, ...; and its rounding."""
     from scipy import fft
 
-    length = 2 * masses.size
-    tilt = np.exp(-_TILT / length * np.arange(masses.size))
-    tilted = fft.irfft(generate(fft.rfft(masses * tilt, length)))
+    length, tilt = 2 * masses.size, np.exp(-_TILT / (2 * masses.size) * np.arange(masses.size))
+    tilted = fft.irfft(generate(fft.rfft(masses * tilt, length)), overwrite_x=True)
     # The transforms err in the mean square, and the generating function magnifies that.
-    noise = (mean + 1) * math.log2(length) * EPSILON * math.sqrt(np.square(tilted).sum())
-    total = np.cumsum(tilted[: masses.size] / tilt, dtype=np.longdouble)
-    return (1 - total).astype(np.float64), noise * np.sqrt(np.cumsum(tilt**-2)) + 1e-13 * (mean + 1)
+    noise = (mean + 1) * math.log2(length) * EPSILON * math.sqrt(np.einsum("i,i", tilted, tilted))
+    parts = np.add.reduceat(tilted[: k[-1] + 1] / tilt[: k[-1] + 1], np.append(0, k[:-1] + 1))
+    swelling = np.expm1(2 * _TILT / length * (k + 1)) / math.expm1(2 * _TILT / length)
+    beyond = (1 - np.cumsum(parts, dtype=np.longdouble)).astype(np.float64)
+    return beyond, noise * np.sqrt(swelling) + 1e-13 * (mean + 1)
 
 
 def _generating_function(count: Atoms) -> tuple[Callable[[Any], Any], int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._laws.composite.mixtures import SmoothMixture
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law, Traits
 from gpu_ra._laws.portfolio import Portfolio
@@ -45,6 +46,8 @@ def average(portfolio: Portfolio) -> Law:
 
 def mixed(laws: Sequence[Law], weights: Floats) -> Law:
     """The law whose distribution function is a weighted mean of others'."""
+    if SmoothMixture.suits(laws):
+        return SmoothMixture(laws, np.asarray(weights))
     portfolio = Portfolio(laws, np.arange(len(laws)), None)
     if not portfolio.all_atoms:
         return _Mixture(portfolio, weights)
@@ -63,25 +66,36 @@ def _weighted_horizon(laws: Sequence[Law], shares: Floats, top: bool) -> Horizon
 class Slice(Law):
     """The same, read from the whole law, which alone says what is on an edge."""
 
-    def __init__(self, law: Law, below: float, mass: float, above: float) -> None:
+    def __init__(self, law: Law, below: Any, mass: Any, above: Any) -> None:
         self._law, self._outside, self._mass = law, (below, above), mass
         self.smooth = law.smooth
         self.description = {"slice": law.description, "below": below, "above": above}
 
     def kind(self) -> Hashable:
-        return self._outside, self._mass, self._law.kind()
+        # Smooth laws may be cut in different places, so long as each is read from the same end.
+        cuts = tuple(x > 0.5 for x in self._outside) if self.smooth else (self._outside, self._mass)
+        return Slice, cuts, self._law.kind()
 
     def is_slow(self) -> bool:
         return self._law.is_slow()
 
     def stack(self, laws: Sequence["Slice"]) -> Law:
-        below, above = self._outside
-        return Slice(self._law.stack([law._law for law in laws]), below, self._mass, above)
+        below, above, mass = np.array([[*law._outside, law._mass] for law in laws]).T[..., None]
+        cuts = (
+            (below, mass, above)
+            if self.smooth
+            else (self._outside[0], self._mass, self._outside[1])
+        )
+        return Slice(self._law.stack([law._law for law in laws]), *cuts)
+
+    def modes(self) -> tuple[Any, Any]:
+        falling, rising = ((x - self._outside[0]) / self._mass for x in self._law.modes())
+        return np.clip(falling, 0, 1) + (falling > 1), np.clip(rising, 0, 1)
 
     def _placed(self, p: Any, top: bool) -> tuple[Floats, bool]:
         """A probability of the slice as one of the whole law, from the nearer end."""
         p = np.asarray(p, dtype=np.float64)
-        if self._outside[top] > 0.5:
+        if np.all(self._outside[top] > 0.5):
             p, top = 1 - p, not top
         return self._outside[top] + self._mass * p, top
 
@@ -108,7 +122,7 @@ class Slice(Law):
         return np.where(stop > start, value, 0.0), np.where(stop > start, error, 0.0)
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        if self._outside[top] > 0.5:
+        if np.all(self._outside[top] > 0.5):
             return 1 - self.beyond(x, not top, not inclusive)
         return np.clip(
             (self._law.beyond(x, top, inclusive) - self._outside[top]) / self._mass, 0, 1
@@ -121,18 +135,17 @@ class Slice(Law):
         return Traits(peak, whole.flat, symmetric, whole.concave)
 
     def breaks(self, top: bool = False) -> Floats:
+        if self.smooth:
+            return np.empty(0)
         inside = (self._law.breaks(top) - self._outside[top]) / self._mass
         return inside[(inside > 0) & (inside < 1)]
 
     def least_depth(self, top: bool) -> Any:
-        return (
-            EPSILON
-            if self._outside[top]
-            else np.minimum(self._law.least_depth(top) / self._mass, 1e-4)
-        )
+        whole = np.minimum(self._law.least_depth(top) / self._mass, 1e-4)
+        return np.where(self._outside[top] > 0, EPSILON, whole)[()]
 
     def blur(self, top: bool) -> Any:
-        return self._law.blur(top) / self._mass + EPSILON * bool(self._outside[top])
+        return self._law.blur(top) / self._mass + EPSILON * (self._outside[top] > 0)
 
 
 class _OfPortfolio(Law):

@@ -1,6 +1,7 @@
 """Laws whose quantile function is cut, scaled or joined from others'."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,33 +16,53 @@ class Piecewise(Law):
 
     inherited = Horizon()  #: from a law that the pieces were worked out from
 
-    def __init__(self, laws: Sequence[Law], masses: Sequence[float]) -> None:
-        self._pieces = [(law, mass) for law, mass in zip(laws, masses, strict=True) if mass > 0]
+    def __init__(self, laws: Sequence[Law], masses: Sequence[Any]) -> None:
+        self._pieces = [
+            (law, mass) for law, mass in zip(laws, masses, strict=True) if np.all(mass > 0)
+        ]
         self.description = {"pieces": [[law.description, mass] for law, mass in self._pieces]}
 
+    def kind(self) -> Hashable:
+        smooth = all(law.smooth for law, _ in self._pieces)
+        return (Piecewise, *(law.kind() for law, _ in self._pieces)) if smooth else self
+
+    def stack(self, laws: Sequence["Piecewise"]) -> Law:
+        places = list(zip(*(law._pieces for law in laws), strict=True))
+        stacks = [own[0][0].stack([law for law, _ in own]) for own in places]
+        return Piecewise(stacks, [np.array([[mass] for _, mass in own]) for own in places])
+
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
-        p = np.asarray(p, dtype=np.float64)
         pieces, onward = list(self._from(top)), upper != top
+        p, stacked = (
+            np.broadcast_arrays(np.asarray(p, np.float64), pieces[0][1])[0],
+            np.ndim(pieces[0][1]),
+        )
         nudged = np.where(p >= 1, 2, p + snap_distance(p) * (1 if onward else -1))
-        places = np.searchsorted([x[2] for x in pieces[1:]], nudged, "right" if onward else "left")
+        places = sum(nudged >= start if onward else nudged > start for *_, start in pieces[1:])
         values = np.empty(p.shape)
         for k, (law, mass, start) in enumerate(pieces):
-            if (own := places == k).any():
-                within = np.where(p[own] >= 1, 1, (p[own] - start) / mass)
+            if (own := np.broadcast_to(places == k, p.shape)).any():
+                asked = p if stacked else p[own]
+                within = np.where(asked >= 1, 1, (asked - start) / mass)
                 if not law.smooth:  # an edge is met on the whole law's scale, not the piece's
-                    within = snapped(within, law.breaks(top), snap_distance(p[own]) / mass)
-                values[own] = law.quantile(within.clip(0, 1), top, upper)
+                    within = snapped(within, law.breaks(top), snap_distance(asked) / mass)
+                found = law.quantile(within.clip(0, 1), top, upper)
+                values[own] = found[own] if stacked else found
         return values
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        total = np.zeros((2, *np.broadcast_shapes(np.shape(start), np.shape(stop))))
-        for law, mass, edge in self._from(top):
-            first, last = (
-                np.clip((p - edge) / mass, 0, 1) for p in np.broadcast_arrays(start, stop)
-            )
-            if (last > first).any():
-                value, error = law.integral(first, last, top)
-                total += np.where(last > first, mass * np.array([value, error]), 0.0)
+        start, stop, _ = np.broadcast_arrays(start, stop, self._pieces[0][1])
+        total = np.zeros((2, *start.shape))
+        for (law, mass, edge), whole in zip(
+            self._from(top), self._wholes[:: -1 if top else 1], strict=True
+        ):
+            first, last = (np.clip((p - edge) / mass, 0, 1) for p in (start, stop))
+            if not whole and (last - first == 1).any():
+                whole += [law.integral(0.0, 1.0, top)]
+            parts = whole[0] if whole else (0.0, 0.0)
+            if ((last > first) & (last - first < 1)).any():
+                parts = law.integral(first, last, top)
+            total += [np.where(last > first, mass * part, 0.0) for part in parts]
         # Probabilities are rounded on their way into a piece.
         ends = sum(
             p * abs(np.nan_to_num(self.quantile(p, top, top), posinf=0, neginf=0))
@@ -63,13 +84,16 @@ class Piecewise(Law):
         return 1 - mass * (1 - law.modes()[0]), 0.0
 
     def breaks(self, top: bool = False) -> Floats:
-        each = [edge + mass * np.append(0, law.breaks(top)) for law, mass, edge in self._from(top)]
+        each = [
+            np.ravel(edge + mass * np.append(0, law.breaks(top)))
+            for law, mass, edge in self._from(top)
+        ]
         edges = np.unique(np.concatenate(each))
         return edges[(edges > 0) & (edges < 1)]
 
     def least_depth(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
-        return max(law.least_depth(top) * mass, super().least_depth(top))
+        return np.maximum(law.least_depth(top) * mass, super().least_depth(top))
 
     def blur(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
@@ -80,22 +104,35 @@ class Piecewise(Law):
         own = law.horizon(top)
         return self.inherited if top and self.inherited.depth else own.at(own.depth * mass)
 
-    def _from(self, top: bool) -> Iterator[tuple[Law, float, float]]:
+    @cached_property
+    def _wholes(self) -> list[list[Any]]:
+        """Each piece's own integral and its error, once they have been needed."""
+        return [[] for _ in self._pieces]
+
+    def _from(self, top: bool) -> Iterator[tuple[Law, Any, Any]]:
         """Each piece from one end, with its mass and the mass before it."""
         start = 0.0
         for law, mass in self._pieces[:: -1 if top else 1]:
             yield law, mass, start
-            start += mass
+            start = start + mass
 
 
 class Clipped(Law):
     """``scale * X + shift``, held between ``least`` and ``most``."""
 
-    def __init__(
-        self, law: Law, scale: float, shift: float, least: float, most: float = np.inf
-    ) -> None:
+    def __init__(self, law: Law, scale: Any, shift: Any, least: Any, most: Any = np.inf) -> None:
         self._law, self._scale, self._shift, self._ends = law, scale, shift, (least, most)
         self.description = {"clipped": law.description, "by": [scale, shift, least, most]}
+
+    def kind(self) -> Hashable:
+        return Clipped, self._law.kind()
+
+    def stack(self, laws: Sequence["Clipped"]) -> Law:
+        terms = np.array([[law._scale, law._shift, *law._ends] for law in laws]).T[..., None]
+        return Clipped(self._law.stack([law._law for law in laws]), *terms)
+
+    def is_slow(self) -> bool:
+        return self._law.is_slow()
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._of(self._law.quantile(p, top, upper))
@@ -131,7 +168,7 @@ class Clipped(Law):
 
     def modes(self) -> tuple[Any, Any]:
         # An atom at the bottom is the limit of a falling density. One at the top is not.
-        return (self._law.modes()[0], 0.0) if self._ends[1] == np.inf else (np.inf, 0.0)
+        return np.where(self._ends[1] == np.inf, self._law.modes()[0], np.inf), 0.0
 
     def horizon(self, top: bool = True) -> Horizon:
         own, sign = self._law.horizon(top), 1 if top else -1
@@ -152,8 +189,7 @@ class Clipped(Law):
     def _of(self, values: Floats) -> Floats:
         return np.asarray(np.clip(self._scale * values + self._shift, *self._ends))
 
-    def _edge(self, end: float, top: bool) -> float:
+    def _edge(self, end: Any, top: bool) -> Floats:
         """The probability, from one side, at which the law passes one of its ends."""
-        if np.isinf(end):
-            return float((end > 0) != top)
-        return float(self._law.beyond((end - self._shift) / self._scale, top))
+        finite = (np.where(np.isinf(end), 0.0, end) - self._shift) / self._scale
+        return np.where(np.isinf(end), (end > 0) != top, self._law.beyond(finite, top))

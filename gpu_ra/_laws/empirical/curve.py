@@ -1,5 +1,6 @@
 """Exceedance curves: a law that is known at a few return periods."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.marginal import Marginal
 from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
+
+_STACKED_POINTS = 64
 
 
 def exceedance_curve(
@@ -52,16 +55,26 @@ def exceedance_curve(
 
 
 class _Curve(Law):
-    """``losses`` descend as the probabilities of exceeding them, ``depths``, ascend to 1."""
+    """``losses`` descend as the probabilities of exceeding them, ``depths``, ascend to 1.
+
+    A stack is of curves at the same probabilities, and has a row of losses for each.
+    """
 
     def __init__(self, depths: Floats, losses: Floats) -> None:
         self._depths, self._logs, self._losses = depths, np.log(depths), losses
-        self._slopes = np.append(0.0, -np.diff(losses) / np.diff(self._logs))  # down to each point
+        slopes = -np.diff(losses) / np.diff(self._logs)  # down to each point
+        self._slopes = np.concatenate([0 * losses[..., :1], slopes], axis=-1)
         areas = np.diff(depths * losses, prepend=0) + self._slopes * np.diff(depths, prepend=0)
-        self._areas = np.cumsum(areas)
+        self._areas = np.cumsum(areas, axis=-1)
         self.description = {
             "exceedance_curve": {"probabilities": depths.tolist(), "losses": losses.tolist()}
         }
+
+    def kind(self) -> Hashable:
+        return (_Curve, self._depths.tobytes()) if self._depths.size <= _STACKED_POINTS else self
+
+    def stack(self, laws: Sequence["_Curve"]) -> Law:
+        return _Curve(self._depths, np.array([law._losses for law in laws]))
 
     def horizon(self, top: bool = True) -> Horizon:
         last = float(self._depths[0])
@@ -71,20 +84,30 @@ class _Curve(Law):
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         depth = np.asarray(p, dtype=np.float64) if top else 1 - np.asarray(p, dtype=np.float64)
         depth = np.maximum(snapped(depth, self._depths, snap_distance(depth)), 1e-300)
-        return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
+        if self._losses.ndim == 1:
+            return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
+        k = self._place(depth)
+        return self._at(self._losses, k) + self._at(self._slopes, k) * (
+            self._logs[k] - np.log(depth)
+        )
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         near, far = (start, stop) if top else (1 - stop, 1 - start)
         sizes = abs(self._losses) + self._slopes * (1 - self._logs)
-        error = 64 * EPSILON * (np.cumsum(sizes * self._depths)[self._place(far)])
+        error = 64 * EPSILON * self._at(np.cumsum(sizes * self._depths, axis=-1), self._place(far))
         return self._up_to(far) - self._up_to(near), np.where(stop > start, error, 0.0)
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         x = np.asarray(x, dtype=np.float64)
-        count = np.searchsorted(-self._losses, -x, side="right" if inclusive == top else "left")
-        k = np.minimum(count, self._losses.size - 1)
+        if self._losses.ndim == 1:
+            count = np.searchsorted(-self._losses, -x, side="right" if inclusive == top else "left")
+        else:
+            count = sum(y >= x if inclusive == top else y > x for y in self._losses.T[..., None])
+        k = np.minimum(count, self._depths.size - 1)
         with np.errstate(all="ignore"):
-            depth = self._depths[k] * np.exp((self._losses[k] - x) / self._slopes[k])
+            depth = self._depths[k] * np.exp(
+                (self._at(self._losses, k) - x) / self._at(self._slopes, k)
+            )
         depth = np.where(count == 0, 0.0, np.where(count > k, 1.0, depth))
         return depth if top else 1 - depth
 
@@ -97,7 +120,12 @@ class _Curve(Law):
     def _up_to(self, depth: Floats) -> Floats:
         """On each stretch, the loss integrates to depth × (loss + slope)."""
         k = self._place(depth)
-        point = self._depths[k] * (self._losses[k] + self._slopes[k])
+        slopes = self._at(self._slopes, k)
+        point = self._depths[k] * (self._at(self._losses, k) + slopes)
+        return self._at(self._areas, k) - point + depth * (self.quantile(depth, True) + slopes)
+
+    @staticmethod
+    def _at(values: Floats, places: Any) -> Floats:
         return np.asarray(
-            self._areas[k] - point + depth * (self.quantile(depth, True) + self._slopes[k])
+            values[places] if values.ndim == 1 else values[np.arange(len(values))[:, None], places]
         )

@@ -21,7 +21,7 @@ SCAN_DOUBT = 100 * _NOISE
 
 def curvature(law: Law, mass: float) -> tuple[Any, Any]:
     """For a law or a stack: does the density fall over the top ``mass``, and does it rise?"""
-    falling, rising = map(np.ravel, law.modes())
+    falling, rising = map(np.ravel, np.broadcast_arrays(*law.modes()))
     known = falling <= 1 - mass, rising >= 1
     if not np.isnan(falling).any() or (depths := _depths(law, mass)) is None:
         return known

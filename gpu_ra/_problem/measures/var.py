@@ -47,3 +47,8 @@ class ValueAtRisk(Quantiles):
 
 class RangeVar(Quantiles):
     title, name = "range VaR", "rvar"
+
+
+def depths_read(tail: Tail, worst: bool, n_risks: int) -> tuple[float, float]:
+    """The depths between which each law matters most."""
+    return (tail.mass / (10 * n_risks), tail.mass) if worst else ((tail.mass - tail.width) / 2, 0.9)

@@ -30,6 +30,8 @@ _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
 _POLISH_RESTARTS = 8
 _UNFOLDED_CELLS = 2**26  # once folding has trapped the search, it only keeps a matrix this small
+_MANY_RISKS = 12  # among fewer, none is small
+_DECIDING = 2000  # the lumps' bound is known to twice this part of the range that it searches
 _MAX_BISECTIONS = 60  # enough for every digit
 _NEGLIGIBLE = 0.01  # of rtol times the risks' own size: the width at which to give up around 0
 _EXPLAINED = 3  # a width within this many grid errors is put down to the grid
@@ -70,9 +72,9 @@ class TailSearch(Search):
             return max(self.row_multiple, least // 4)
         if not (self._predictable() and self.target() > 0):
             return least
-        n_rows = float(least)
+        n_rows, wanted = float(least), max(self.target() - self._discretised(), self.target() / 4)
         for _ in range(3):
-            excess = self.outer.grid_error(math.ceil(n_rows)) / self.target()
+            excess = self.outer.grid_error(math.ceil(n_rows)) / wanted
             n_rows = (
                 max(least, n_rows * min(1e12, _ROW_MARGIN * excess)) if excess < math.inf else least
             )
@@ -88,6 +90,8 @@ class TailSearch(Search):
 
     def tighten(self) -> Task[None]:
         settings, portfolio = self.run.settings, self.portfolio
+        if self.agreed(self.width < 2 * self._discretised()):
+            return  # no remedy helps with that
         if self.tail.width or not self.outer.is_optimal():
             self._cap_by_floor()
         if settings.n_rows or not portfolio.smooth:
@@ -102,7 +106,8 @@ class TailSearch(Search):
             yield from self._descend(goal, restarts, "polish")
         if not self.tail.width and self.decision is None and (packing := self.packing()):
             self._bisect(packing)
-        if not (self.closed() or portfolio.smooth or self.halted()):
+        lumpy = self.widens and portfolio.n_risks >= _MANY_RISKS and not portfolio.smooth
+        if lumpy and not (self.closed() or self.halted()):
             yield from self._split_off_lumps()
 
     def last_resort(self) -> None:
@@ -192,9 +197,16 @@ class TailSearch(Search):
     def _split_off_lumps(self) -> Task[None]:
         """Bound the few widest risks by a programme. If that helps, its plan starts each grid."""
         lumps, wanted = Lumps(self.portfolio, self.tail.mass, self.tail.width), self.target()
-        before, least = self.upper, self.decision.threshold if self.decision else self.lower
-        self.cap(lumps.search(least, self.upper, wanted / 10))
-        if before - self.upper > wanted and not self.closed():
+        if self.decision:  # its plan is worth following if the last grid was far short
+            least = self.decision.threshold
+            self.cap(lumps.search(least, self.upper, 0.0, first=least - wanted / _DECIDING))
+            helps = lumps.applies and least - self.lower > wanted / 20
+        else:
+            before = self.upper
+            self.cap(lumps.search(self.lower, self.upper, wanted / 10))
+            helps = before - self.upper > wanted
+        self.widens = lumps.applies
+        if self.agreed(helps) and not self.closed():
             self._lumps, self.row_multiple = lumps, self.agreed(aligned_rows(lumps.edges()))
             if self.aligns(self._rows):
                 self._rows = -(-self._rows // self.row_multiple) * self.row_multiple
@@ -215,6 +227,14 @@ class TailSearch(Search):
         outcome = yield from descend(self.run, name, self.store(self._rows), self._goal(), start)
         self.count(outcome)
         self.offer(outcome.store)
+
+    def _discretised(self) -> float:
+        """The width that comes from laws that are only known to lie between two others."""
+        if not self.portfolio.enclosed:
+            return 0.0
+        middles = self.outer.depths + self.outer.width * np.array([0.05, 0.25, 0.5, 0.85])
+        high, low = (self.portfolio.quantile(middles, True, upper) for upper in (False, True))
+        return float(self.portfolio.total(high - low).mean())
 
     def _predictable(self) -> bool:
         wide = self.outer.width > _WIDE_WINDOW * self.tail.mass and math.isfinite(self.upper)
