@@ -22,19 +22,24 @@ from gpu_ra._api.closed_forms import (
     two_risk_coupling,
     two_risk_var_bounds,
 )
+from gpu_ra._api.copula import copula_table
 from gpu_ra._api.measures import (
+    best_distortion,
     best_es,
     best_expectation,
     best_rvar,
     best_tail_probability,
     best_var,
     min_variance,
+    worst_distortion,
     worst_es,
     worst_expectation,
     worst_rvar,
     worst_tail_probability,
     worst_var,
 )
+from gpu_ra._api.report import report
+from gpu_ra._api.reverse import ReverseStress, reverse_stress
 from gpu_ra._api.risk_table import RiskTable, risk_table
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
 from gpu_ra._api.verify import Verification, verify
@@ -91,6 +96,7 @@ __all__ = [
     "OrderTest",
     "QuantileMatrix",
     "Rearrangement",
+    "ReverseStress",
     "RiskTable",
     "Risks",
     "SpreadReduction",
@@ -102,6 +108,7 @@ __all__ = [
     "Verification",
     "__version__",
     "barrett_donald_test",
+    "best_distortion",
     "best_es",
     "best_expectation",
     "best_rvar",
@@ -115,6 +122,7 @@ __all__ = [
     "conditional_moment_bound",
     "convex_lower_bound",
     "convolution_bound",
+    "copula_table",
     "countermonotonic_sum",
     "directional_coupling",
     "directional_match",
@@ -136,6 +144,8 @@ __all__ = [
     "read_losses",
     "read_portfolio",
     "rearrange",
+    "report",
+    "reverse_stress",
     "risk_table",
     "run_batch",
     "set_num_threads",
@@ -147,6 +157,7 @@ __all__ = [
     "two_risk_coupling",
     "two_risk_var_bounds",
     "verify",
+    "worst_distortion",
     "worst_es",
     "worst_expectation",
     "worst_rvar",

@@ -19,7 +19,7 @@ from gpu_ra._laws.parametric import copies
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
-from gpu_ra._options import KNOWLEDGE, Options, Settings
+from gpu_ra._options import QUESTION, Options, Settings
 from gpu_ra._problem.problem import Sense
 
 _RANK_VARIABLES = (
@@ -89,7 +89,7 @@ def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = 
     >>> from gpu_ra import worst_var
     >>> good, bad = run_batch([Job(worst_var, [[1, 2], [3, 4]], level) for level in (0.5, 2)])
     >>> good.value, str(bad.error)
-    (6.0, 'level must lie strictly between 0 and 1, not 2')
+    (6.0, 'level must lie between 0 and 1, not 2')
     """
     jobs = list(jobs)
     if executor is None:
@@ -186,10 +186,10 @@ def _contained(job: Any) -> Task[Any]:
 
 def _at_level(measure: str, sense: Sense) -> tuple[Callable[..., Task[Any]], Any]:
     def task(run: Run, marginals: Any, level: Any, **others: Any) -> Task[Any]:
-        known = {name: others.pop(name) for name in KNOWLEDGE if name in others}
+        known = {name: others.pop(name) for name in QUESTION if name in others}
         return cases.task(run, measure, sense, marginals, [level], known, **others)
 
-    return task, Options.__optional_keys__
+    return task, Options.__optional_keys__ - {"groups"}
 
 
 _TASKS: dict[Any, tuple[Callable[..., Task[Any]], Any]] = {

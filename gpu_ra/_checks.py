@@ -30,12 +30,14 @@ def check_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def check_level(value: Any, name: str = "level") -> float:
-    """A probability strictly between 0 and 1."""
+def check_level(value: Any, name: str = "level", ends: bool = False) -> float:
+    """A probability strictly between 0 and 1, unless those ``ends`` are allowed."""
     level = check_number(value, name)
-    if not 0 < level < 1:
+    if not (0 < level < 1 or (ends and level in (0, 1))):
         hint = f" (for {level:g}% write {level / 100:g})" if 50 <= level < 100 else ""
-        raise ValueError(f"{name} must lie strictly between 0 and 1, not {level:g}{hint}")
+        raise ValueError(
+            f"{name} must lie {'strictly ' * (not ends)}between 0 and 1, not {level:g}{hint}"
+        )
     return level
 
 
@@ -81,10 +83,10 @@ def check_seed(rng: Any) -> int:
     return check_count(rng, "rng", least=0)
 
 
-def check_function(f: Any) -> Callable[[Floats], Floats]:
+def check_function(f: Any, name: str = "f") -> Callable[[Floats], Floats]:
     """A function of a number, made to take arrays of any shape."""
     if not callable(f):
-        raise TypeError(f"f must be a function of the sum, not {type(f).__name__}")
+        raise TypeError(f"{name} must be a function, not {type(f).__name__}")
 
     def on_arrays(points: Floats) -> Floats:
         flat = np.array(points, dtype=np.float64).ravel()

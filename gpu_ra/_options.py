@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict
@@ -17,7 +17,9 @@ from gpu_ra._types import Seed
 DEFAULT_RTOL = 1e-3
 METHODS = ("column", "block")
 AGGREGATES = ("sum", "product", "max", "min")
-KNOWLEDGE = ("max_variance", "max_correlation", "factor", "trusted", "aggregate")
+KNOWLEDGE = ("max_variance", "max_correlation", "factor", "trusted", "doubted", "aggregate")
+#: Those, and the keyword that goes with every measure.
+QUESTION = (*KNOWLEDGE, "groups")
 _SYNONYMS = {
     word: option
     for option, words in {
@@ -57,6 +59,7 @@ class Options(RunOptions, total=False):
     atol: float | None
     n_rows: int | None
     method: str | None
+    groups: Mapping[Any, Iterable[str | int]] | None
 
 
 class InformedOptions(Options, total=False):
@@ -66,6 +69,7 @@ class InformedOptions(Options, total=False):
     max_correlation: float | None
     factor: ArrayLike | str | None
     trusted: ArrayLike | str | float | None
+    doubted: float | None
     aggregate: str
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpu_ra._problem.knowledge import (
+    Doubted,
     Extreme,
     InStates,
     Knowledge,
@@ -13,11 +14,13 @@ from gpu_ra._problem.knowledge import (
     VarianceCap,
 )
 from gpu_ra._problem.measures.base import ConvexMeasure, Measure
+from gpu_ra._problem.measures.distortion import Distortion
 from gpu_ra._problem.measures.expectation import Expectation
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._problem.measures.shortfall import LowerTailMean, Shortfall
 from gpu_ra._problem.measures.var import Quantiles, RangeVar, ValueAtRisk
 from gpu_ra._problem.measures.variance import Variance
+from gpu_ra._reductions.concavity import Concavity
 from gpu_ra._reductions.enclosure import Enclosure
 from gpu_ra._reductions.logarithms import Logarithms
 from gpu_ra._reductions.mixture import Mixture
@@ -26,9 +29,11 @@ from gpu_ra._reductions.relaxation import Relaxation
 from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._solve.capped.measures import CappedProbability, CappedShortfall, CappedVar
 from gpu_ra._solve.convex.search import ConvexSearch
+from gpu_ra._solve.doubted.measures import DoubtedProbability, DoubtedShortfall, DoubtedVar
 from gpu_ra._solve.extremes import ExtremeSearch
 from gpu_ra._solve.states.shortfall import StatesShortfall
 from gpu_ra._solve.states.var import StatesVar
+from gpu_ra._solve.support import SupportSearch, needs_no_grid
 from gpu_ra._solve.tail.grid import TailSearch
 from gpu_ra._solve.tail.pair import PairSearch
 from gpu_ra._solve.tail.probability import ProbabilitySearch
@@ -52,15 +57,23 @@ def _best(request: Request) -> bool:
 
 def _slack(request: Request) -> bool:
     known = request.problem.knowledge
-    return isinstance(known, VarianceCap | InStates) and known.slack
+    return isinstance(known, VarianceCap | InStates | Doubted) and known.slack
 
 
-_Ranks, _Plain, _Binding = ValueAtRisk | TailProbability, Unknown | Ordered, VarianceCap | InStates
+_Ranks, _Plain, _Binding = (
+    ValueAtRisk | TailProbability,
+    Unknown | Ordered,
+    VarianceCap | InStates | Doubted,
+)
 
 ROUTES = (
     Route(_Ranks, Product, Logarithms),
     Route(Quantiles | TailProbability, _Plain, Negation, _best),
     Route(_Ranks, _Binding | Extreme, Negation, _best),
+    Route(
+        ValueAtRisk, _Plain, SupportSearch, lambda x: not x.decision and needs_no_grid(x.problem)
+    ),
+    Route(Expectation, _Plain, Concavity, lambda x: x.problem.measure.is_concave),
     Route(LowerTailMean, _Plain, Negation),
     Route(_Ranks | Shortfall, _Binding, Relaxation, _slack),
     Route(ConvexMeasure, _Plain, Enclosure, lambda x: x.problem.portfolio.enclosed),
@@ -77,10 +90,13 @@ ROUTES = (
     Route(ValueAtRisk, InStates, StatesVar),
     Route(Shortfall, InStates, StatesShortfall),
     Route(TailProbability, InStates, Mixture),
+    Route(ValueAtRisk, Doubted, DoubtedVar),
+    Route(Shortfall, Doubted, DoubtedShortfall),
+    Route(TailProbability, Doubted, DoubtedProbability),
     Route(_Ranks, Extreme, ExtremeSearch),
 )
-MEASURES = ValueAtRisk, RangeVar, Shortfall, TailProbability, Variance, Expectation
-KNOWLEDGE = Unknown, Ordered, VarianceCap, InStates, Product, Extreme
+MEASURES = ValueAtRisk, RangeVar, Shortfall, TailProbability, Variance, Expectation, Distortion
+KNOWLEDGE = Unknown, Ordered, VarianceCap, InStates, Doubted, Product, Extreme
 
 
 def solver_for(request: Request) -> Bracket:

@@ -88,6 +88,18 @@ class StateCouplings(Couplings):
         self._weights = np.concatenate([w * x._weights for w, x in zip(shares, each, strict=True)])
 
 
+class DoubtedCouplings(Couplings):
+    """Part of each row of a table is kept, and at most ``share`` in all lies anywhere."""
+
+    def __init__(self, table, share):
+        super().__init__(table.T)
+        own = np.vstack([column == np.unique(column)[:, None] for column in table.T])
+        limits = block_diag(np.ones(self.totals.size), np.eye(len(table)))
+        self._cap = {"A_ub": limits, "b_ub": np.append(share, np.full(len(table), 1 / len(table)))}
+        self.totals = np.append(self.totals, table.sum(axis=1).round(9))
+        self._usage = np.hstack([self._usage, own])
+
+
 def samples(max_size=5):
     """Whole numbers, or tenths, whose sums round."""
     whole = st.lists(st.integers(-6, 12), min_size=1, max_size=max_size)

@@ -12,12 +12,20 @@ from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.decimals import complement
 from gpu_ra._options import INFORMED
 from gpu_ra._problem.measures.base import Measure
+from gpu_ra._problem.measures.distortion import Distortion
 from gpu_ra._problem.measures.expectation import Expectation
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._problem.measures.shortfall import LowerTailMean, Shortfall
 from gpu_ra._problem.measures.var import RangeVar, ValueAtRisk
 from gpu_ra._problem.measures.variance import Variance
 from gpu_ra._problem.problem import Sense
+
+
+def _shortfall(level: float) -> Measure:
+    if level < 1:
+        return Shortfall(complement(level), level=level)
+    (supremum := ValueAtRisk.between(level, level)).name = "es"
+    return supremum
 
 
 def _range(p: float, q: float) -> Measure:
@@ -29,15 +37,16 @@ def _range(p: float, q: float) -> Measure:
 
 MEASURES: dict[str, Callable[..., Measure]] = {
     "var": lambda level: ValueAtRisk.between(level, level),
-    "es": lambda level: Shortfall(complement(level), level=level),
+    "es": _shortfall,
     "rvar": _range,
     "tail_probability": lambda threshold: TailProbability(check_number(threshold, "threshold")),
     "variance": Variance,
+    "distortion": Distortion,
 }
 
 
 def levels(level: Any) -> list[float]:
-    if not (checked := [check_level(x) for x in (level if np.ndim(level) else [level])]):
+    if not (checked := [check_level(x, ends=True) for x in (level if np.ndim(level) else [level])]):
         raise ValueError("level is an empty sequence")
     return checked
 
@@ -75,7 +84,11 @@ def task(
         measures = [MEASURES[name](level) for level in header[0]]
     else:
         measures = [MEASURES[name](*arguments)]
-        header = list(measures[0].parameters.values())
+        header = (
+            [measures[0].values.tolist()]
+            if isinstance(measures[0], Distortion)
+            else list(measures[0].parameters.values())
+        )
     header = [name, *header, sense is Sense.WORST, bool(ordered)]
     bounds = yield from question.bounds(run, header, [(measure, sense) for measure in measures])
     return bounds if many else bounds[0]

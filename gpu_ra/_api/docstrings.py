@@ -13,8 +13,8 @@ marginals : sequence, mapping, table or 2-D array
     One law or sample for each risk: SciPy distributions, quantile functions, 1-D samples, or
     what ``discrete``, ``compound`` and the like return. A table has one sample a column.
 level : float or sequence of float
-    Strictly between 0 and 1, and read as the decimal that was typed. A sequence is solved as
-    one batch, and gives a list.
+    Read as the decimal that was typed. Levels 0 and 1 give the essential infimum and supremum,
+    or for ES at 0 the mean. A sequence is solved as one batch, and gives a list.
 levels : float or sequence of float
     Each strictly between 0 and 1.
 measure : {"var", "es"}
@@ -26,7 +26,9 @@ q : float
 threshold : float
     A total. A sum of atoms that differs from it by rounding alone is on it.
 f : callable
-    A convex function of the sum.
+    A convex or concave function of the sum.
+g : callable
+    A concave function of the exceedance probability, from g(0) = 0 to g(1) = 1.
 ordered : bool, default False
     For two marginals: consider only couplings with X ≤ Y.
 two_grid : bool, default False
@@ -49,6 +51,12 @@ factor : array_like or str, optional
 trusted : array_like, str or float, optional
     The rows of a table that are believed as joint outcomes: a mask, the name of a column, or a
     share nearest the centre.
+doubted : float, optional
+    The share of a table's probability that may be paired differently, with the marginals kept.
+    At 0 the result is the table's own figure, and at 1 the bound from the marginals alone.
+groups : mapping, optional
+    For each group's name, the names or positions of its columns. Their joint rows are believed,
+    and the dependence between groups is unknown. ``marginals`` may also be a dict of tables.
 aggregate : {"sum", "product", "max", "min"}, default "sum"
     The total, for VaR and tail probabilities.
 n_rows : int, optional

@@ -225,7 +225,7 @@ def worst_expectation(
     ordered: bool = False,
     **options: Unpack[Options],
 ) -> Bound:
-    """The greatest E f(S), for a convex ``f``. It is the comonotonic sum's.
+    """The greatest E f(S), for a convex or concave ``f``. For a convex one it is comonotonic.
 
     >>> round(worst_expectation([[0, 1]] * 3, lambda s: s**2).value, 6)
     4.5
@@ -242,7 +242,7 @@ def best_expectation(
     ordered: bool = False,
     **options: Unpack[Options],
 ) -> Bound:
-    """The least E f(S), for a convex ``f``.
+    """The least E f(S), for a convex or concave ``f``.
 
     >>> round(best_expectation([[0, 1]] * 3, lambda s: s**2).value, 6)
     2.5
@@ -261,4 +261,38 @@ def min_variance(
     0.25
     """
     bound: Bound = cases.ask("variance", Sense.BEST, marginals, [], options, ordered)
+    return warn_if_wide(bound)
+
+
+@documented
+def worst_distortion(
+    marginals: Marginals,
+    g: Callable[[Any], Any],
+    *,
+    ordered: bool = False,
+    **options: Unpack[Options],
+) -> Bound:
+    """The greatest ∫ g(P(S > x)) dx, for a concave ``g``. It is the comonotonic sum's.
+
+    >>> round(worst_distortion([[0, 1]] * 3, lambda p: p**0.5).value, 6)
+    2.12132
+    """
+    bound: Bound = cases.ask("distortion", Sense.WORST, marginals, [g], options, ordered)
+    return warn_if_wide(bound)
+
+
+@documented
+def best_distortion(
+    marginals: Marginals,
+    g: Callable[[Any], Any],
+    *,
+    ordered: bool = False,
+    **options: Unpack[Options],
+) -> Bound:
+    """The least ∫ g(P(S > x)) dx, for a concave ``g``.
+
+    >>> round(best_distortion([[0, 1]] * 3, lambda p: p**0.5).value, 6)
+    1.707107
+    """
+    bound: Bound = cases.ask("distortion", Sense.BEST, marginals, [g], options, ordered)
     return warn_if_wide(bound)

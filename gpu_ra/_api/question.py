@@ -1,27 +1,35 @@
 """A caller's marginals and keywords, checked, and the problems that they state."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._api.cautions import cautions
+from gpu_ra._api.origin import Origin
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._bounds.end import Evidence
-from gpu_ra._checks import check_choice, check_flag, check_number
+from gpu_ra._bounds.model import Plan
+from gpu_ra._checks import check_choice, check_flag, check_number, check_values, to_host
 from gpu_ra._laws import joint
+from gpu_ra._laws.groups import grouped
 from gpu_ra._laws.listing import Listing
+from gpu_ra._laws.parametric.arrays import members
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import States, unpacked
+from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
-from gpu_ra._numerics.allowances import CAP_PRECISION
+from gpu_ra._numerics.allowances import CAP_PRECISION, SUM_ERROR
 from gpu_ra._options import AGGREGATES, KNOWLEDGE
 from gpu_ra._order.checks import require_order
 from gpu_ra._problem import knowledge as known
-from gpu_ra._problem.measures.base import Measure
+from gpu_ra._problem.measures.base import ConvexMeasure, Measure
+from gpu_ra._problem.measures.distortion import DEPTHS, Distortion
+from gpu_ra._problem.measures.expectation import Expectation
 from gpu_ra._problem.measures.var import Quantiles, depths_read
 from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._solve.bracket import Request
@@ -29,6 +37,7 @@ from gpu_ra._solve.capped.search import is_slack, variance_limit
 from gpu_ra._solve.result import offer_rows, result
 from gpu_ra._solve.tail.two_grid import two_grid_range
 from gpu_ra._table import solver_for
+from gpu_ra._types import Floats
 
 Case = tuple[Measure, Sense]
 
@@ -61,16 +70,31 @@ class Question:
             if value < 0 if name == "max_variance" else abs(value) > 1:
                 limits = "not be negative" if name == "max_variance" else "lie between -1 and 1"
                 raise ValueError(f"{name} must {limits}, not {value:g}")
-        self._as_given = marginals
-        if {"factor", "trusted"} & given.keys():
-            marginals, self.observed = joint.split(
-                marginals, *map(given.get, ("factor", "trusted"))
-            )
+        if "doubted" in given:
+            self.parameters["doubted"] = share = check_number(given["doubted"], "doubted")
+            if not 0 <= share <= 1:
+                raise ValueError(f"doubted must be a share between 0 and 1, not {share:g}")
+        if labelled := {"factor", "trusted"} & given.keys():
+            marginals, *own = joint.labels(marginals, given.get("factor"), given.get("trusted"))
+            given |= dict(zip(("factor", "trusted"), own, strict=True))
+        if isinstance(marginals, States) and options.get("groups") is not None:
+            raise ValueError("states and groups cannot be given together")
+        self._groups = grouped(marginals, options.get("groups"), self._aggregate)
+        self._as_given = marginals = self._groups or marginals
+        self._given, self._columns = given, None
+        if "doubted" in given or labelled:
+            self._columns = marginals = Listing.of(marginals)
+            if why := joint.obstacle(self._as_given, marginals):
+                keywords = "doubted needs" if "doubted" in given else "factor and trusted need"
+                raise ValueError(f"{keywords} a table of samples with no gaps, but {why}")
+        if labelled or given.get("doubted") == 0:
+            trusted = 1.0 if "doubted" in given else given["trusted"]
+            marginals, self.observed = joint.split(marginals, given.get("factor"), trusted)
         self._states, laws = (
             unpacked(marginals) if isinstance(marginals, States) else ([], marginals)
         )
         self._listing = laws if isinstance(laws, Portfolio) else Listing.of(laws)
-        if "trusted" in given:
+        if "trusted" in self._names:
             self.parameters["trusted"] = sum(s.weight for s in self._states if s.rows is not None)
         if {"factor", "states"} & {*self._names}:
             self.parameters["states"] = sum(state.rows is None for state in self._states)
@@ -98,6 +122,9 @@ class Question:
     def bounds(self, run: Run, header: list[Any], cases: Sequence[Case]) -> Task[list[Bound]]:
         """Each case's bound, found as one batch. A checkpoint knows the call by ``header``."""
         portfolio, states = self.portfolio(cases), self._states
+        at_ends = any(measure.parameters.get("level") in (0, 1) for measure, _ in cases)
+        if at_ends and self._names and not self._ordered:
+            raise ValueError(f"levels 0 and 1 cannot be given with {self._names[0]}")
         if not self._names and all(isinstance(measure, Quantiles) for measure, _ in cases):
             depths = [
                 depths_read(m.tail, sense is Sense.WORST, portfolio.n_risks) for m, sense in cases
@@ -105,7 +132,9 @@ class Question:
             focus = np.min(depths), np.max(depths), run.settings.tolerance
             portfolio = self._portfolio = portfolio.focused(*focus)
         knowledge = self._knowledge(portfolio)
-        facts = [self.parameters] * bool(self.parameters)
+        facts: list[Any] = [self.parameters] * bool(self.parameters)
+        if isinstance(knowledge, known.Doubted):  # the marginals do not say how the rows are paired
+            facts.append(hashlib.sha256(knowledge.table.data).hexdigest())
 
         def described(laws: Portfolio) -> list[Any]:
             each = ([state.weight, state.portfolio.describe()] for state in states)
@@ -127,6 +156,9 @@ class Question:
         if self._aggregate != "sum":
             product = self._aggregate == "product"
             return known.Product() if product else known.Extreme(self._aggregate == "max")
+        if "doubted" in self._names:
+            assert self.observed is not None
+            return known.Doubted(self.parameters["doubted"], self.observed.columns().T.copy())
         if not self._names:
             return known.Unknown()
         given = map(self.parameters.get, ("max_variance", "max_correlation"))
@@ -146,13 +178,100 @@ class Question:
         parameters = (
             measure.parameters | self.parameters | ({"ordered": True} if self._ordered else {})
         )
-        bound = result(bracket, status, name, parameters, self._facts())
+        facts = self._facts()
+        if isinstance(measure, Distortion):
+            facts["distortion"] = np.array([DEPTHS, measure.values])
+        if self._groups:
+            bracket.notes = bracket.notes | {
+                "groups": {k: x.names for k, x in self._groups.groups.items()}
+            }
+        found = (
+            bracket.coupling,
+            bracket.covered,
+            bracket.attained,
+            bracket.ends[not problem.worst].route(),
+        )
+        again = partial(self._resampled, measure, problem.sense)
+        origin = Origin(partial(self._plan, problem, *found), again, run.settings, self.samples)
+        bound = replace(result(bracket, status, name, parameters, facts), _origin=origin)
         for message in cautions(problem, bound, run.settings.tolerance):
             run.caution(message)
         if self._two_grid:
             found = yield from two_grid_range(run, problem, bound.n_rows)
             return replace(bound, two_grid_range=found)
         return bound
+
+    def samples(self) -> list[Any]:
+        """Each risk's values in the caller's order, or ``None`` if it is a law."""
+        listing = self._columns or self._listing
+        if not isinstance(listing, Listing):
+            return [None] * listing.n_risks
+        found: list[Any] = []
+        for item in listing.items:
+            found += (
+                [check_values(item)]
+                if joint.is_sample(item)
+                else [None] * len(members(item) or [item])
+            )
+        return found
+
+    def _plan(
+        self,
+        problem: Problem[Any],
+        coupling: QuantileMatrix | None,
+        covered: float,
+        end: float,
+        route: str,
+    ) -> Plan:
+        measure, sign, cap = (
+            problem.measure,
+            1 if problem.worst else -1,
+            self.parameters.get("max_variance"),
+        )
+        convex = not measure.reads_tail
+        objective: str | None = "variance" if convex else "min" if problem.worst else "max"
+        objective = None if self._names or "observed" in route else objective
+        rises = problem.worst != (isinstance(measure, Expectation) and measure.is_concave)
+        if isinstance(measure, ConvexMeasure) and rises and (self._ordered or not self._names):
+            objective = "together"
+
+        def miss(rows: Floats) -> float:
+            totals, size = (
+                joint.OPERATIONS[self._aggregate].reduce(rows, axis=1),
+                abs(rows).sum(axis=1).max(),
+            )
+            if cap is not None and totals.var() > cap * (1 + 1e-6):
+                return float(totals.var() / cap - 1)
+            value = measure.of_rows(totals, problem.worst, SUM_ERROR / 100 * size)
+            return float(sign * (end - value) / (abs(end) or 1) - 1e-9)
+
+        places = [state.places for state in self._states if state.places.size]
+        if isinstance(problem.knowledge, known.Doubted) and not problem.knowledge.slack:
+            places = [np.arange(len(problem.knowledge.table))]
+        groups = list(self._groups.groups.values()) if self._groups else []
+        level = measure.parameters.get("level", measure.parameters.get("p", 0.0))
+        laws = partial(Portfolio.of, self._listing)
+        return Plan(
+            laws, self.samples(), groups, coupling, sign * covered, objective, places, level, miss
+        )
+
+    def _resampled(
+        self, measure: Measure, sense: Sense, run: Run, rng: np.random.Generator
+    ) -> Task[Bound]:
+        """A table's rows are drawn whole, with their labels; other samples each by itself."""
+        listing, given = self._columns or self._listing, dict(self._given)
+        assert isinstance(listing, Listing)
+        size = self.observed.totals.size if self.observed and self.observed.is_table else 0
+        rows = rng.integers(size or 1, size=size)
+        items = [
+            check_values(x)[rows if size else rng.integers(len(x), size=len(x))]
+            if joint.is_sample(x)
+            else x
+            for x in listing.items
+        ]
+        given |= {name: to_host(x)[rows] for name, x in given.items() if np.ndim(x)}
+        question = Question(Listing(listing.names, items), given, self._ordered)
+        return (yield from question.bounds(run, [], [(measure, sense)]))[0]
 
     def _admissible_rows(self, knowledge: known.Knowledge) -> joint.Observed | None:
         if (rows := self.observed) is None or not getattr(knowledge, "met", True):

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from gpu_ra._api import cases
+from gpu_ra._api.question import Question
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._io import export
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._options import Options
@@ -84,7 +84,7 @@ def spread_reductions(
     marginals: Marginals, levels: Sequence[float], q: float | None, options: Options
 ) -> list[SpreadReduction]:
     """The same at several levels, as one run."""
-    portfolio = Portfolio.of(marginals)
+    portfolio = Question(marginals, options).portfolio()
 
     def task(run: Run) -> Task[list[Bound]]:
         run.declare(lambda: ["spread", list(levels), q, portfolio.describe()], 4 * len(levels))

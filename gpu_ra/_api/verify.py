@@ -17,6 +17,7 @@ from gpu_ra._io import export
 from gpu_ra._laws import joint
 from gpu_ra._laws.composite.enclosed import Enclosed
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.groups import grouped
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.listing import Listing
 from gpu_ra._laws.numerical.functions import QuantileFunction
@@ -153,6 +154,12 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
     if isinstance(marginals, States):
         portfolios = [(state.weight, state.portfolio) for state in unpacked(marginals)[0]]
     else:
+        if groups := bound.record.get("groups"):
+            columns = tuple(name for names in groups.values() for name in names)
+            aggregate = given.get("aggregate", "sum")
+            marginals = grouped(marginals, None, aggregate) or grouped(
+                _listing(marginals, columns), groups, aggregate
+            )
         listing = _listing(marginals, bound.names)
         portfolios, items = [(1.0, Portfolio.of(listing, top=1.0))], listing.items
     if (n_risks := portfolios[0][1].n_risks) != len(bound.names):
@@ -175,6 +182,7 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
     states, worst = [], bound.measure.startswith(("worst", "max"))
     p, q = (given.get(end, given.get("level")) for end in "pq")
     q = 1.0 if bound.measure.endswith("_es") else q
+    p, q = (0.0, 1.0) if "distortion" in evidence else (p, q)
     for weight, portfolio in portfolios:
         if given.keys() <= {"level", "p", "q"} and p and q < 1:  # as the laws were built for it
             rtol = bound.record["options"].get("rtol", DEFAULT_RTOL)
@@ -185,6 +193,7 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
         states.append((weight, [distinct[law] for law in portfolio.source]))
     depths = None if p is None else (1 - Fraction(repr(q)), 1 - Fraction(repr(p)))
     focus = float(min(depths[1], 1 - depths[0])) if depths else 1.0
+    focus = 1e-6 if "distortion" in evidence else focus or 1.0
     return ends.Question(
         states,
         worst=worst,
@@ -193,6 +202,8 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
         cap=given.get("max_variance"),
         aggregate=given.get("aggregate", "sum"),
         table=table,
+        doubted=given.get("doubted") or None,
+        distortion=evidence.get("distortion"),
         size=ends.size_of(states),
         exact=all(portfolio.all_atoms for _, portfolio in portfolios),
         effort=risks.Effort(1.0, False, focus, 2 if bound.measure.endswith("variance") else 1),

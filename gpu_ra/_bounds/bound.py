@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_ra._bounds import certificate
 from gpu_ra._bounds.end import Evidence
+from gpu_ra._checks import check_choice, check_count, check_flag, check_seed, warn_caller
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.matrix import (
@@ -19,9 +20,11 @@ from gpu_ra._matrix.matrix import (
     read_matrix,
     weighted_means,
 )
-from gpu_ra._types import Floats, PathLike, Seed
+from gpu_ra._options import DEFAULT_RTOL
+from gpu_ra._types import Floats, Integers, PathLike, Seed
 
 T = TypeVar("T")
+_MISSED = 0.1  # of rtol: rows that come nearer to their end than this attain it
 _BINDING_BAND = (1e-3, 1e-2)  # rows bind within the bracket's width, kept to these shares of VaR
 
 
@@ -66,16 +69,17 @@ class Bound(export.Tabular):
     two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
     _parts: list[float] | None = None  #: each risk's, where a theorem gives them exactly
     _evidence: Evidence | None = field(default=None, compare=False)  #: for ``verify``
+    _origin: Any = field(default=None, compare=False)  #: the call, while its marginals are at hand
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.record["names"])
 
-    def shares(self) -> dict[str, float]:
+    def shares(self, *, by: str = "group") -> dict[str, float]:
         """Each risk's part of a worst or best VaR, in the scenarios whose total is that VaR.
 
         The parts sum to 1. Other couplings may attain the same VaR with other parts. Of a worst
-        ES, each risk's part is its own ES.
+        ES, each risk's part is its own ES. With ``groups``, ``by="column"`` divides each group's.
         """
         if self.measure not in ("worst_var", "best_var", "worst_es"):
             raise ValueError(
@@ -84,13 +88,68 @@ class Bound(export.Tabular):
         if "aggregate" in self.parameters:
             raise ValueError("shares are defined for sums")
         means = self._binding_means() if self._parts is None else np.array(self._parts)
+        names: Sequence[str] = self.names
+        if self._by_column(by):
+            names, means = self._column_parts(means)
         if means.sum() == 0 or not np.isfinite(means).all():
             raise ValueError(f"a value of {self.value:g} has no shares")
-        return dict(zip(self.names, (means / means.sum()).tolist(), strict=True))
+        return dict(zip(names, (means / means.sum()).tolist(), strict=True))
 
-    def scenarios(self, size: int | None = None, *, rng: Seed = 0) -> Floats:
-        """The coupling's rows, which are equally likely, or a sample of them."""
-        return self._matrix().to_numpy() if size is None else self._matrix().sample(size, rng=rng)
+    def scenarios(
+        self, size: int | None = None, *, rng: Seed = 0, whole: bool = False, by: str | None = None
+    ) -> Floats:
+        """The coupling's rows, which are equally likely, or a sample of them.
+
+        For a VaR or a probability they cover the tail alone. With ``whole`` they are a complete
+        joint model: a table's columns permuted, or laws as fine cells' means. With ``groups``,
+        ``by`` is "group" or "column"; the default is every column for a whole model alone.
+        """
+        by_column = self._by_column(by or ("column" if check_flag(whole, "whole") else "group"))
+        if whole:
+            rows, sources = self._model()
+            rows = self._live().model.by_column(rows, sources)[0] if by_column else rows.copy()
+            generator = np.random.default_rng(check_seed(rng))
+            return (
+                rows
+                if size is None
+                else rows[generator.integers(len(rows), size=check_count(size, "size"))]
+            )
+        rows = self._matrix().to_numpy() if size is None else self._matrix().sample(size, rng=rng)
+        if size is None:
+            self._warn_if_short(rows)
+        if by_column:
+            rows = (model := self._live().model).by_column(rows, model.nearest_sources(rows))[0]
+        return rows
+
+    def source_rows(self) -> Integers:
+        """For each value of ``scenarios(whole=True)``, the row of the input that it came from.
+
+        ``np.take_along_axis(table, bound.source_rows(), 0)`` is that model. A law's column is -1.
+        """
+        if all(sample is None for sample in self._live().plan.samples):
+            raise ValueError("no marginal is a sample, so no value has a row of its own")
+        return np.array(self._live().model.by_column(*self._model())[1])
+
+    def sampling_error(self, n_resamples: int = 50, *, rng: Seed = 0) -> float:
+        """An estimate of the standard error that comes from the samples' being finite.
+
+        It is the standard deviation of the value over resamples, solved as one batch. The bracket
+        leaves this out, and it is not proven. docs/model.md states its accuracy.
+        """
+        given, count = self.parameters, check_count(n_resamples, "n_resamples", least=2)
+        mass = self.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
+        return float(self._live().resampled(mass, count, check_seed(rng)).std(ddof=1))
+
+    def _warn_if_short(self, rows: Floats) -> None:
+        """A closed form's grid only shows its dependence, and may be far from its value."""
+        if self._origin is not None and "closed form" in self.record["sources"][0]:
+            miss = self._origin.plan.miss(rows)
+            if miss > self.record["options"].get("rtol", DEFAULT_RTOL):
+                warn_caller(
+                    f"this grid of {len(rows):,} rows does not attain the bound, but misses it by "
+                    f"{miss:.1%}; scenarios(whole=True), or --whole, gives a model that does",
+                    ConvergenceWarning,
+                )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data: everything but the coupling."""
@@ -110,7 +169,7 @@ class Bound(export.Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         evidence = self._evidence and certificate.portable(self._evidence, self._store())
-        return vars(self) | {"_evidence": evidence}
+        return vars(self) | {"_evidence": evidence, "_origin": None}
 
     def _store(self) -> Any:
         """The coupling's, if it has been built."""
@@ -142,21 +201,66 @@ class Bound(export.Tabular):
         return [{"measure": self.measure} | self.parameters | {n: getattr(self, n) for n in names}]
 
     def _binding_means(self) -> Floats:
-        sums = self._matrix().row_sums()
+        return weighted_means(self._matrix(), self._binding(self._matrix().row_sums()))
+
+    def _binding(self, sums: Floats) -> Floats:
+        """1 for each row that makes up the value."""
         if self.measure == "worst_es":
             bar = np.quantile(sums, self.parameters["level"])
-            return weighted_means(self._matrix(), 1.0 * (sums >= bar))
+            return np.asarray(1.0 * (sums >= bar))
         # A coupling of the tail alone binds at its end, and one of the whole law near the VaR.
         edge = sums.min() if self.measure == "worst_var" else sums.max()
-        if self.parameters.keys() & {"max_variance", "states", "trusted"}:
+        if self.parameters.keys() & {
+            "max_variance",
+            "states",
+            "trusted",
+            "doubted",
+        } or "observed" in str(self.record.get("sources")):
             edge = sums[abs(sums - self.value).argmin()]
         band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
-        return weighted_means(self._matrix(), 1.0 * (abs(sums - edge) <= band))
+        return np.asarray(1.0 * (abs(sums - edge) <= band))
+
+    def _column_parts(self, parts: Floats) -> tuple[list[str], Floats]:
+        """Each group's part, divided as its columns' means are in the rows of the value."""
+        model, names, divided = self._live().model, list[str](), list[float]()
+        rows = model.totals[0] if self.measure == "worst_es" else self._matrix().to_numpy()
+        rows = rows[self._binding(rows.sum(axis=1)) > 0]
+        means = model.by_column(rows, model.nearest_sources(rows))[0].mean(axis=0)
+        for part, (own, places, _) in zip(parts, self._live().plan.groups, strict=True):
+            names += own
+            divided += list(
+                means[places] + (part - means[places].sum()) * _shares_of(abs(means[places]))
+            )
+        return names, np.array(divided)
+
+    def _by_column(self, by: str) -> bool:
+        return check_choice(by, "by", ("group", "column")) == "column" and "groups" in self.record
+
+    def _live(self) -> Any:
+        if self._origin is None:
+            raise ValueError(
+                "this needs the marginals, which a result does not keep once it is saved or sent "
+                "to another process; ask the original result"
+            )
+        return self._origin
+
+    def _model(self) -> tuple[Floats, Integers]:
+        rows, miss = (model := self._live().model).totals
+        if miss > _MISSED * self.record["options"].get("rtol", DEFAULT_RTOL):
+            warn_caller(
+                f"these {len(rows):,} equally likely rows miss the bound by {miss:.2%}",
+                ConvergenceWarning,
+            )
+        return rows, model.sources
 
     def _matrix(self) -> QuantileMatrix:
         if self.coupling is None:
             raise ValueError(f"this result has no coupling ({self.stop_reason})")
         return self.coupling
+
+
+def _shares_of(sizes: Floats) -> Floats:
+    return sizes / sizes.sum() if sizes.any() else np.full(sizes.size, 1 / sizes.size)
 
 
 def save_bounds(path: PathLike, bounds: Sequence[Bound]) -> None:
@@ -179,7 +283,11 @@ def load_bounds(path: PathLike) -> list[Bound]:
 
 def _contents(bound: Bound) -> tuple[dict[str, Any], dict[str, Lines]]:
     header, arrays = ({}, {}) if bound.coupling is None else matrix_contents(bound.coupling)
-    result = {f.name: getattr(bound, f.name) for f in fields(bound) if f.name != "coupling"}
+    result = {
+        f.name: getattr(bound, f.name)
+        for f in fields(bound)
+        if f.name not in ("coupling", "_origin")
+    }
     header["parts"] = result.pop("_parts")
     if evidence := result.pop("_evidence"):
         header["evidence"], more = certificate.contents(evidence, bound._store())

@@ -34,6 +34,8 @@ class Source(StrEnum):
     CANTELLI = "Cantelli"
     SHARES = "state shares"
     MIXTURE = "state mean"
+    DOUBT = "doubted share"
+    PAIRED = "rows paired afresh"
     EXTREME = "greatest or least"
     NEGATION = "negation"
     LOGARITHMS = "logarithms"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._checker import sums, tails
+from gpu_ra._checker import doubt, sums, tails
 from gpu_ra._checker.risks import (
     EDGE,
     Array,
@@ -37,6 +37,8 @@ class Question(NamedTuple):
     size: float  #: of the terms of a sum, for rounding
     exact: bool  #: whether all the risks are atoms
     effort: Effort
+    doubted: Any = None
+    distortion: Any = None  #: depths, and g at each; the measure is then ∫ Q dg
 
     def of_risks(self, change: Callable[[Risk], Risk]) -> "Question":
         return self._replace(states=[(w, each(change, risks)) for w, risks in self.states])
@@ -46,6 +48,7 @@ class Question(NamedTuple):
             len(self.states) == 1 and self.aggregate == "sum", "it ignores the states or the total"
         )
         need(not attained or self.cap is None or self.cap_is_slack(), "it ignores the cap")
+        need(not attained or self.doubted in (None, 1), "it ignores the model")
         return self.states[0][1]
 
     def cap_is_slack(self) -> bool:
@@ -78,7 +81,10 @@ def end(question: Question, upper: bool, evidence: Evidence) -> float:
 
 
 def _tail(q: Question, upper: bool, evidence: Evidence) -> float:
-    need(q.worst and q.depths and q.depths[0] > 0, "it is for a worst VaR or range VaR")
+    need(
+        q.worst and q.depths and (q.depths[0] > 0 or q.depths[1] == 0),
+        "it is for a worst VaR or range VaR",
+    )
     start, stop = q.depths
     return tails.end(
         tails.Tail(q.risks(not upper), float(stop), float(stop - start), q.effort), upper, evidence
@@ -163,6 +169,11 @@ def _shares(q: Question, upper: bool, evidence: Evidence) -> float:
 
 
 def _of_rows(q: Question, values: Array, weights: Array) -> float:
+    if q.distortion is not None:
+        order = np.argsort(-values)
+        return float(
+            values[order] @ np.diff(np.interp(np.cumsum(weights[order]), *q.distortion), prepend=0)
+        )
     if q.threshold is not None:
         return float(
             weights[
@@ -192,6 +203,7 @@ def _coupling(q: Question, upper: bool, evidence: Evidence) -> float:
     """A coupling's own measure. A closed form is also the most, or the least, that any can have."""
     convex = q.threshold is None and (q.depths is None or q.depths[0] == 0)
     need(q.aggregate == "sum" and (convex or not upper), "it is for another measure")
+    need(upper == q.worst or q.doubted in (None, 1), "it ignores the model")
     owns = evidence.get("each", [evidence] * len(q.states))
     if upper == q.worst:
         sizes = {len(risks) for _, risks in q.states}
@@ -201,7 +213,13 @@ def _coupling(q: Question, upper: bool, evidence: Evidence) -> float:
             "in convex order the comonotonic sum is greatest, and an opposed pair least"
         )
         q = q._replace(cap=None)
-    if q.depths and len(q.states) == 1 and evidence.get("opposed") is False and q.cap is None:
+    if (
+        q.depths
+        and len(q.states) == 1
+        and evidence.get("opposed") is False
+        and q.cap is None
+        and q.distortion is None
+    ):
         mass = float(q.depths[1])  # tail means of risks that rise together add up
         return math.fsum(each(lambda risk: mean(risk, 0, mass, q.effort)[upper], q.risks()))
     effort = replace(q.effort, power=2) if q.cap is not None else q.effort
@@ -225,6 +243,28 @@ def _coupling(q: Question, upper: bool, evidence: Evidence) -> float:
     )
 
 
+def _paired(q: Question, upper: bool, evidence: Evidence) -> float:
+    need(upper != q.worst and q.doubted is not None, "it is an inner end under a doubted share")
+    totals = doubt.paired(q.table(), q.doubted, evidence)
+    return _of_rows(q, totals, np.full(totals.size, 1 / totals.size))
+
+
+def _doubted(q: Question, upper: bool, evidence: Evidence) -> float:
+    need(upper == q.worst and q.doubted is not None, "it is an outer end under a doubted share")
+    given = q.table(), q.doubted, evidence
+    if q.threshold is not None:
+        need(upper, "it is for a worst probability")
+        return doubt.probability(
+            *given, min(evidence.get("at", math.inf), q.threshold - EDGE / 4 * abs(q.threshold))
+        )
+    need(
+        q.depths and (q.depths[0] == 0 or (upper and q.depths[0] == q.depths[1])),
+        "it is for VaR or ES",
+    )
+    check = doubt.var if q.depths[0] else doubt.worst_shortfall if upper else doubt.best_shortfall
+    return check(*given, float(q.depths[1]))
+
+
 def _floors(q: Question, evidence: Evidence) -> tuple[Array, Array, float]:
     need(q.aggregate == "sum", "it is for a sum")
     owns = zip(q.states, evidence.get("floors") or [evidence["floor"]], strict=True)
@@ -244,7 +284,10 @@ def _convex_floor(q: Question, upper: bool, evidence: Evidence) -> float:
 
 def _transport(q: Question, upper: bool, evidence: Evidence) -> float:
     """For any prices, E h(S) is at least the least of h, less a scenario's price over the mean."""
-    need(upper == q.worst and q.aggregate == "sum", "prices cannot give this end")
+    need(
+        upper == q.worst and q.aggregate == "sum" and q.distortion is None,
+        "prices cannot give this end",
+    )
     centre = sum(w * mean(x, 0, 1, q.effort)[0] for w, risks in q.states for x in risks)
 
     def least(prices: Evidence, cost: Callable[[Array], Array]) -> tuple[float, Array]:
@@ -373,5 +416,7 @@ _CHECKS: dict[str, Callable[[Question, bool, Evidence], float]] = {
     "transport programme": _transport,
     "variance cap": _variance_cap,
     "Cantelli": _cantelli,
+    "rows paired afresh": _paired,
+    "doubted share": _doubted,
     "greatest or least": _extreme,
 }

@@ -12,6 +12,7 @@ from gpu_ra import _clock, plot
 from gpu_ra._api.risk_table import MEASURES, best_and_worst
 from gpu_ra._api.spread import spread_reductions
 from gpu_ra._bounds.bound import load_bounds, save_bounds
+from gpu_ra._files.correlation import read_correlation
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export
 from gpu_ra._io.figures import new_panels
@@ -59,8 +60,11 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     entries, text, names = result.to_dict()["levels"], repr(result), result.worst[0].names
     if getattr(given, "shares", False):
         for entry, worst in zip(entries, result.worst, strict=True):
-            entry["shares"] = worst.shares()
-        rows = [[name, *(round(100 * e["shares"][name], 1) for e in entries)] for name in names]
+            entry["shares"] = worst.shares() | worst.shares(by="column")
+        rows = [
+            [name, *(round(100 * e["shares"][name], 1) for e in entries)]
+            for name in entries[0]["shares"]
+        ]
         header = [
             f"share of worst {MEASURES[given.measure]}",
             *(f"% at {level:g}" for level in result.levels),
@@ -80,8 +84,14 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     _save(given, [bound for pair in zip(result.best, result.worst, strict=True) for bound in pair])
     if given.csv:
         result.to_csv(given.csv)
-    if given.scenarios and last.coupling is not None:
-        last.coupling.to_csv(given.scenarios)
+    groups, columns = last.record.get("groups"), list(names)
+    if groups:  # in the input's order
+        columns = [name for name in risks if any(name in own for own in groups.values())]
+    if given.scenarios and (given.whole or last.coupling is not None):
+        scenarios = last.scenarios(whole=given.whole, by="column")
+        export.write_csv(given.scenarios, columns, (row.tolist() for row in scenarios))
+    if given.source_rows:
+        export.write_csv(given.source_rows, columns, (row.tolist() for row in last.source_rows()))
     if given.plot:
         panels = new_panels(2 + (len(names) > 1))
         plot.bounds(result, ax=panels[0])
@@ -181,6 +191,13 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
         plot.crossings(opposed, opposed.value_at_risk(given.level[-1]), given.plot, ax=panels[1])
 
 
+def report(given: Namespace, risks: ra.Risks) -> None:
+    correlation = given.correlation and read_correlation(given.correlation)
+    options = {"measure": given.reported, "correlation": correlation, "df": given.df}
+    ra.report(risks, given.level, given.out, **options, **_options(given))
+    _note(f"wrote {given.out}")
+
+
 def verify(given: Namespace) -> int:
     """Status 1 means that some end is not supported, or not covered."""
     bounds, risks, entries, lines = load_bounds(given.saved), _read(given), [], []
@@ -205,7 +222,7 @@ def _save(given: Namespace, bounds: list[ra.Bound]) -> None:
 
 def _read(given: Namespace) -> ra.Risks:
     """The risks, once it is known that the results will have somewhere to go."""
-    for flag in ("csv", "plot", "scenarios", "save"):
+    for flag in ("csv", "plot", "scenarios", "source_rows", "save", "out"):
         if path := getattr(given, flag, None):
             if not Path(path).resolve().parent.is_dir():
                 raise ValueError(f"--{flag} {path}: there is no such folder")
@@ -239,6 +256,11 @@ def _options(given: Namespace) -> Any:
     options = {
         name: value for name in _RUN_OPTIONS if (value := getattr(given, name, None)) is not None
     }
+    for group in getattr(given, "group", None) or ():
+        name, _, members = group.partition("=")
+        if not (name and members) or name in options.setdefault("groups", {}):
+            raise ValueError(f"--group {group}: give each group once, as NAME=A,B")
+        options["groups"][name] = next(csv.reader([members], skipinitialspace=True))
     return options | {"progress": sys.stderr.isatty()}
 
 

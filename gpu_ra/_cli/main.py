@@ -66,6 +66,12 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--scenarios", metavar="FILE", help="write the last level's worst-case scenarios as CSV"
         )
+        sub.add_argument("--whole", action="store_true", help="make those a complete joint model")
+        sub.add_argument(
+            "--source-rows",
+            metavar="FILE",
+            help="write the input row of each of its values, from 0",
+        )
         sub.add_argument(
             "--shares", action="store_true", help="show each risk's share of the worst case"
         )
@@ -106,6 +112,16 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="replace two samples that cross by the nearest ordered pair",
     )
+    sub = command(
+        "report", commands.report, "one page on how far the figure depends on the dependence"
+    )
+    _add_common(sub, levels=False, outputs=False)
+    sub.add_argument("--level", type=float, required=True, help="such as 0.995")
+    sub.add_argument("--out", metavar="FILE", required=True, help="the page, as HTML")
+    sub.add_argument("--measure", dest="reported", choices=("var", "es"), default="var")
+    sub.add_argument("--correlation", metavar="FILE", help="a matrix, for the figures that use one")
+    sub.add_argument("--df", type=float, default=4, help="of the t copula (default 4)")
+
     sub = command("verify", commands.verify, "check saved results against the marginals")
     sub.add_argument("saved", metavar="FILE", help="what --save wrote")
     _add_input(sub, "INPUT")
@@ -130,6 +146,9 @@ def _add_knowledge(parser: argparse.ArgumentParser, aggregates: bool) -> None:
         type=_share_or_name,
         metavar="COLUMN|SHARE",
         help="the rows believed as joint outcomes, or a share nearest the centre",
+    )
+    add(
+        "--doubted", type=float, metavar="SHARE", help="of the rows, that may be paired differently"
     )
     if aggregates:
         parser.add_argument("--aggregate", choices=AGGREGATES, help="the total (default sum)")
@@ -165,7 +184,9 @@ def _add_input(parser: argparse.ArgumentParser, metavar: str = "file") -> None:
     add("--skip-missing", action="store_true", help="leave out cells such as NA")
 
 
-def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = True) -> None:
+def _add_common(
+    parser: argparse.ArgumentParser, levels: bool, bracket: bool = True, outputs: bool = True
+) -> None:
     _add_input(parser)
     if levels:
         many: dict[str, Any] = {"nargs": "+", "action": "extend", "type": float}
@@ -173,6 +194,12 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = T
     add = parser.add_argument_group("the search").add_argument
     if bracket:
         add("--rtol", type=float, help="the bracket's width relative to the value (default 0.001)")
+        add(
+            "--group",
+            action="append",
+            metavar="NAME=A,B",
+            help="believe these joint rows; may repeat",
+        )
         add("--atol", type=float, help="a width that is narrow enough, whatever the value")
     add("--time-limit", type=float, metavar="SECONDS", help="then give what is proven so far")
     add(
@@ -189,6 +216,8 @@ def _add_common(parser: argparse.ArgumentParser, levels: bool, bracket: bool = T
     add("--threads", type=int, metavar="N", help="for the cpu backend")
     add("--memory-limit", metavar="SIZE", help="such as 8GB; a larger matrix is streamed")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    if not outputs:
+        return
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of a table")
     add("--csv", metavar="FILE", help="also write the table as CSV")

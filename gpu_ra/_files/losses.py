@@ -44,6 +44,7 @@ class Risks(dict[str, Any]):
     def __init__(self, marginals: dict[str, Any] | None = None, notes: Sequence[str] = ()) -> None:
         super().__init__(marginals or {})
         self.notes = list(notes)
+        self.doubts: list[str] = []  #: what reading it warned of
         self.aligned = False
         self.labels: dict[str, Any] = {}
 
@@ -103,8 +104,9 @@ def read_losses(
         risks = _read(
             table, [columns] if isinstance(columns, str) else columns, given, where, lines, labels
         )
-    for doubt in table.doubts:
-        warnings.warn(f"{source}: {doubt}", DataWarning, stacklevel=2)
+    risks.doubts = [f"{source}: {doubt}" for doubt in table.doubts]
+    for doubt in risks.doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
     return risks
 
 

@@ -54,28 +54,32 @@ class Observed:
 
 
 def observed(marginals: Any, listing: Listing, aggregate: str) -> Observed | None:
-    return None if _obstacle(marginals, listing) else Observed(marginals, listing, aggregate)
+    return None if obstacle(marginals, listing) else Observed(marginals, listing, aggregate)
 
 
-def split(marginals: Any, factor: Any, trusted: Any) -> tuple[States, Observed]:
-    """A state for the trusted rows, and one for each label among the others."""
+def labels(marginals: Any, factor: Any, trusted: Any) -> tuple[Any, Any, Any]:
+    """The risks alone, and the two keywords as values in the order of their rows."""
     index = _index(marginals)
     if names := [x for x in (factor, trusted) if isinstance(x, str)]:
         marginals, found = without(marginals, names)
         factor, trusted = (found[x] if isinstance(x, str) else x for x in (factor, trusted))
+    with naming("factor"):
+        factor = _aligned(factor, index)
+    with naming("trusted"):
+        return marginals, factor, _aligned(trusted, index)
+
+
+def split(marginals: Any, factor: Any, trusted: Any) -> tuple[States, Observed]:
+    """A state for the trusted rows, and one for each label among the others."""
     listing = Listing.of(marginals)
-    if obstacle := _obstacle(marginals, listing):
-        raise ValueError(f"factor and trusted need a table of samples with no gaps, but {obstacle}")
+    if why := obstacle(marginals, listing):
+        raise ValueError(f"factor and trusted need a table of samples with no gaps, but {why}")
     pooled = Portfolio.of(listing)
     table = np.column_stack([check_values(column) for column in listing.items])
     with naming("trusted"):
-        believed = _mask(_aligned(trusted, index), table)
+        believed = _mask(trusted, table)
     with naming("factor"):
-        codes = (
-            np.zeros(len(table), int)
-            if factor is None
-            else _codes(_aligned(factor, index), len(table))
-        )
+        codes = np.zeros(len(table), int) if factor is None else _codes(factor, len(table))
     each, free, totals = [], np.flatnonzero(~believed), table.sum(axis=1)
     if (rows := np.flatnonzero(believed)).size:
         total = Portfolio([Atoms(totals[rows])], np.zeros(1, np.int32), None)
@@ -87,9 +91,13 @@ def split(marginals: Any, factor: Any, trusted: Any) -> tuple[States, Observed]:
     return States(each, pooled), Observed(table, listing)
 
 
-def _obstacle(marginals: Any, listing: Listing) -> str:
+def is_sample(item: Any) -> bool:
+    return hasattr(item, "__array__") or isinstance(item, list | tuple | range)
+
+
+def obstacle(marginals: Any, listing: Listing) -> str:
     for k, item in enumerate(listing.items):
-        if not (hasattr(item, "__array__") or isinstance(item, list | tuple | range)):
+        if not is_sample(item):
             return f"{subject(listing.names, k)} is no sample; give its laws with states"
         if len(item) != (size := len(listing.items[0])):
             return f"{subject(listing.names, k)} has {len(item):,} values, not {size:,}"

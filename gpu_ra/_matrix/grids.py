@@ -1,8 +1,10 @@
 """Where a matrix's sorted values come from: a grid of quantiles, or an array that holds them."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +25,7 @@ from gpu_ra._types import DeviceArray, Floats, Integers
 GRIDS = {"lower": 0.0, "upper": 1.0, "midpoint": 0.5, "mean": 0.5}
 _ROWS_AT_ONCE = 2**18
 _BLOCK = 32
+_MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
 LARGEST = 1e300  # row sums and their differences must not overflow
 
 
@@ -232,3 +235,14 @@ def copy_numbers(source: Integers, fold: int) -> Integers:
 def _move(engine: Engine, array: DeviceArray) -> DeviceArray:
     stranded = engine.name != "cuda" and hasattr(array, "get")
     return engine.upload(array.get() if stranded else array)
+
+
+def aligned_rows(edges: Floats) -> int:
+    """The fewest equal cells of (0, 1) that have a boundary at every edge; 1 if too many."""
+    n_rows = 1
+    while (off := edges[abs(edges * n_rows - np.round(edges * n_rows)) > 1e-11 * n_rows]).size:
+        finer = math.lcm(n_rows, Fraction(off[0]).limit_denominator(_MAX_ALIGNED_ROWS).denominator)
+        if finer == n_rows or finer > _MAX_ALIGNED_ROWS:
+            return 1
+        n_rows = finer
+    return n_rows

@@ -11,11 +11,12 @@ from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import Grid, GridTables, StoredTables, Tables
+from gpu_ra._matrix.grids import Grid, GridTables, StoredTables, Tables, aligned_rows
+from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task, together
-from gpu_ra._mixing import theorems
+from gpu_ra._mixing import atoms, theorems
 from gpu_ra._options import RunOptions
 from gpu_ra._types import EPSILON, Floats, Integers, Marginals
 
@@ -30,13 +31,14 @@ _FALLING = -0.75  # a rate at least this steep, on the whole and at the end, sug
 class Mixability(export.Tabular):
     """The result of ``check_mixability``."""
 
-    #: "mixable" and "not mixable" come from theorems. The ladder gives "likely mixable" at most.
+    #: "mixable" and "not mixable" are proven. The ladder's rate gives "likely mixable" at most.
     verdict: str
     reason: str
     n_rows: Integers  #: the ladder's sizes m; none if a mean is infinite
     variances: Floats  #: the least variance of the row sums that was found at each
     rate: float  #: the slope of log variance on log m over the top rungs; -inf if it reached 0
     backend: str
+    coupling: QuantileMatrix | None = None  #: of laws of atoms, rows whose sums are constant
 
     def to_dict(self) -> dict[str, Any]:
         ladder = {"n_rows": self.n_rows.tolist(), "variances": self.variances.tolist()}
@@ -93,29 +95,41 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     run.declare(lambda: ["mixability", portfolio.describe()], n_matrices=_RUNGS)
     default = min(max(_DEFAULT_CELLS // portfolio.n_risks, 2**10), 2**16)
     top = run.settings.n_rows or 1 << default.bit_length() - 1
+    unit = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
+    if 1 < unit <= top and not run.settings.n_rows:  # so that no cell holds two atoms
+        top = unit << (top // unit).bit_length() - 1
     sizes = sorted({max(top >> k, min(top, 8)) for k in range(_RUNGS)})
+    sizes = [size for size in sizes if size % unit == 0] if top % unit == 0 else sizes
     finite = np.isfinite(portfolio.mean().value).all()
     stores = _stores(run, portfolio, sizes) if finite else []
+    backend = stores[0].engine.name if stores else run.engine(0).name
     rungs = yield from together([_rung(run, portfolio, stores.pop()) for _ in range(len(stores))])
     n_rows, variances = (
         np.array(sizes[: len(rungs)], dtype=np.int64),
         np.array([v for v, _ in rungs]),
     )
     rate = _rate(n_rows[-_FITTED_RUNGS:], variances[-_FITTED_RUNGS:])
-    if reason := theorems.obstacle(portfolio):
+    reason, coupling = theorems.obstacle(portfolio), None
+    decided = None
+    if portfolio.all_atoms and not reason:
+        found = (store for _, store in rungs if store and atoms.is_constant(store, portfolio))
+        store = next(found, None)
+        decided = atoms.arranged(store, portfolio) if store else atoms.by_programme(run, portfolio)
+    if reason:
         verdict = "not mixable"
     elif reason := theorems.guarantee(portfolio):
-        verdict = "mixable"
+        verdict, coupling = "mixable", decided and decided[2]
+    elif decided:
+        verdict, reason, coupling = decided
     elif rate < _FALLING and _rate(n_rows[-3:], variances[-3:]) < _FALLING:
         verdict, reason = (
             "likely mixable",
             f"no theorem applies, and the variance falls at rate {rate:.2f}",
         )
     else:
-        found = "does not fall towards 0, which proves nothing" if finite else "is infinite"
-        verdict, reason = "inconclusive", f"no theorem applies, and the variance found {found}"
-    backend = rungs[-1][1] if rungs else run.engine(0).name
-    return Mixability(verdict, reason, n_rows, variances, rate, backend)
+        fate = "does not fall towards 0, which proves nothing" if finite else "is infinite"
+        verdict, reason = "inconclusive", f"no theorem applies, and the variance found {fate}"
+    return Mixability(verdict, reason, n_rows, variances, rate, backend, coupling)
 
 
 def _stores(run: Run, portfolio: Portfolio, sizes: list[int]) -> list[Store]:
@@ -139,14 +153,15 @@ def _halved(store: Store) -> Tables:
     return StoredTables(spill, extremes)
 
 
-def _rung(run: Run, portfolio: Portfolio, store: Store) -> Task[tuple[float, str]]:
+def _rung(run: Run, portfolio: Portfolio, store: Store) -> Task[tuple[float, Store | None]]:
     goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=run.settings.method or "column")
     n_rows, restarts = store.n_rows, run.settings.restarts or 1
     run.report(f"ladder: {n_rows:,} rows")
     outcome = yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts)
     # Cell means are differences of integrals, whose rounding grows with the number of cells.
     noise = n_rows * EPSILON * float(abs(portfolio.mean().value).max())
-    return outcome.score * (outcome.score > noise**2), store.engine.name
+    even = outcome.score <= noise**2
+    return outcome.score * (not even), outcome.store if even and portfolio.all_atoms else None
 
 
 def _rate(n_rows: Integers, variances: Floats) -> float:

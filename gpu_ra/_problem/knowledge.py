@@ -1,10 +1,11 @@
 """What may be known beyond the marginals, or asked for in place of the sum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State
+from gpu_ra._types import Floats
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,20 @@ class InStates(Knowledge):
 
     def negated(self) -> Self:
         return replace(self, states=tuple(state.negated() for state in self.states))
+
+
+@dataclass(frozen=True)
+class Doubted(Knowledge):
+    title = "a doubted share"
+    share: float
+    table: Floats = field(compare=False)  #: rows × risks
+
+    @property
+    def slack(self) -> bool:
+        return self.share == 1
+
+    def negated(self) -> Self:
+        return replace(self, table=-self.table)
 
 
 class Product(Knowledge):

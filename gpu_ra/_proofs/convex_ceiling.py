@@ -127,13 +127,16 @@ class Rows:
             total += sum(map(outer, self._tails))
         return np.inf if np.isnan(total) else total
 
-    def shortfall(self, mass: float) -> float:
-        """An upper bound on ES, which is the least over t of t + E (S - t)₊ / mass."""
+    def quantiles(self, depths: Floats) -> Floats:
+        """Nearly the sum's, at some depths. The outer cells count as their rows' other values."""
         order = np.argsort(-self._ends.ravel(), kind="stable")
         above = np.cumsum((self._chances(self._error) * self._weights).ravel()[order])
-        # The outer cells are not in that order, so two retentions beyond its own are tried too.
-        places = np.searchsorted(above, mass * np.array([1, 0.5, 0.1])).clip(max=order.size - 1)
-        retentions: list[float] = np.unique(self._ends.ravel()[order[places]]).tolist()
+        places = np.searchsorted(above, depths).clip(max=order.size - 1)
+        return np.unique(self._ends.ravel()[order[places]])
+
+    def shortfall(self, mass: float) -> float:
+        """An upper bound on ES, which is the least over t of t + E (S - t)₊ / mass."""
+        retentions: list[float] = self.quantiles(mass * np.array([1, 0.5, 0.1])).tolist()
         return min(t + self.premium(t) / mass for t in retentions)
 
     def premium(self, t: float) -> float:

@@ -11,13 +11,13 @@ from gpu_ra._laws.composite.derived import average
 from gpu_ra._laws.composite.enclosed import sides
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.assembly import assembled
+from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import INVERSION_ERROR, of_additions
 from gpu_ra._problem.knowledge import Extreme
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._solve.bracket import Bracket, Request
-from gpu_ra._solve.refinement import aligned_rows
 from gpu_ra._types import Floats
 
 _CELLS, _ROWS = 2**20, 2**13  # of the coupling of a closed form, which proves nothing

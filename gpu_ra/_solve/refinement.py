@@ -3,9 +3,6 @@
 import math
 import time
 from abc import abstractmethod
-from fractions import Fraction
-
-import numpy as np
 
 from gpu_ra import _clock
 from gpu_ra._bounds.bound import Stage
@@ -15,7 +12,6 @@ from gpu_ra._matrix.descent import Outcome
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._solve.bracket import Bracket, Request
-from gpu_ra._types import Floats
 
 _CHEAP_CELLS = 2**21  # up to here, a grid is tried even though it may not help
 _COSTLY_CELLS = 2**26  # several seconds' work
@@ -27,7 +23,6 @@ _STALLED_RATE, _TRUSTED_RATE = 0.2, 0.9  # as shares of the rate that is expecte
 _EXPLAINED = 2  # the grid explains a width within this factor of its own error
 _WORTHWHILE = 0.15  # of the width: a gain that is worth a grid that is not cheap
 _FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
-_MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
 _TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
 _ALIGNING_COST = 4  # the factor in rows that it is worth, to lose nothing at the atoms' edges
 
@@ -234,14 +229,3 @@ class Search(Bracket):
         except TooLargeError:
             cells = math.inf
         return all(self.run.ring.gather(cells < math.inf and cells <= self.max_cells))
-
-
-def aligned_rows(edges: Floats) -> int:
-    """The fewest equal cells of (0, 1) that have a boundary at every edge; 1 if too many."""
-    n_rows = 1
-    while (off := edges[abs(edges * n_rows - np.round(edges * n_rows)) > 1e-11 * n_rows]).size:
-        finer = math.lcm(n_rows, Fraction(off[0]).limit_denominator(_MAX_ALIGNED_ROWS).denominator)
-        if finer == n_rows or finer > _MAX_ALIGNED_ROWS:
-            return 1
-        n_rows = finer
-    return n_rows

@@ -101,14 +101,19 @@ class Cells:
             ]
         )
 
-    def area(self, start: Floats, stop: Floats) -> tuple[float, float]:
-        """The integral over some intervals, and its error."""
+    def areas(self, start: Floats, stop: Floats) -> Floats:
+        """The integral over each of some intervals, and its error."""
         with np.errstate(all="ignore"):
             areas = self.strand.area(start, stop) if self.strand.area else None
             # Terms with infinite means of both signs may still have a finite sum.
             if areas is None or np.isnan(areas[0]).any():
                 areas = self._antiderivative.between(start, stop)
-            return float(np.sum(areas[0])), float(np.sum(areas[1]))
+        return np.asarray(areas)
+
+    def area(self, start: Floats, stop: Floats) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            value, error = self.areas(start, stop).sum(axis=1)
+        return float(value), float(error)
 
     @cached_property
     def _antiderivative(self) -> Antiderivative:

@@ -49,7 +49,7 @@ class Audit:
         if not (ranged or bound.measure.endswith(("_var", "probability"))):
             return self.means(bound, rows, samples)
         whole = (
-            given.keys() & {"max_variance", "states", "trusted"}
+            given.keys() & {"max_variance", "states", "trusted", "doubted"}
             or "observed" in bound.record["sources"][not worst]
         )
         whole = whole or given.get("aggregate") in ("max", "min")

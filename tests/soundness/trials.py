@@ -12,7 +12,7 @@ from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.lumps import Lumps
 from tests.soundness import oracles
 from tests.soundness.oracles import law_of, typed
-from tests.truth import Couplings, StateCouplings
+from tests.truth import Couplings, DoubtedCouplings, StateCouplings
 
 LEVELS = (0.5, 0.75, 0.8, 0.9, 0.95, 0.975, 0.99, 0.83)
 LP = 1e-7  # the solver's tolerance, not the bracket's
@@ -119,6 +119,29 @@ def some_states(rng, audit):
     n_risks, weights = rng.integers(1, 4), rng.integers(1, 5, rng.integers(2, 4)).tolist()
     each = [few_atoms(rng, n_risks, 3) for _ in weights]
     every_measure(rng, audit, ra.states(each, weights), StateCouplings(each, weights))
+
+
+def a_doubted_share(rng, audit):
+    n_rows, n_risks = rng.integers(2, 7), pick(rng, (2, 3, 3))
+    table = rng.integers(-4, 13, (n_rows, n_risks)) ** rng.integers(1, 3) / pick(rng, (1, 10))
+    share = pick(rng, (0, 0.01, 0.1, 0.25, 0.4, 0.77))
+    truth = DoubtedCouplings(table, share)
+    level, s = pick(rng, LEVELS[:5]), pick(rng, truth.totals)
+    for function, argument, value in (
+        (ra.worst_var, level, truth.worst_var(level)),
+        (ra.best_var, level, truth.best_var(level)),
+        (ra.worst_es, level, truth.worst_es(level)),
+        (ra.best_es, level, truth.best_es(level)),
+        (ra.worst_tail_probability, s, truth.most(truth.totals >= s)),
+        (ra.best_tail_probability, s, truth.least(truth.totals > s)),
+    ):
+        audit(function(table, argument, doubted=share), table, value, None, LP)
+
+
+def known_groups(rng, audit):
+    table = np.column_stack([sample(rng, 4) for _ in range(4)])
+    truth = Couplings([table[:, [0, 2]].sum(axis=1).round(3), table[:, 1], table[:, 3]])
+    every_measure(rng, audit, table, truth, groups={"pair": [0, 2]})
 
 
 def other_totals(rng, audit):
@@ -304,4 +327,6 @@ TRIALS = {
     rare_routes: (1, 5),
     the_lumps_bound_by_itself: (4, 100),
     atoms_that_pack_badly: (2, 40),
+    a_doubted_share: (4, 100),
+    known_groups: (1, 20),
 }

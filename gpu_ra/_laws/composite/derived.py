@@ -124,8 +124,8 @@ class Slice(Law):
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         if np.all(self._outside[top] > 0.5):
             return 1 - self.beyond(x, not top, not inclusive)
-        return np.clip(
-            (self._law.beyond(x, top, inclusive) - self._outside[top]) / self._mass, 0, 1
+        return np.asarray(
+            np.clip((self._law.beyond(x, top, inclusive) - self._outside[top]) / self._mass, 0, 1)
         )
 
     def traits(self) -> Traits:
@@ -138,7 +138,7 @@ class Slice(Law):
         if self.smooth:
             return np.empty(0)
         inside = (self._law.breaks(top) - self._outside[top]) / self._mass
-        return inside[(inside > 0) & (inside < 1)]
+        return np.asarray(inside[(inside > 0) & (inside < 1)])
 
     def least_depth(self, top: bool) -> Any:
         whole = np.minimum(self._law.least_depth(top) / self._mass, 1e-4)

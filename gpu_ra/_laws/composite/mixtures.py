@@ -62,7 +62,7 @@ class SmoothMixture(Law):
         ends = [self._from_end(p, top) for p in (start, stop)]
         value = error = np.zeros(np.broadcast_shapes(*(x.shape for x in ends)))
         for law, weight in self._parts:
-            area, doubt = law.integral(*(law.beyond(x, top) for x in ends), top)
+            area, doubt = law.integral(law.beyond(ends[0], top), law.beyond(ends[1], top), top)
             value, error = value + weight * area, error + weight * doubt
         # The quantiles that were found miss their probabilities by a little.
         for x, p in zip(ends, (start, stop), strict=True):

@@ -87,8 +87,8 @@ class _Curve(Law):
         if self._losses.ndim == 1:
             return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
         k = self._place(depth)
-        return self._at(self._losses, k) + self._at(self._slopes, k) * (
-            self._logs[k] - np.log(depth)
+        return np.asarray(
+            self._at(self._losses, k) + self._at(self._slopes, k) * (self._logs[k] - np.log(depth))
         )
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
@@ -122,7 +122,9 @@ class _Curve(Law):
         k = self._place(depth)
         slopes = self._at(self._slopes, k)
         point = self._depths[k] * (self._at(self._losses, k) + slopes)
-        return self._at(self._areas, k) - point + depth * (self.quantile(depth, True) + slopes)
+        return np.asarray(
+            self._at(self._areas, k) - point + depth * (self.quantile(depth, True) + slopes)
+        )
 
     @staticmethod
     def _at(values: Floats, places: Any) -> Floats:

@@ -1,4 +1,4 @@
-"""The expectation of a caller's convex function of the sum."""
+"""The expectation of a caller's convex or concave function of the sum."""
 
 import math
 from typing import Any
@@ -18,9 +18,9 @@ _CURVED = 0.03  # a quantile that bends by more, against log depth, is no expone
 
 
 class Expectation(ConvexMeasure):
-    """``f`` is checked for convexity over the sums that the portfolio can have."""
+    """``f`` is checked for convexity, or concavity, over the sums that the portfolio can have."""
 
-    title, name, zooms, key = "convex expectation", "expectation", False, "Expectation 0.5"
+    title, name, zooms, key = "expectation", "expectation", False, "Expectation 0.5"
 
     def __init__(self, f: Any, portfolio: Portfolio) -> None:
         self._f = check_function(f)
@@ -31,8 +31,21 @@ class Expectation(ConvexMeasure):
         even = np.linspace(total.quantile(1e-3), total.quantile(0.999), 513)
         self._probes = np.union1d(ranked, even)
         self.values = self._f(self._probes)
-        _require_convex(self._probes, self.values)
+        if np.isnan(self.values).any():
+            raise ValueError(
+                f"f gives NaN at {self._probes[np.isnan(self.values)][0]:g}, a possible sum"
+            )
+        bends = [_concave_at(self._probes, sign * self.values) for sign in (1, -1)]
+        if all(x.size for x in bends):
+            raise ValueError(
+                f"f must be convex or concave, but it is concave near {bends[0][0]:g} and convex "
+                f"near {bends[1][0]:g}"
+            )
+        self.is_concave, self._portfolio = bool(bends[0].size), portfolio
         self._unknown = any(_outgrows(self._f, portfolio, top) for top in (False, True))
+
+    def opposite(self) -> "Expectation":
+        return Expectation(lambda totals: -self._f(totals), self._portfolio)
 
     def of(self, law: Law) -> tuple[float, float]:
         value, error = law.expectation(self._f)
@@ -80,10 +93,8 @@ def _outgrows(f: Function, portfolio: Portfolio, top: bool) -> bool:
     return bool((unbounded & (steps[:, 1] > (1 + _CURVED) * steps[:, 0])).any())
 
 
-def _require_convex(x: Floats, y: Floats) -> None:
-    """Refuse values that rise above a chord, over near neighbours and over distant ones."""
-    if np.isnan(y).any():
-        raise ValueError(f"f gives NaN at {x[np.isnan(y)][0]:g}, which the sum can reach")
+def _concave_at(x: Floats, y: Floats) -> Floats:
+    """Where values rise above a chord, over near neighbours or else over distant ones."""
     for step in (1, 16):
         before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
         with np.errstate(all="ignore"):
@@ -92,4 +103,5 @@ def _require_convex(x: Floats, y: Floats) -> None:
             noise = 1e-9 * (abs(y[before]) + abs(y[after]) + np.median(abs(y)))
             above = x[here][y[here] > chord + noise]
         if above.size:
-            raise ValueError(f"f must be convex, but it is concave near {above[0]:g}")
+            break
+    return np.asarray(above)

@@ -15,6 +15,7 @@ from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.tasks import Task
@@ -28,7 +29,7 @@ from gpu_ra._proofs.transport import Programme
 from gpu_ra._proofs.variance_cap import VarianceBound
 from gpu_ra._solve.bracket import NEGLIGIBLE, Bracket, Request
 from gpu_ra._solve.capped.grid import CappedGrid
-from gpu_ra._solve.refinement import Search, aligned_rows
+from gpu_ra._solve.refinement import Search
 
 _FLOOR_POINTS = 512
 _FIRST_ROWS, _FIRST_HIGH_ROWS = 2**10, 40

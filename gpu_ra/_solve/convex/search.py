@@ -13,7 +13,7 @@ from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.law import Law
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import Grid, GridTables
+from gpu_ra._matrix.grids import Grid, GridTables, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
@@ -29,7 +29,7 @@ from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, Floor, convex_floor
 from gpu_ra._proofs.packing import Plan, plan_orders
 from gpu_ra._proofs.transport import Programme
 from gpu_ra._solve.bracket import NEGLIGIBLE, Request
-from gpu_ra._solve.refinement import Search, aligned_rows
+from gpu_ra._solve.refinement import Search
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128

@@ -12,13 +12,12 @@ from gpu_ra._checks import warn_caller
 from gpu_ra._laws.states import State
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent, descend
-from gpu_ra._matrix.grids import Grid, StoredTables
+from gpu_ra._matrix.grids import Grid, StoredTables, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, built
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._solve.bracket import Bracket
-from gpu_ra._solve.refinement import aligned_rows
 from gpu_ra._types import Floats
 
 _CELLS, _EXACT_CELLS = 2**24, 2**26  # the latter, for rows that repeat the arrangements exactly

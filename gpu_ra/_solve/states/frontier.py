@@ -14,9 +14,9 @@ from scipy import special
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._numerics.allowances import of_row
-from gpu_ra._solve.refinement import aligned_rows
 from gpu_ra._types import Floats
 
 _FINE_CELLS = 2**44  # for laws with no rows of their own

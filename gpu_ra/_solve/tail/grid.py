@@ -10,7 +10,7 @@ import numpy as np
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._matrix.descent import Goal, best_descent, descend, tail_score
-from gpu_ra._matrix.grids import GridTables
+from gpu_ra._matrix.grids import GridTables, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, mirrored
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.store import Store
@@ -21,7 +21,7 @@ from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._proofs.lumps import Lumps
 from gpu_ra._proofs.packing import OutOfWork, Packing, Plan, plan_orders
 from gpu_ra._solve.bracket import Request
-from gpu_ra._solve.refinement import Search, aligned_rows
+from gpu_ra._solve.refinement import Search
 from gpu_ra._types import Integers
 
 _LEAST_ROWS = 256  # fewer trap the search, and save nothing

@@ -13,6 +13,7 @@ from scipy import special
 from gpu_ra._bounds.end import End, Evidence, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
+from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import EDGE, LOGIT_ERROR
 from gpu_ra._numerics.roots import falling_root
@@ -22,7 +23,6 @@ from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convolution import ConvolutionBound
 from gpu_ra._proofs.packing import OutOfWork
 from gpu_ra._solve.bracket import NEGLIGIBLE, Bracket, Decision, Request
-from gpu_ra._solve.refinement import aligned_rows
 from gpu_ra._solve.tail.grid import TailSearch
 from gpu_ra._sums.two_risks import most_beyond
 from gpu_ra._types import Floats

@@ -1,0 +1,73 @@
+"""What a result can still do while the marginals that it came from are at hand."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.model import Model, Plan
+from gpu_ra._checks import DataWarning, warn_caller
+from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._options import Settings
+from gpu_ra._types import Floats
+
+_FEW_OBSERVATIONS = 50
+_RESAMPLED_RTOL = 0.01
+_CELLS_AT_ONCE = 2**25
+
+#: The same problem, on samples that are drawn again with replacement.
+Resampled = Callable[[Run, np.random.Generator], Task[Bound]]
+
+
+class Origin:
+    def __init__(
+        self,
+        plan: Callable[[], Plan],
+        again: Resampled,
+        settings: Settings,
+        samples: Callable[[], Sequence[Any]],
+    ) -> None:
+        self._plan, self._again, self._settings, self._samples = plan, again, settings, samples
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self._plan()
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.plan)
+
+    def resampled(self, mass: float, n_resamples: int, seed: int) -> Floats:
+        """The value for each of some resamples. ``mass`` is the tail that it rests on."""
+        if not (sizes := [len(x) for x in self._samples() if x is not None]):
+            raise ValueError("no marginal is a sample, so there is no sampling error")
+        if (count := mass * min(sizes)) < _FEW_OBSERVATIONS:
+            warn_caller(
+                f"the tail holds only {count:.3g} observations of a sample. Resampling cannot draw "
+                "beyond them, so the sampling error cannot be trusted, and is likely too small"
+            )
+        given, values = self._settings, list[float]()
+        settings = replace(
+            given, rtol=max(given.tolerance, _RESAMPLED_RTOL), checkpoint=None, time_limit=None
+        )
+        streams, step = (
+            np.random.default_rng(seed).spawn(n_resamples),
+            max(_CELLS_AT_ONCE // sum(sizes), 1),
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            for k in range(0, n_resamples, step):
+                run = Run(settings)
+                found = run.perform(
+                    together(self._again(run, own) for own in streams[k : k + step])
+                )
+                values += [
+                    (bound.lower + bound.upper) / 2 if bound.converged else bound.value
+                    for bound in found
+                ]
+        return np.array(values)

@@ -1,0 +1,113 @@
+"""``reverse_stress``: how much of a model must be wrong for its figure to pass a capital."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from gpu_ra._api import cases
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._checks import check_choice, check_level, check_number
+from gpu_ra._io import export
+from gpu_ra._matrix.run import Run, solve
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._options import Options
+from gpu_ra._problem.problem import Sense
+from gpu_ra._types import Marginals
+
+_PRECISION, _MAX_STEPS = 0.01, 24  # of the share
+
+
+@dataclass(frozen=True, repr=False)
+class ReverseStress(export.Tabular):
+    """The result of ``reverse_stress``. If no share is enough, both ends are infinite."""
+
+    capital: float
+    lower: float  #: the least share that takes the figure past the capital is at least this...
+    upper: float  #: ...and at most this
+    short: Bound | None  #: the worst case at ``lower``, which stays within the capital
+    past: Bound | None  #: that at ``upper``, whose coupling passes it
+
+    @property
+    def value(self) -> float:
+        return self.upper
+
+    def to_dict(self) -> dict[str, Any]:
+        bounds = {"short": self.short, "past": self.past}
+        return self._rows()[0] | {name: x and x.to_dict() for name, x in bounds.items()}
+
+    def __float__(self) -> float:
+        return self.upper
+
+    def __repr__(self) -> str:
+        capital = export.number(self.capital)
+        if self.lower == math.inf:
+            return f"no dependence takes the figure past {capital}"
+        bracket = f"[{self.lower:.4g}, {self.upper:.4g}]"
+        return f"the least doubted share that passes {capital} lies in {bracket}"
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [{name: getattr(self, name) for name in ("capital", "value", "lower", "upper")}]
+
+
+def reverse_stress(
+    marginals: Marginals,
+    level: float,
+    capital: float,
+    *,
+    measure: str = "var",
+    **options: Unpack[Options],
+) -> ReverseStress:
+    """The least share of a table's probability whose pairing must change to pass ``capital``.
+
+    Parameters
+    ----------
+    marginals : table or 2-D array
+        The model, as rows of joint outcomes.
+    level : float
+    capital : float
+        What the worst case must exceed.
+    measure : {"var", "es"}
+    **options
+        As for ``worst_var``, with ``groups``.
+
+    Returns
+    -------
+    ReverseStress
+        A proven bracket around the share, with the bound behind each of its ends.
+
+    Examples
+    --------
+    >>> reverse_stress({"a": [0, 0, 0, 9], "b": [9, 0, 0, 0]}, 0.75, 10).upper
+    0.5
+    """
+    name, level = check_choice(measure, "measure", ("var", "es")), check_level(level)
+    capital = check_number(capital, "capital")
+
+    def task(run: Run) -> Task[ReverseStress]:
+        short, past, open_ = dict[float, Bound](), dict[float, Bound](), list[float]()
+        share = 0.0
+        for _ in range(_MAX_STEPS):
+            inner, known = (
+                run.scoped(f"share {share}"),
+                {"doubted": share, "groups": options.get("groups")},
+            )
+            bound = yield from cases.task(inner, name, Sense.WORST, marginals, [level], known)
+            if bound.lower > capital or bound.upper <= capital + 1e-12 * abs(capital):
+                (past if bound.lower > capital else short)[share] = bound
+            else:
+                open_.append(share)
+            low, high = max(short, default=0.0), min(past, default=math.inf)
+            if low == 1 or high == 0 or (share == 1 and not past) or (high <= 1 and run.halted()):
+                break
+            inside = sorted(x for x in open_ if low < x < high)
+            gaps = [(low, inside[0]), (inside[-1], high)] if inside else [(low, high)]
+            low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
+            if high - low <= _PRECISION * high < math.inf:
+                break
+            share = min((low + high) / 2 if low or high > 0.1 else high / 4, 1.0)
+        low, high = max(short, default=0.0), min(past, default=math.inf)
+        return ReverseStress(
+            capital, math.inf if low == 1 else low, high, short.get(low), past.get(high)
+        )
+
+    return solve(task, options)

@@ -1,0 +1,196 @@
+"""How far a figure can move when a share of a table's rows may be paired differently.
+
+If Σ φⱼ(xⱼ) ≥ h(Σ xⱼ) everywhere, then pairing some rows afresh adds to their sum of h at most
+their sum of g = Σ φⱼ(xⱼ) - h(total). So E h(S) is at most the table's own, plus the mean of g over
+the rows where it is greatest. Every choice of φ is valid; each class here is a family of them.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gpu_ra import _clock
+from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._types import Floats
+
+_CELLS_AT_ONCE = 2**17
+_SMOOTHINGS = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the spread of g among the doubted rows
+_ITERATIONS, _SCREENINGS = 25, 5
+_SPARE_ROWS = 400
+
+#: Each row's g, and the gradient of any weighted sum of it.
+Gains = tuple[Floats, Callable[[Floats], Floats]]
+
+
+class Dual(ABC):
+    """A bound on a mean over ``table``, whose ``share`` of rows is doubted, by a vector ``z``."""
+
+    def __init__(self, table: Floats, totals: Floats, share: float) -> None:
+        self.table, self.totals, self.count = table, totals, share * len(table)
+        self.rows = np.arange(len(table))  #: those that may be among the doubted
+        self.weights = np.zeros(len(table))  #: how far each of them is, at the last optimum
+
+    @abstractmethod
+    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains: ...
+
+    @abstractmethod
+    def own(self, z: Floats) -> tuple[float, Floats | float]:
+        """The part of the bound that is the table's own, summed over the rows; and its gradient."""
+
+    def all_gains(self, z: Floats) -> Floats:
+        step = max(_CELLS_AT_ONCE // self.table.shape[1], 1)
+        parts = (slice(k, k + step) for k in range(0, len(self.table), step))
+        return np.concatenate([self.gains(z, self.table[k], self.totals[k])[0] for k in parts])
+
+    def bound(self, z: Floats, gains: Floats | None = None) -> float:
+        """Per row, and rounded up. ``gains`` may be those of some rows, for a guess."""
+        own, most = (
+            self.own(z)[0],
+            _greatest(self.all_gains(z) if gains is None else gains, self.count),
+        )
+        return (own + most + SUM_ERROR * (abs(own) + most)) / len(self.table)
+
+    def improve(self, z: Floats, units: Floats, limits: Any = None, rough: bool = False) -> Floats:
+        """A better z. The greatest gains are smoothed less and less, on the rows that matter."""
+        from scipy.optimize import minimize
+
+        gains, kept = self.all_gains(z), np.zeros(len(self.table), dtype=bool)
+        best, least = z, self.bound(z, gains)
+        for smoothing in _SMOOTHINGS[: 2 if rough else None]:
+            ranked = np.sort(gains)[::-1][: math.ceil(1.5 * self.count) + 2]
+            softness = smoothing * (
+                float(np.std(ranked.clip(max=np.quantile(ranked, 0.9)))) or 1e-9
+            )
+            for _ in range(_SCREENINGS):
+                size = min(math.ceil(2 * self.count) + _SPARE_ROWS, gains.size)
+                kept[np.argpartition(gains, -size)[-size:]] = True
+                self.rows = np.flatnonzero(kept)
+                part = self.table[self.rows], self.totals[self.rows], softness, units
+                options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 20}
+                z = (
+                    units
+                    * minimize(
+                        self._smooth,
+                        z / units,
+                        part,
+                        "L-BFGS-B",
+                        True,
+                        bounds=limits,
+                        options=options,
+                    ).x
+                )
+                self._smooth(z / units, *part)
+                found = self.bound(z, gains := self.all_gains(z))
+                best, least = (z, found) if found < least else (best, least)
+                missed = _greatest(gains, self.count) - _greatest(gains[kept], self.count)
+                if missed <= 0.02 * softness * self.count or _clock.halt_reason():
+                    break
+            if _clock.halt_reason():
+                break
+        return best
+
+    def _smooth(
+        self, y: Floats, table: Floats, totals: Floats, softness: float, units: Floats
+    ) -> tuple[float, Floats]:
+        """The sum of the k greatest is the least of k·θ + Σ (g - θ)₊, which is smoothed."""
+        gains, gradient = self.gains(y * units, table, totals)
+        bar = np.partition(gains, -min(math.ceil(self.count), gains.size))[
+            -min(math.ceil(self.count), gains.size)
+        ]
+        for _ in range(6):
+            self.weights = special.expit((gains - max(bar, 0.0)) / softness)
+            slope = (self.weights * (1 - self.weights)).sum() + 1e-9
+            bar = max(bar, 0.0) + softness * np.clip(
+                (self.weights.sum() - self.count) / slope, -2, 2
+            )
+        self.weights = special.expit((gains - (bar := max(bar, 0.0))) / softness)
+        own, slopes = self.own(y * units)
+        value = own + self.count * bar + softness * np.logaddexp(0, (gains - bar) / softness).sum()
+        scale = 1 / (softness * self.count)
+        return value * scale, (slopes + gradient(self.weights)) * units * scale
+
+
+def _greatest(gains: Floats, count: float) -> float:
+    """The sum of the greatest positive gains, of which the last counts in part."""
+    whole = min(math.floor(count), gains.size - 1)
+    top = np.partition(gains, -whole - 1)[-whole - 1 :].clip(min=0)
+    return float(top[1:].sum() + min(count - whole, 1) * top[0])
+
+
+class WorstShortfall(Dual):
+    """mass · t + E (S - t)₊, with φⱼ = (x - zⱼ)₊ and t = Σ zⱼ."""
+
+    def __init__(self, table: Floats, totals: Floats, share: float, mass: float) -> None:
+        super().__init__(table, totals, share)
+        self._mass = mass
+
+    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
+        excess, over = np.maximum(table - z, 0), np.maximum(totals - z.sum(), 0)
+        return excess.sum(
+            axis=1
+        ) - over, lambda w: w @ (over > 0) - np.einsum("i,ij", w, excess > 0)
+
+    def own(self, z: Floats) -> tuple[float, float]:
+        over, rows = self.totals[self.totals > z.sum()] - z.sum(), self._mass * len(self.table)
+        return rows * z.sum() + over.sum(), rows - over.size
+
+
+class Reaching(Dual):
+    """P(S ≥ threshold), with φⱼ = (x - tⱼ) / w within [0, 1], and Σ tⱼ + w = threshold.
+
+    ``z`` is the tⱼ but for a common shift, and then log w.
+    """
+
+    threshold = 0.0
+
+    def starts(self, z: Floats) -> tuple[Floats, float]:
+        width = math.exp(min(max(z[-1], -200), 200))
+        return z[:-1] + (self.threshold - width - z[:-1].sum()) / (z.size - 1), width
+
+    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
+        starts, width = self.starts(z)
+        shares = ((table - starts) / width).clip(0, 1)
+
+        def gradient(weights: Floats) -> Floats:
+            inside = (shares > 0) & (shares < 1)
+            slopes = -np.einsum("i,ij", weights, inside) / width
+            narrowing = np.einsum("i,ij,ij", weights, inside, shares)
+            return np.append(slopes - slopes.mean(), -narrowing - width * slopes.mean())
+
+        # A share is a difference of values that may dwarf the width.
+        rounding = SUM_ERROR / 100 * (1 + abs(starts).sum() / width)
+        return shares.sum(axis=1) + rounding - (totals >= self.threshold), gradient
+
+    def own(self, z: Floats) -> tuple[float, float]:
+        return float(np.count_nonzero(self.totals >= self.threshold)), 0.0
+
+
+class LeastPremium(Dual):
+    """-E (S - t)₊. For lows lⱼ with room r = t - Σ lⱼ ≥ 0, (S - t)₊ is at least each of 0, S - t
+    and Σ [(xⱼ - lⱼ - r)₊ - (lⱼ - xⱼ)₊], and so at least any mean of the three.
+
+    ``z`` is the lⱼ, the weight of the last two together, and the last's share of that.
+    """
+
+    retention = 0.0
+
+    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
+        lows, (weight, share), excess = z[:-2], z[-2:], totals - self.retention
+        room = self.retention - lows.sum()
+        rises, share = table - lows, share * (room >= 0)
+        alone = np.maximum(rises - room, 0).sum(axis=1) + np.minimum(rises, 0).sum(axis=1)
+        least = (1 - share) * excess + share * alone
+
+        def gradient(weights: Floats) -> Floats:
+            high, low = (np.einsum("i,ij", weights, x) for x in (rises > room, rises < 0))
+            shares = -weights @ least, -weight * weights @ (alone - excess)
+            return np.append(-weight * share * (high.sum() - high - low), shares)
+
+        return np.maximum(excess, 0) - weight * least, gradient
+
+    def own(self, z: Floats) -> tuple[float, float]:
+        return -float((self.totals[self.totals > self.retention] - self.retention).sum()), 0.0

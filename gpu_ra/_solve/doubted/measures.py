@@ -1,0 +1,243 @@
+"""VaR, tail probabilities and expected shortfall under a doubted share."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpu_ra import _clock
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._matrix.tasks import Task
+from gpu_ra._numerics.allowances import EDGE, SUM_ERROR
+from gpu_ra._numerics.roots import mean_of_least
+from gpu_ra._problem.knowledge import Unknown
+from gpu_ra._proofs.doubt import Dual, LeastPremium, Reaching, WorstShortfall
+from gpu_ra._solve.bracket import Request
+from gpu_ra._solve.doubted.search import Choice, DoubtedSearch
+from gpu_ra._types import Floats, Integers
+
+_WIDTHS = (0.3, 1.0, 5.0)  # of the sum's own spread, for the first prices
+_ROUNDS, _BISECTIONS = 5, 24
+_RETENTIONS, _MAX_RETENTIONS, _PRICED = 17, 300, 5
+
+
+class _DoubtedTail(DoubtedSearch):
+    """The greatest values of the doubted rows are arranged so that as many as can reach a total."""
+
+    def __init__(self, request: Request, mass: float) -> None:
+        super().__init__(request, mass)
+        self.dual, self._units = (
+            Reaching(self.table, self.totals, self.share),
+            np.append(self.spreads, 1),
+        )
+
+    def first_prices(self, threshold: float, mass: float) -> Floats:
+        self.dual.threshold, spread = threshold, self.totals.std() or 1.0
+        starts = np.quantile(self.table, 1 - min(mass, 1), axis=0)
+        shapes = [(starts, max(threshold - starts.sum(), 1e-3 * spread))]
+        shapes += [(self.table.mean(axis=0), share * spread) for share in _WIDTHS]
+        tried = sorted((np.append(x, math.log(width)) for x, width in shapes), key=self.dual.bound)
+        return min(
+            (self.dual.improve(z, self._units, rough=True) for z in tried[:2]), key=self.dual.bound
+        )
+
+    def prices(self, z: Floats) -> dict[str, object]:
+        starts, width = self.dual.starts(z)
+        return {"starts": starts, "width": width}
+
+    def bisect(
+        self, choice: Choice, counts: range, too_many: Callable[[int, float], bool]
+    ) -> Task[dict[int, tuple[Integers, float]]]:
+        """Some counts near the one that is sought: each with its orders, and its least total."""
+        found, (low, high), size = {}, (counts.start, counts.stop - 1), choice.rows.size
+        while low <= high and not (found and self.halted()):
+            orders, least = np.tile(np.arange(size), (len(choice.values), 1)), math.inf
+            if count := (low + high + 1) // 2:
+                top, sums = yield from self.arranged(choice.values[:, size - count :], "min")
+                orders[:, size - count :], least = top + size - count, float(sums.min())
+            found[count] = orders, least
+            low, high = (low, count - 1) if too_many(count, least) else (count + 1, high)
+        return found
+
+
+class DoubtedVar(_DoubtedTail):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request, request.problem.measure.tail.mass)
+
+    def prove(self) -> Dual:
+        dual, ranked = self.dual, np.sort(self.totals)[::-1]
+        own = float(
+            ranked[min(max(math.ceil(self.mass * ranked.size - 1e-9) - 1, 0), ranked.size - 1)]
+        )
+        self.limit(self.within(self.problem.but(knowledge=Unknown()), self.name).ends[1])
+        if (kept := math.ceil((self.mass - self.share) * ranked.size - 1e-9)) > 0:
+            self.limit(End.by(Source.DOUBT, ranked[kept - 1] + self.rounding, rank=kept))
+        z = self.first_prices(own + 0.7 * (self.upper - own), self.mass)
+        for turn in range(_ROUNDS):
+            low, high, part = (
+                own,
+                self.upper + abs(self.upper - own),
+                (self.table[dual.rows], self.totals[dual.rows]),
+            )
+            for everywhere in (False, True):  # on the likely rows first, and then a step at a time
+                for step in range(_BISECTIONS):
+                    dual.threshold = (
+                        high + (high - low) * (4**step - 1) if everywhere else (low + high) / 2
+                    )
+                    gains = None if everywhere else dual.gains(z, *part)[0]
+                    if (short := dual.bound(z, gains) < self.mass - EDGE) and everywhere:
+                        break
+                    if not everywhere:
+                        low, high = (low, dual.threshold) if short else (dual.threshold, high)
+                low = min(low, high - 1e-5 * abs(high))
+            before, value = self.upper, dual.threshold + self.rounding
+            self.limit(
+                End.by(
+                    Source.DOUBT, value if short else math.inf, at=dual.threshold, **self.prices(z)
+                )
+            )
+            if (
+                turn > 1 and not before - self.upper > self.allowed(before) / 20
+            ) or _clock.halt_reason():
+                break
+            dual.threshold = self.upper
+            z = dual.improve(z, self._units)
+        return dual
+
+    def pair(self, choice: Choice) -> Task[None]:
+        needed, kept = math.ceil(self.mass * len(self.table) * choice.repeats - 1e-7), choice.kept
+
+        def others(count: int) -> float:
+            return float(kept[needed - count - 1]) if count < needed else math.inf
+
+        counts = range(max(needed - kept.size, 0), min(needed, choice.rows.size) + 1)
+        found = yield from self.bisect(choice, counts, lambda count, least: least < others(count))
+        count, (orders, least) = max(found.items(), key=lambda x: min(x[1][1], others(x[0])))
+        self.offer(choice, orders, min(least, others(count)) - self.rounding)
+
+
+class DoubtedProbability(_DoubtedTail):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request, 0.0)
+        measure = self.problem.measure
+        self._threshold = measure.threshold - self.portfolio.slack(measure.threshold)
+        self._offset, self.rounding = int(measure.offset), 4 * EDGE
+
+    def prove(self) -> Dual:
+        own = float((self.totals >= self._threshold).mean())
+        self.limit(End.by(Source.RANGE, 1 - self._offset))
+        self.limit(End.by(Source.DOUBT, own + self.share + EDGE - self._offset))
+        z = self.dual.improve(self.first_prices(self._threshold, own + self.share / 2), self._units)
+        self.limit(
+            End.by(
+                Source.DOUBT,
+                self.dual.bound(z) - self._offset,
+                at=self._threshold,
+                **self.prices(z),
+            )
+        )
+        return self.dual
+
+    def pair(self, choice: Choice) -> Task[None]:
+        def short(count: int, least: float) -> bool:
+            return least < self._threshold
+
+        found = yield from self.bisect(choice, range(choice.rows.size + 1), short)
+        size, counts = (
+            len(self.table) * choice.repeats,
+            [k for k, x in found.items() if not short(k, x[1])],
+        )
+        if counts:
+            count = max(counts) + int((choice.kept >= self._threshold).sum())
+            self.offer(choice, found[max(counts)][0], (count - self._offset * size) / size)
+
+
+class DoubtedShortfall(DoubtedSearch):
+    """The doubted rows are made comonotonic for the worst case, and even for the best."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request, request.problem.measure.top_mass)
+
+    def prove(self) -> Dual:
+        if not self.problem.worst:
+            return self._least()
+        dual = WorstShortfall(self.table, self.totals, self.share, self.mass)
+        z = np.quantile(self.table, 1 - self.mass, axis=0)
+        shifted = (
+            z
+            + (np.quantile(self.totals, 1 - self.mass) - z.sum())
+            * self.spreads
+            / self.spreads.sum()
+        )
+        z = dual.improve(min(z, shifted, (z + shifted) / 2, key=dual.bound), self.spreads)
+        self.limit(End.by(Source.DOUBT, dual.bound(z) / self.mass + self.rounding, starts=z))
+        return dual
+
+    def _least(self) -> Dual:
+        """ES is the least over t of t + E (S - t)₊ / mass, so every stretch of t needs a bound."""
+        dual, mass = LeastPremium(self.table, self.totals, self.share), self.mass
+        own, mean = -mean_of_least(-self.totals, mass), float(self.totals.mean())
+        # Below this t, even the mean makes the bound exceed the table's own.
+        first = (
+            max((mean - mass * own) / (1 - mass), float(self.table.min(axis=0).sum()))
+            if mass < 1
+            else own
+        )
+        units, limits = (
+            np.append(self.spreads, [1, 1]),
+            [(None, None)] * self.table.shape[1] + [(0, 1)] * 2,
+        )
+        prices = [np.append(np.quantile(self.table, 0.1, axis=0), [0.5, 0.5])]
+        proofs: dict[float, tuple[float, Floats]] = {}
+
+        def price(t: float, *tried: Floats) -> None:
+            dual.retention = t
+            found = [(max(-dual.bound(z), mean - t, 0.0), z) for z in tried]
+            proofs[t] = max([*found, proofs.get(t, found[0])], key=lambda x: x[0])
+
+        for t in np.linspace(first, own, _RETENTIONS).tolist():
+            price(t, prices[0])
+        while True:
+            ts = np.array(sorted(proofs))
+            premiums = np.array([proofs[t][0] for t in ts])
+            values, k = ts[:-1] + premiums[1:] / mass, int((ts + premiums / mass).argmin())
+            if len(proofs) > _MAX_RETENTIONS or ts.size < 2 or _clock.halt_reason():
+                break
+            lowest, at = int(values.argmin()), float(ts[k])
+            if len(prices) <= _PRICED and len(proofs) >= _RETENTIONS + 4 * (len(prices) - 1):
+                dual.retention = at
+                prices.append(dual.improve(proofs[at][1], units, limits))
+                for t in ts[
+                    ts + premiums / mass < min(own, at + -dual.bound(prices[-1]) / mass)
+                ].tolist():
+                    price(t, prices[-1])
+            elif (
+                ts[k] + premiums[k] / mass - values[lowest] < self.allowed(values[lowest]) / 3
+                and len(prices) > _PRICED
+            ):
+                break
+            price(
+                float(ts[lowest : lowest + 2].mean()),
+                *(proofs[t][1] for t in ts[lowest : lowest + 2]),
+            )
+        if ts.size > 1:
+            least = min(float(values.min()), own, first + (mean - first) / mass)
+            each = np.array([proofs[t][1] for t in ts])
+            self.limit(
+                End.by(
+                    Source.DOUBT,
+                    least - self.rounding / mass - SUM_ERROR * abs(least),
+                    retentions=ts,
+                    prices=each,
+                )
+            )
+        return dual
+
+    def pair(self, choice: Choice) -> Task[None]:
+        orders = np.tile(np.arange(choice.rows.size), (len(choice.values), 1))
+        sums = choice.values.sum(axis=0)
+        if sums.size and not self.problem.worst:
+            orders, sums = yield from self.arranged(choice.values, "variance")
+        value = -mean_of_least(-np.append(sums, choice.kept), self.mass)
+        margin = self.rounding + SUM_ERROR * abs(value)
+        self.offer(choice, orders, value - margin if self.problem.worst else value + margin)
