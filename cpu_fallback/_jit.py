@@ -28,20 +28,26 @@ def compiled(function: F) -> F:
 
 
 def _survive_damage(cache: Any) -> None:
-    """A job that is killed can leave a cache file empty or cut short. Compile afresh."""
-    load = cache.load_overload
+    """A killed job can leave a cache file cut short, and a full quota can refuse one."""
+    load, save = cache.load_overload, cache.save_overload
 
     def load_or_forget(*arguments: Any) -> Any:
         try:
             return load(*arguments)
-        except (EOFError, pickle.UnpicklingError):
+        except (EOFError, OSError, pickle.UnpicklingError):
             try:
                 cache.flush()
             except OSError:
                 cache.disable()
             return None
 
-    cache.load_overload = load_or_forget
+    def save_or_go_without(*arguments: Any) -> None:
+        try:
+            save(*arguments)
+        except OSError:
+            cache.disable()
+
+    cache.load_overload, cache.save_overload = load_or_forget, save_or_go_without
 
 
 def inlined(function: F) -> F:

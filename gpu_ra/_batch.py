@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from gpu_ra._api import cases, measures
 from gpu_ra._bounds.bound import warn_if_wide
 from gpu_ra._engine.selection import local_rank
 from gpu_ra._laws.parametric import copies
-from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.run import Run, job_name, log
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
 from gpu_ra._options import QUESTION, Options, Settings
@@ -93,30 +93,46 @@ def run_batch(jobs: Iterable[Callable[[], Any]], *, executor: Executor | None = 
     """
     jobs = list(jobs)
     if executor is None:
-        groups = (jobs[k : k + _JOBS_AT_ONCE] for k in range(0, len(jobs), _JOBS_AT_ONCE))
-        return [result for group in groups for result in _side_by_side(group)]
-    futures = [_submit(executor, job) for job in jobs]
+        starts = range(0, len(jobs), _JOBS_AT_ONCE)
+        return _logged([x for k in starts for x in _side_by_side(jobs[k : k + _JOBS_AT_ONCE], k)])
+    futures = [_submit(executor, job, k) for k, job in enumerate(jobs)]
     try:
-        return [_attempt(future.result) for future in futures]
+        return _logged([_attempt(future.result) for future in futures])
     except BaseException:
         for future in futures:
             future.cancel()
         raise
 
 
-def _side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+def _logged(results: list[Any]) -> list[Any]:
+    for k, result in enumerate(results):
+        if isinstance(result, JobFailure):
+            log.error("job %d: failed: %r", k, result.error)
+    return results
+
+
+def _as_job(number: int, call: Callable[[], Any]) -> Any:
+    token = job_name.set(f"job {number}")
+    try:
+        return call()
+    finally:
+        job_name.reset(token)
+
+
+def _side_by_side(jobs: Sequence[Callable[[], Any]], first: int) -> list[Any]:
     """Jobs that share launches. Any that their company may have brought down runs again alone."""
     results: dict[int, Any] = {}
 
     def keep(k: int) -> Task[None]:
-        result = yield from _contained(jobs[k])
+        result = yield from _contained(jobs[k], first + k)
         crowded = isinstance(result, JobFailure) and isinstance(result.error, MemoryError)
         if not (crowded and _shares_launches(jobs[k])):
             results[k] = result
 
     with suppress(Exception):  # a launch failed, and it is not known for whom
         Run(Settings()).perform(together(map(keep, range(len(jobs)))))
-    return [results[k] if k in results else _attempt(job) for k, job in enumerate(jobs)]
+    alone = (partial(_as_job, k, job) for k, job in enumerate(jobs, first))
+    return [results[k] if k in results else _attempt(job) for k, job in enumerate(alone)]
 
 
 def _shares_launches(job: Any) -> bool:
@@ -130,9 +146,9 @@ def _attempt(call: Callable[[], Any]) -> Any:
         return JobFailure(error, traceback.format_exc())
 
 
-def _submit(executor: Executor, job: Callable[[], Any]) -> "Future[Any]":
+def _submit(executor: Executor, job: Callable[[], Any], number: int) -> "Future[Any]":
     try:
-        return executor.submit(_on_worker, job, uuid.uuid4().hex)
+        return executor.submit(_on_worker, partial(_as_job, number, job), uuid.uuid4().hex)
     except Exception as error:  # the job cannot be sent, or the executor has broken
         failed: Future[Any] = Future()
         failed.set_exception(error)
@@ -170,15 +186,16 @@ def _dask_rank(distributed: Any, address: str) -> int:
     return sum(peer < address and gpus == own for peer, gpus in shown.items())
 
 
-def _contained(job: Any) -> Task[Any]:
+def _contained(job: Any, number: int) -> Task[Any]:
     """A job as a task that cannot raise."""
     if not _shares_launches(job):
-        return _attempt(job)
+        return _attempt(partial(_as_job, number, job))
     task, allowed = _TASKS[job.function]
     options = {name: value for name, value in job.keywords.items() if name in allowed}
     others = {name: value for name, value in job.keywords.items() if name not in allowed}
     try:
-        result = yield from task(Run(Settings.of(options, allowed)), *job.arguments, **others)
+        run = _as_job(number, partial(Run, Settings.of(options, allowed)))
+        result = yield from task(run, *job.arguments, **others)
         return warn_if_wide(result)
     except Exception as error:
         return JobFailure(error, traceback.format_exc())

@@ -97,7 +97,7 @@ def test_sigkill_at_twenty_random_moments(tmp_path, uninterrupted):
         time.sleep(chance.random() * duration * (trial % 4 > 0))
         process.kill()
         process.join()
-        resumed, torn = resumed + path.exists(), torn + Path(f"{path}.partial").exists()
+        resumed, torn = resumed + path.exists(), torn + any(tmp_path.glob(f"{trial}.*.partial"))
         assert solve(path) == uninterrupted
     assert resumed >= 10
     assert torn >= 3

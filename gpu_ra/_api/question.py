@@ -144,6 +144,9 @@ class Question:
             lambda: described(portfolio),
             len(cases) * max(len(states), 1),
             lambda: described(states[0].portfolio if states else Portfolio.of(self._listing)),
+            tables=lambda: "".join(
+                x.digest() for x in [s.portfolio for s in states] or [portfolio]
+            ),
         )
         return together(self._bound(run, Problem(portfolio, *case, knowledge)) for case in cases)
 

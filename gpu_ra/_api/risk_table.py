@@ -49,7 +49,8 @@ class RiskTable(export.Tabular):
         return {"measure": self.measure, "levels": levels}
 
     def __repr__(self) -> str:
-        return export.text_table(*export.as_table(self._rows()))
+        note = "\nobserved: takes the table's rows as joint outcomes" * bool(self.observed)
+        return export.text_table(*export.as_table(self._rows())) + note
 
     def _rows(self) -> list[dict[str, Any]]:
         rows = []

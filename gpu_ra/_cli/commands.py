@@ -14,7 +14,7 @@ from gpu_ra._api.spread import spread_reductions
 from gpu_ra._bounds.bound import load_bounds, save_bounds
 from gpu_ra._files.correlation import read_correlation
 from gpu_ra._files.losses import FILE_OPTIONS
-from gpu_ra._io import export
+from gpu_ra._io import export, guard
 from gpu_ra._io.figures import new_panels
 from gpu_ra._options import KNOWLEDGE
 
@@ -32,6 +32,7 @@ _RUN_OPTIONS = (
     "checkpoint",
     *KNOWLEDGE,
 )
+_OUTPUTS = ("csv", "plot", "scenarios", "source_rows", "save", "out", "checkpoint")
 _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
     "independent": ra.independent_sum,
     "comonotonic": ra.comonotonic_sum,
@@ -222,16 +223,23 @@ def _save(given: Namespace, bounds: list[ra.Bound]) -> None:
 
 def _read(given: Namespace) -> ra.Risks:
     """The risks, once it is known that the results will have somewhere to go."""
-    for flag in ("csv", "plot", "scenarios", "source_rows", "save", "out"):
-        if path := getattr(given, flag, None):
-            if not Path(path).resolve().parent.is_dir():
-                raise ValueError(f"--{flag} {path}: there is no such folder")
-            if Path(path).exists() and Path(path).samefile(given.file):
-                raise ValueError(f"--{flag} {path} would overwrite the input")
+    paths = {
+        f"--{x.replace('_', '-')}": path for x in _OUTPUTS if (path := getattr(given, x, None))
+    }
+    for flag, path in paths.items():
+        if Path(path).is_dir() or not Path(path).resolve().parent.is_dir():
+            raise ValueError(f"{flag} {path}: there is no such folder, or it is a folder itself")
     if getattr(given, "plot", None):
         formats = new_panels(1)[0].figure.canvas.get_supported_filetypes()
         if Path(given.plot).suffix[1:].lower() not in formats:
             raise ValueError(f"--plot {given.plot}: end the name with .png, .svg or .pdf")
+    with guard.writing(paths):
+        for path in filter(None, (given.file, getattr(given, "correlation", None))):
+            guard.reads(path)
+        return _risks(given)
+
+
+def _risks(given: Namespace) -> ra.Risks:
     columns = given.columns and next(csv.reader([given.columns], skipinitialspace=True))
     options = {name: getattr(given, name) for name in FILE_OPTIONS}
     if Path(given.file).suffix.lower() != ".toml":

@@ -42,7 +42,7 @@ def get_num_threads() -> int:
 
 
 def free_host_bytes() -> int:
-    """The memory available now, within any container limit."""
+    """The memory available now, within any limit of a container or of ``ulimit -v``."""
     limits = [2**62]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -51,7 +51,14 @@ def free_host_bytes() -> int:
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(_read(path)))
-    return min(limits)
+    with suppress(ImportError, OSError, IndexError):
+        import resource
+
+        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(
+                most - 1024 * int(_read("/proc/self/status").split("VmSize:")[1].split()[0])
+            )
+    return max(min(limits), 0)
 
 
 def _read(path: str) -> str:

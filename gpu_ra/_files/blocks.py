@@ -98,6 +98,7 @@ class Body:
     def _by_arrow(self, block: bytes) -> Any:
         """The block's columns, unless it has something that Arrow would read differently."""
         spaced = b'"' in block and (b'" ' in block or f'{self._delimiter} "'.encode() in block)
+        spaced |= self._delimiter == " " and bool(re.search(rb"(?m)^ |  ", block))
         if not (spaced or b"\0" in block or (b"#" in block and re.search(rb"(?m)^\s*#", block))):
             for bare in (True, False):
                 with suppress(self._arrow.ArrowInvalid):

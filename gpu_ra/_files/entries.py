@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_number, check_values, naming
+from gpu_ra._checks import check_number, check_values, naming, warn_caller
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
 from gpu_ra._files.losses import FILE_OPTIONS, read_losses
+from gpu_ra._io import guard
 from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
 from gpu_ra._laws.empirical.curve import exceedance_curve
 from gpu_ra._laws.listing import numbered
@@ -19,6 +20,7 @@ from gpu_ra._options import nearest
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import find, listed
 
+_MAX_DEPTH = 32
 _CHANGES = ("attachment", "limit", "negate")  # which any entry may have, and apply in this order
 _LAYOUT_KEYS = ("sheet", "delimiter", "decimal", "encoding", "header_row")
 #: The key that tells each kind of entry, with the other keys that it needs, and those it may have.
@@ -72,6 +74,8 @@ def marginals(
         laws = members(
             family(**{k: x if k in columns else check_number(x, k) for k, x in given.items()})
         )
+    for doubt in table.doubts:
+        warn_caller(f"{path.name}: {doubt}")
     notes += [f"{path.name}: {note}" for note in (*table.notes, f"{len(labels):,} risks")]
     for label, law in zip(labels, laws or (), strict=True):
         yield label, _changed(Marginal(law), entry)
@@ -94,7 +98,7 @@ def refuse_unknown(given: Collection[str], valid: Collection[str], kind: str) ->
             )
 
 
-def _marginal(entry: dict[str, Any], folder: Path, notes: list[str]) -> Any:
+def _marginal(entry: dict[str, Any], folder: Path, notes: list[str], depth: int = 0) -> Any:
     own = {key: value for key, value in entry.items() if key not in _CHANGES}
     if "distribution" in own:
         family, given = _distribution(own)
@@ -114,7 +118,12 @@ def _marginal(entry: dict[str, Any], folder: Path, notes: list[str]) -> Any:
 
     def part(key: str, table: Any) -> Any:
         with naming(key):
-            return _marginal(folded_keys(table), folder, notes)
+            if "count" in (inner := folded_keys(table)):
+                warn_caller(f"count does not apply inside {key}, and is ignored")
+            if depth >= _MAX_DEPTH:
+                raise ValueError(f"laws may be nested at most {_MAX_DEPTH} deep")
+            own = {name: x for name, x in inner.items() if name not in ("name", "count")}
+            return _marginal(own, folder, notes, depth + 1)
 
     if kind == "sample":
         made: Any = (
@@ -147,6 +156,7 @@ def _changed(marginal: Any, entry: dict[str, Any]) -> Any:
 def _path(folder: Path, name: Any) -> Path:
     if not (path := folder / str(name)).is_file():
         raise ValueError(f"there is no file {path}")
+    guard.reads(path)
     return path
 
 

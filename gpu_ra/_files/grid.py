@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,6 +36,11 @@ class Layout:
     encoding: str | None = None
     header_row: int | None = None
     labels: tuple[str, ...] = ()  #: the columns that are to stay text, even if they look numeric
+
+    def unused(self, used: Collection[str], kind: str) -> list[str]:
+        """A warning for each option that was given, and is not among those ``used``."""
+        given = [key for key, x in vars(self).items() if x is not None and key != "labels"]
+        return [f"--{x.replace('_', '-')} does not apply to {kind}" for x in given if x not in used]
 
 
 class Header(NamedTuple):
@@ -82,6 +88,8 @@ def find_header(rows: list[list[Any]], header_row: int | None, notes: list[str])
         scanned.append(following)
     n_comments = len(scanned) - 1
     scanned += itertools.islice(filled, _SCANNED_ROWS)
+    if n_comments and (last := scanned[n_comments - 1][1])[0] == "#":
+        del last[: len(last) == len(scanned[n_comments][1]) + 1]  # spaces parted it from the names
     if header_row is None:
         header_row = _names_line(scanned[n_comments:], scanned[n_comments - 1 : n_comments])
     elif header_row and (header_row > len(rows) or all(map(is_blank, rows[header_row - 1]))):

@@ -13,6 +13,7 @@ from gpu_ra._checks import DataWarning, check_choice, check_count, naming
 from gpu_ra._files import shapes
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
+from gpu_ra._tables import roles
 from gpu_ra._tables.frames import from_frame, is_frame
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import Table, find, listed
@@ -100,6 +101,7 @@ def read_losses(
     source = "the table" if is_frame(path) else os.fspath(path)
     with naming(source):
         table = from_frame(path) if is_frame(path) else read_table(Path(path), layout)
+        table.doubts += layout.unused(("decimal",), "a table in memory") if is_frame(path) else []
         table.decimal, table.skip_missing = decimal or table.decimal, skip_missing
         risks = _read(
             table, [columns] if isinstance(columns, str) else columns, given, where, lines, labels
@@ -121,11 +123,10 @@ def _read(
     if lines is not None:
         _keep_lines(table, lines)
     places = {name: find(name, table.names) for name in labels}
-    shape, chosen_by = (
-        shapes.Shape.of(table, given, [*(wanted or ()), *labels]),
-        shapes.choose_rows(table, where),
-    )
-    if (shape.value is None) != (shape.by is None) and (shape.value is None or not shape.helpers()):
+    chosen_by = shapes.choose_rows(table, where)
+    shape = shapes.Shape.of(table, given, [*(wanted or ()), *labels])
+    alone = shape.helpers() or not given["value"]
+    if (shape.value is None) != (shape.by is None) and (shape.value is None or not alone):
         raise ValueError("--value and --by must be given together")
     described = (
         chosen_by | shape.describers(table) if wanted is None and shape.value is None else set()
@@ -144,8 +145,12 @@ def _read(
     )
     shapes.refuse_pooling(table, shape)
     if not shape.helpers():
-        selection.refuse_other_shapes([role for role, name in given.items() if name])
+        selection.refuse_other_kinds([role for role, name in given.items() if name])
+    if shape.helpers() or roles.named(table, "event"):
+        selection.refuse_other_columns()
     groups = selection.wide(shape.period is not None) if shape.value is None else selection.long()
+    if not (shape.helpers() or given["period"]):
+        selection.refuse_periods(groups)
     marginals = shape.marginals(table, groups)
     if not shape.helpers() and sum(x.size for x in marginals.values()) <= _COPIED_CELLS:
         marginals = {name: np.array(x, dtype=np.float64) for name, x in marginals.items()}

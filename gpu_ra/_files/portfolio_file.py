@@ -38,7 +38,7 @@ def read_portfolio(path: PathLike, *, columns: Sequence[str] | None = None) -> A
         if "risks" in document or not isinstance(document["states"], dict | list):
             raise ValueError("with states, each has its own risks, as in [states.calm.risks.fire]")
         tables = document["states"]
-        each, weights = [], []
+        each, weights, n_risks = [], [], 0
         for name, table in tables.items() if isinstance(tables, dict) else enumerate(tables, 1):
             with naming(f"state {name!r}"):
                 refuse_unknown(table := folded_keys(table), ("weight", "risks"), "key")
@@ -46,6 +46,7 @@ def read_portfolio(path: PathLike, *, columns: Sequence[str] | None = None) -> A
                     raise ValueError("it needs a weight")
                 weights.append(check_number(table["weight"], "weight"))
                 each.append(_risks(table, Path(path).parent, columns, notes))
+                check_size(n_risks := n_risks + len(each[-1]), MAX_RISKS, "risks in all its states")
         found = states(each, weights)
     found.notes = notes + [f"the states' weights sum to {sum(weights):g}, and are rescaled"] * (
         abs(sum(weights) - 1) > 1e-9
@@ -79,7 +80,9 @@ def _document(path: Path, notes: list[str]) -> dict[str, Any]:
     try:
         text = read_text(path, MAX_BYTES, None, notes).replace("\r\n", "\n").replace("\r", "\n")
         document = folded_keys(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError("its tables are nested too deep") from None
+    except tomllib.TOMLDecodeError as error:
         raise ValueError(f"it is not valid TOML: {error}") from None
     refuse_unknown(document, ("version", "risks", "states"), "key")
     if check_count(document.get("version", 1), "version") > FORMAT_VERSION:

@@ -13,6 +13,7 @@ from gpu_ra._laws.empirical.curve import exceedance_curve
 from gpu_ra._laws.marginal import discrete
 from gpu_ra._tables import cells as rules
 from gpu_ra._tables import roles
+from gpu_ra._tables.layouts import NOT_LOSSES
 from gpu_ra._tables.samples import Group
 from gpu_ra._tables.table import Table, find, listed
 from gpu_ra._types import Floats
@@ -20,7 +21,7 @@ from gpu_ra._types import Floats
 RESTS = ("zero", "rescale")
 _SUM_ERROR = 1e-6  # what printing probabilities in single precision explains
 _MOST_LISTED_PERIODS = 2**24  # more are held as weighted atoms
-_TAIL_MEANS, _OCCURRENCE = ("2", "4"), "1"  # Open Results Data's codes for EPType
+_WEIGHT_ROUNDING = 5e-7  # Oasis prints a period's weight to six decimals
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Shape:
             and _holds_probabilities(table, place)
         ):
             found["exceedance"] = place
+        elif not (kinds or by_event or given["periods"]) and _holds_levels(table, only("level")):
+            found["exceedance"] = only("level")
         elif not kinds and (given["periods"] or only("period_weight") is not None):
             found["period"] = only("period", "year")
         elif not kinds and by_event and only("period") is not None:
@@ -87,7 +90,7 @@ class Shape:
         if (
             found["value"] is None
             and only("value") is not None
-            and (found["by"], only("by")) != (None, None)
+            and (found["by"] is not None or roles.layout(table))
         ):
             found["value"] = only("value")
         if found["by"] is None and found["value"] is not None:
@@ -111,7 +114,9 @@ class Shape:
             for role in ("stack", "return_period", "period_weight")
             for k in roles.named(table, role)
         }
-        return places - self.helpers() if self.helpers() else set()
+        return (places - self.helpers() if self.helpers() else set()) | {
+            *roles.named(table, "about")
+        }
 
     def marginals(self, table: Table, groups: dict[str, Group]) -> dict[str, Any]:
         if self.period is not None:
@@ -141,13 +146,12 @@ def choose_rows(table: Table, where: Any) -> set[int]:
             raise ValueError("--where names a column twice, and a row has only one value there")
     for name, value in where.items():
         codes, labels = table.labels(find(name, table.names))
-        number = rules.parse(value, ".")
-        hits = [
-            k
-            for k, label in enumerate(labels)
-            if rules.folded(label) == rules.folded(value)
-            or (number is not None and rules.parse(label, table.decimal or ".") == number)
-        ]
+        hits = [k for k, label in enumerate(labels) if rules.folded(label) == rules.folded(value)]
+        if (number := rules.parse(value, ".")) is not None:
+            numbers = [rules.parse(label, table.decimal or ".") for label in labels]
+            if number % 1 and number not in numbers:  # the column may be in single precision
+                number = float(np.float32(number))
+            hits += [k for k, other in enumerate(numbers) if other == number]
         if not hits:
             raise ValueError(f"no row has {name} = {value}, only {listed(labels)}")
         table.keep(np.isin(codes, hits))
@@ -157,26 +161,25 @@ def choose_rows(table: Table, where: Any) -> set[int]:
 
 def refuse_pooling(table: Table, shape: Shape) -> None:
     """Results of several kinds must not be taken as one."""
-    places = set(roles.named(table, "stack")) - {shape.by}
-    places |= {
-        k
-        for k, name in enumerate(table.names)
-        if name == "type" and k != shape.by and roles.named(table, "by")
-    }
-    for place in sorted(places) if shape.helpers() or roles.named(table, "by") else ():
+    places = set(roles.named(table, "stack")) - {shape.by, *shape.helpers()}
+    for place in sorted(places) if shape.helpers() or roles.layout(table) else ():
         name, labels = table.names[place], table.labels(place)[1]
+        others = NOT_LOSSES.get(rules.letters(name), {})
+        meanings = [
+            others.get(x) or others.get(rules.letters(x).strip("0123456789")) for x in labels
+        ]
+        usable = [x for x, meaning in zip(labels, meanings, strict=True) if not meaning]
+        example = f"--where {name}={usable[0] if usable else -1 if '-2' in others else 3}"
         if len(labels) > 1 and (
             shape.weights is None or shape.period is not None or len(labels) < len(table.rows)
         ):
             raise ValueError(
                 f"it stacks several kinds of result, with {name} = {listed(labels, 6)}; "
-                f"choose one, as in --where {name}={labels[0]}"
+                f"choose one, as in {example}"
             )
-        if rules.letters(name) == "eptype" and (
-            labels[0] in _TAIL_MEANS or "tvar" in labels[0].lower()
-        ):
-            raise ValueError(f"{name} {labels[0]} gives tail means, not losses; use {name} 1 or 3")
-        if rules.letters(name) == "eptype" and labels[0].upper() in (_OCCURRENCE, "OEP"):
+        if meanings[0]:
+            raise ValueError(f"{name} {labels[0]} gives {meanings[0]}, not losses; try {example}")
+        if rules.letters(name) == "eptype" and labels[0].upper() in ("1", "OEP"):
             table.notes.append(f"{name} {labels[0]} is each period's largest event, not its total")
 
 
@@ -188,9 +191,15 @@ def _holds_probabilities(table: Table, place: int) -> bool:
     return max(within) > len(cells) / 2
 
 
+def _holds_levels(table: Table, place: int | None) -> bool:
+    levels = np.empty(0) if place is None else roles.points(table, place)
+    return np.unique(levels).size > 1 and bool(((levels >= 0) & (levels <= 100)).all())
+
+
 def _column(table: Table, place: int) -> Floats:
     """A helper's numbers, none of which may be absent. A name with % in it means hundredths."""
-    values = table.numbers(place, padded=False, percentages=True).astype(np.float64)
+    if not np.isfinite(values := roles.points(table, place)).all():
+        values = table.numbers(place, padded=False, percentages=True).astype(np.float64)
     for row in np.flatnonzero(~(values >= 0))[:1]:
         raise ValueError(
             f"line {table.line(row)}, column {table.label(place)!r}: it is empty or negative"
@@ -246,7 +255,13 @@ def _by_period(table: Table, shape: Shape, groups: dict[str, Group]) -> dict[str
                 risk: _weighted(table, risk, x, weights[firsts], shape.rest or "zero")
                 for risk, x in totals.items()
             }
-        count = _count_periods(float(weights[0]), count)
+        count = _count_periods(weight := float(weights[0]), count)
+        rounded = weight / 100 < _WEIGHT_ROUNDING and _is_printed(weight)
+        if rounded and not (shape.periods or 0.99 * count <= periods.max() <= count):
+            table.doubts.append(
+                f"a weight of {weight:g} may have been rounded; it is taken as {count:,} periods, "
+                "so give --periods N"
+            )
     if count is None:
         raise ValueError(
             f"column {name!r} lists {firsts.size:,} periods, but not those that lost nothing; give "
@@ -277,9 +292,16 @@ def _count_periods(weight: float, given: int | None) -> int:
         raise ValueError(
             f"a weight of {weight:g} may mean {least:,} to {most:,} periods; give --periods N"
         )
-    if given is not None and abs(given * weight - 1) > max(min(half / weight, 0.01), _SUM_ERROR):
+    slack = max(
+        min(half / weight, 0.01), _SUM_ERROR, _is_printed(weight) * _WEIGHT_ROUNDING / weight
+    )
+    if given is not None and abs(1 / (given * weight) - 1) > slack * (1 + 1e-6):
         raise ValueError(f"--periods is {given:,}, but each period has the weight {weight:g}")
     return given or round(1 / weight)
+
+
+def _is_printed(weight: float) -> bool:
+    return math.isclose(weight, round(weight, 6), rel_tol=1e-6)
 
 
 def _doubt_repeats(table: Table, periods: Any, groups: dict[str, Group]) -> None:
@@ -300,6 +322,8 @@ def _curves(table: Table, shape: Shape, groups: dict[str, Group]) -> dict[str, A
         _column(table, place),
         "probabilities" if shape.return_period is None else "return_periods",
     )
+    if shape.exceedance in roles.named(table, "level"):
+        points = (1 - (points / 100 if points.max() > 1 else points)).round(14)
     for name, (rows, losses) in groups.items():
         if np.unique(points[rows]).size < losses.size:
             raise ValueError(

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gpu_ra._tables.cells import is_number
+
 WESTERN = "cp1252"
 WESTERN_NOTE = "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
 _MARKS = (
@@ -66,7 +68,7 @@ def decoding() -> Iterator[None]:
 
 def clean(text: str) -> str:
     if "\0" in text:
-        raise ValueError("it is not text, nor xlsx, Parquet or .npy; if compressed, unpack it")
+        raise ValueError("it is not text, nor xlsx, Parquet or .npy")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -109,6 +111,11 @@ def _sniff(text: str, decimal: str | None) -> str:
         )
     if counts[mark][0] == len(lines) and re.match(r'\s*"[^"]*" "', text):
         return " "  # R's default quotes its names, and parts them by spaces
+    if counts[mark][0] == len(lines):
+        rows = [line for line in lines if sum(map(is_number, line.split())) > 1]
+        # A space may also group a number's thousands.
+        if 2 * len(rows) >= len(lines) and not all(map(is_number, rows)):
+            return " "
     quoted_commas = re.search(r'"[-\d. ]+,\d', text[: 2**16])
     return (
         ";"

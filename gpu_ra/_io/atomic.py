@@ -1,24 +1,42 @@
 """Writing a file so that a crash or a full disk leaves the old one whole."""
 
 import os
+import secrets
+import shutil
+import stat
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from gpu_ra._io.spill import naming_scratch
 from gpu_ra._types import PathLike
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes ``path``'s place only once it is whole and on the disk."""
+    """A file that takes ``path``'s place, and its mode, only once it is whole and on the disk."""
+    if is_stream(path):
+        with _writing_through(path) as file:
+            yield file
+        return
     target = Path(path).resolve()
-    partial = target.with_name(f"{target.name}.partial")
+    partial = target.with_name(f"{target.name[:48]}.{secrets.token_hex(6)}.partial")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+
+    def opener(name: str, flags: int) -> int:
+        return os.open(name, flags, 0o666 if mode is None else mode)
+
     try:
-        with partial.open("w+b") as file:
+        with open(partial, "x+b", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            with suppress(PermissionError):  # some file systems have no modes
+                partial.chmod(mode)
         partial.replace(target)
     except BaseException:
         with suppress(OSError):
@@ -30,3 +48,33 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether a path is a pipe, a device, or a file that this process was given open."""
+    special = Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir())
+    return special or _descriptor(path) is not None
+
+
+def _descriptor(path: PathLike) -> int | None:
+    """That behind a name such as /dev/stdout or /dev/fd/3."""
+    link = Path(path).absolute()
+    for _ in range(8):
+        if link.name.isdecimal() and link.parent.resolve() == Path("/dev/fd").resolve():
+            return int(link.name)
+        if link.is_symlink():
+            link = link.parent / link.readlink()
+    return None
+
+
+@contextmanager
+def _writing_through(path: PathLike) -> Iterator[IO[bytes]]:
+    """A stream cannot seek, so the whole is written elsewhere first."""
+    with tempfile.TemporaryFile() as file:
+        with naming_scratch():
+            yield file
+            file.seek(0)
+        sys.stdout.flush()
+        descriptor = _descriptor(path)
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+            shutil.copyfileobj(file, stream)

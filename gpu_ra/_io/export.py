@@ -7,11 +7,15 @@ import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+from gpu_ra._checks import warn_caller
 from gpu_ra._extras import require
 from gpu_ra._io.atomic import replacing
 from gpu_ra._types import PathLike
+
+_OTHER_FORMATS = (".xlsx", ".xls", ".xlsm", ".ods", ".parquet", ".npy", ".json", ".gz", ".zip")
 
 JSON_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -91,6 +95,8 @@ def write_csv(
     if path is None:
         write(text := io.StringIO())
         return text.getvalue()
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        warn_caller(f"{path} is written as CSV text, although its name ends in {suffix}")
     with replacing(path) as file:
         write(stream := io.TextIOWrapper(file, encoding="utf-8", newline=""))
         stream.detach()

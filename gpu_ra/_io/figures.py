@@ -1,10 +1,13 @@
 """Figures without pyplot, so that drawing needs no screen and touches no global state."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from gpu_ra._extras import require
+from gpu_ra._io.atomic import replacing
 from gpu_ra._types import PathLike
 
 WORST, BEST, NEUTRAL = "#d55e00", "#0072b2", "#555555"  # distinct to colour-blind eyes
@@ -27,7 +30,10 @@ def drawing(
     yield ax
     if ax.get_legend_handles_labels()[0]:
         ax.legend(framealpha=0.9, edgecolor="none")
-    if path is not None:
+    if isinstance(path, str | os.PathLike) and Path(path).suffix:
+        with replacing(path) as file:
+            ax.figure.savefig(file, format=Path(path).suffix[1:])
+    elif path is not None:
         ax.figure.savefig(path)
 
 

@@ -4,6 +4,8 @@ import os
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,16 @@ class TooLargeError(MemoryError, ValueError):
             f"{what} needs {needed:,} bytes ({needed / 1e9:,.1f} GB), "
             f"and {max(free, 0):,} bytes are available; {remedy}"
         )
+
+
+@contextmanager
+def naming_scratch() -> Iterator[None]:
+    """An error in writing a temporary file says where that was."""
+    try:
+        yield
+    except OSError as error:
+        where = f"in {tempfile.gettempdir()}; set TMPDIR to a folder with more room"
+        raise OSError(error.errno, f"{error.strerror}, {where}") from error
 
 
 class SpillArray:
@@ -35,11 +47,12 @@ class SpillArray:
             if size > (free := shutil.disk_usage(folder).free):
                 remedy = "set TMPDIR to a folder with more room"
                 raise TooLargeError.needing(f"the matrix's file in {folder}", size, free, remedy)
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the array)
-            weakref.finalize(self, self._file.close)
-            self._file.truncate(size)
-            if size and hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(self._file.fileno(), 0, size)
+            with naming_scratch():
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115 (as long-lived as the array)
+                weakref.finalize(self, self._file.close)
+                self._file.truncate(size)
+                if size and hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(self._file.fileno(), 0, size)
 
     def __getitem__(self, lines: slice) -> Any:
         if self._array is not None:

@@ -1,8 +1,10 @@
 """Named risks, with each distinct law held once."""
 
+import json
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -127,6 +129,17 @@ class Portfolio:
             for rows, stack in self._stacks
         ]
         return mirror
+
+    def digest(self) -> str:
+        """Of the laws that have no name, whose descriptions hold only a few quantiles."""
+        depths, digest = (
+            np.append(np.geomspace(1e-9, 1e-4, 256), np.arange(1, 8192) / 16383),
+            sha256(),
+        )
+        for law in self.laws:
+            for top in (False, True) if '"quantiles"' in json.dumps(law.description) else ():
+                digest.update(np.arcsinh(law.quantile(depths, top)).astype(np.float32).tobytes())
+        return digest.hexdigest()[:16]
 
     def describe(self) -> list[dict[str, Any]]:
         """Plain data on the risks in order, with a count for each run of one law."""

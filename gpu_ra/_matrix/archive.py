@@ -9,6 +9,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import weakref
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -78,6 +79,11 @@ class Archive:
         else:
             self.name, file = "the saved data", source  # type: ignore[assignment]
         weakref.finalize(self, file.close)
+        if re.match(rb'[\[{\s]+"', file.read(64)):
+            raise ValueError(
+                f"{self.name} is JSON, as to_json and --json write: it has the figures, for "
+                "json.load, and no coupling or evidence. This reads what save and --save write"
+            )
         with self.reading():
             if _digest(file) != file.read():
                 raise ValueError("its checksum does not match")

@@ -17,6 +17,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.store import Store
@@ -36,10 +38,12 @@ class Descent:
 
 
 class Checkpoint:
-    """The file at ``path``, for the problem that ``fingerprint`` identifies."""
+    """The file at ``path``, for the problem that ``fingerprint`` and ``tables`` identify."""
 
-    def __init__(self, path: Path, fingerprint: str, synonyms: Iterable[str], ring: Ring) -> None:
-        self._path, self._fingerprint, self._ring = path, fingerprint, ring
+    def __init__(
+        self, path: Path, fingerprint: str, synonyms: Iterable[str], tables: str, ring: Ring
+    ) -> None:
+        self._path, self._fingerprint, self._tables, self._ring = path, fingerprint, tables, ring
         self._live: weakref.WeakKeyDictionary[Store, tuple[str, Descent]] = (
             weakref.WeakKeyDictionary()
         )
@@ -52,7 +56,8 @@ class Checkpoint:
         if ring.agree(path.exists()):
             self._archive = Archive(path, "checkpoint")
             problem = self._archive.header.get("problem")
-            if problem != fingerprint and all(problem != other for other in synonyms):
+            other_tables = self._archive.header.get("tables", tables) != tables
+            if other_tables or (problem != fingerprint and problem not in synonyms):
                 raise ValueError(
                     f"checkpoint {path} belongs to another problem: the marginals, the measure "
                     "or the options differ. It is untouched; choose another path"
@@ -67,8 +72,11 @@ class Checkpoint:
             # Another release may have given the name to a matrix of another shape.
             if number is not None and self._archive.lines(f"order{number}", "<i4").shape == shape:
                 descent = Descent(**self._saved[name]["state"])
-                store.set_order(self._archive.orders(f"order{number}", shape))
+                store.arrange(self._archive.orders(f"order{number}", shape))
                 sums = self._archive.vector(f"sums{number}", "<f8").reshape(store.n_rows)
+                own = np.array(store.engine.download(store.sums))
+                if not np.allclose(sums, own, rtol=1e-9, atol=1e-9 * np.median(abs(own))):
+                    descent, sums = Descent(), own  # of other tables, so it is only a start
                 store.sums = store.engine.upload(sums)
         self._reached.add(name)
         self._live[store] = name, descent
@@ -124,6 +132,7 @@ class Checkpoint:
             descents[name] = {"number": number, "state": state}
             arrays |= {f"order{number}": order, f"sums{number}": sums}
         header = {"kind": "checkpoint", "problem": self._fingerprint, "descents": descents}
+        header["tables"] = self._tables
         save_archive(self._path, header, arrays, writer=self._ring.rank == 0)
 
 

@@ -203,6 +203,9 @@ class _Mirrored(Deferred):
     def take(self, rows: Any) -> Floats:
         return 0.0 - self.original.take(rows)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return mirrored, (self.original,)
+
     def _negated(self) -> Store:
         old = self.original._store
         assert self.original._fold == 1  # a folded tail is only ever mirrored back

@@ -2,10 +2,12 @@
 
 import copy
 import hashlib
+import itertools
 import json
 import logging
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -24,6 +26,8 @@ from gpu_ra._types import Integers
 T = TypeVar("T")
 log = logging.getLogger("gpu_ra")
 log.addHandler(logging.NullHandler())
+job_name: ContextVar[str] = ContextVar("job_name", default="")
+_calls = itertools.count(1)
 
 
 class Run:
@@ -31,6 +35,7 @@ class Run:
 
     def __init__(self, settings: Settings, ring: Ring | None = None) -> None:
         self.settings, self.ring = settings, ring or Ring()
+        self.name = job_name.get() or f"call {next(_calls)}"  #: in the log
         self._checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
         self._bar: Any = None
@@ -47,12 +52,17 @@ class Run:
         return Store(tables, source, engine, self.settings.memory_limit, self.ring)
 
     def declare(
-        self, problem: Callable[[], Any], n_matrices: int = 1, *synonyms: Callable[[], Any]
+        self,
+        problem: Callable[[], Any],
+        n_matrices: int = 1,
+        *synonyms: Callable[[], Any],
+        tables: Callable[[], str] = str,
     ) -> None:
         """Say, in plain data, what is being solved, and how many matrices will share the memory.
 
         The first declaration stands for any that tasks within it make. A checkpoint may also
-        know the problem by one of its ``synonyms``, which cost more to work out.
+        know the problem by one of its ``synonyms``, which cost more to work out. ``tables``
+        identifies the values of any laws that plain data cannot.
         """
         if self._declared:
             return
@@ -67,8 +77,9 @@ class Run:
         if len(set(self.ring.gather(fingerprint))) > 1:
             raise ValueError("the ranks were given different problems, options or seeds")
         if self.settings.checkpoint is not None:
+            others = map(self._fingerprint, synonyms)
             self._checkpoint = Checkpoint(
-                self.settings.checkpoint, fingerprint, map(self._fingerprint, synonyms), self.ring
+                self.settings.checkpoint, fingerprint, others, tables(), self.ring
             )
             self._cleanup.enter_context(self._checkpoint.catching_sigterm())
 
@@ -96,7 +107,7 @@ class Run:
         return self.ring.agree(_clock.halt_reason())
 
     def log(self, text: str) -> None:
-        log.info("%s", text)
+        log.info("%s: %s", self.name, text)
 
     def report(self, text: str) -> None:
         self.log(text)
@@ -137,4 +148,9 @@ def solve(
     with ring.joined():
         run = Run(Settings.of(options, allowed), ring)
         with _clock.limited(run.settings.time_limit):
-            return run.perform(task(run))
+            try:
+                return run.perform(task(run))
+            except Exception as error:
+                if not job_name.get():  # a batch records its own
+                    log.error("%s: failed: %r", run.name, error)
+                raise

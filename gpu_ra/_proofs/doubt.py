@@ -182,7 +182,7 @@ class LeastPremium(Dual):
         lows, (weight, share), excess = z[:-2], z[-2:], totals - self.retention
         room = self.retention - lows.sum()
         rises, share = table - lows, share * (room >= 0)
-        alone = np.maximum(rises - room, 0).sum(axis=1) + np.minimum(rises, 0).sum(axis=1)
+        alone = rises.sum(axis=1) - rises.clip(0, max(room, 0)).sum(axis=1)
         least = (1 - share) * excess + share * alone
 
         def gradient(weights: Floats) -> Floats:
@@ -191,6 +191,11 @@ class LeastPremium(Dual):
             return np.append(-weight * share * (high.sum() - high - low), shares)
 
         return np.maximum(excess, 0) - weight * least, gradient
+
+    def all_gains(self, z: Floats) -> Floats:
+        if z[-1]:
+            return super().all_gains(z)
+        return np.asarray(np.maximum(excess := self.totals - self.retention, 0) - z[-2] * excess)
 
     def own(self, z: Floats) -> tuple[float, float]:
         return -float((self.totals[self.totals > self.retention] - self.retention).sum()), 0.0

@@ -36,6 +36,8 @@ def parse(cell: Any, decimal: str) -> float | None:
     if is_dash(cell):
         return 0.0
     text = _CURRENCY.sub("", cell).strip().replace("−", "-")
+    if text.strip("()") == "000" != cell.strip():  # a unit, such as EUR 000
+        return None
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1].strip()}"
     elif text.endswith("-") and text[0] != "-":

@@ -1,6 +1,7 @@
 """A table's losses by risk, wide or long. Nothing is left out without a word."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -8,17 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._tables import cells as rules
-from gpu_ra._tables import roles, summaries
+from gpu_ra._tables import kinds, roles, summaries
 from gpu_ra._tables.table import PROBED_CELLS, Table, find, listed
 from gpu_ra._types import Floats
-
-_SHAPES = {
-    "weights": "probabilities, so the rows are not equally likely; give --weights",
-    "period_weight": "the weights of periods; give --period",
-    "return_period": "return periods, so the rows are quantiles; give --return-period",
-    "exceedance": "exceedance probabilities, so the rows are quantiles; give --exceedance",
-    "rate": "the rates of events, so a row is not a year's loss; build each risk with compound",
-}
 
 
 class Group(NamedTuple):
@@ -65,7 +58,10 @@ class Selection:
         table.decimal = table.decimal or rules.decimal_mark(texts, table.delimiter, table.notes)
         if not self.explicit:
             self._reasons |= {k: roles.named_label(table, k) for k in self.numeric()}
+        if self.helpers:
+            summaries.skip_padding(table, [*self.numeric(), *self.helpers])
         if labelled:
+            summaries.skip_headings(table, [*self.numeric(), *self.helpers])
             summaries.refuse_a_rule(table)
             summaries.skip_labelled(table, self.numeric(), by)
         if unlabelled:
@@ -80,54 +76,66 @@ class Selection:
     def left_out(self, reason: str) -> list[int]:
         return [k for k, own in self._reasons.items() if own == reason]
 
-    def refuse_other_shapes(self, declined: Collection[str] = ()) -> None:
-        """Refuse a column that would give the rows another meaning, and has not been given one."""
-        table = self.table
-        for role, meaning in _SHAPES.items():
-            for place in (
-                ()
-                if role.replace("period_weight", "period") in declined
-                else roles.named(table, role)
-            ):
-                if self.explicit and not self._reasons.get(place, "other"):
-                    continue
-                if np.isnan(values := table.raw(place, percentages=True)).all():
-                    continue
-                if (
-                    role in ("exceedance", "rate")
-                    and np.nanmax(values) > 1
-                    and "%" not in table.names[place]
-                ):
-                    continue
-                message = f"column {table.label(place)!r} seems to hold {meaning}"
-                if not self.explicit:
-                    raise ValueError(f"{message}, or else choose the risks with --columns")
-                table.doubts.append(message)
-        for place in (
-            roles.named(table, "weights") if "weights" in declined and not self.explicit else ()
-        ):
-            self._reasons[place] = "weights, ignored as asked"
-        for place in self.numeric() if not self.explicit and len(self.numeric()) > 1 else ():
-            head = table.raw(place)[:PROBED_CELLS]
-            if 0 <= head.min() <= head.max() < 1 and abs(table.raw(place).sum() - 1) < 1e-6:
+    def refuse_other_kinds(self, declined: Collection[str] = ()) -> None:
+        """The rows are to be plain samples. Refuse whatever gives them another meaning."""
+        table, remedy = self.table, "or else choose the risks with --columns"
+        for place, message in kinds.named_kinds(table, declined):
+            if not self.explicit:
+                raise ValueError(f"{message}, {remedy}")
+            table.doubts += [message] * bool(self._reasons.get(place, "other"))
+        if self.explicit:
+            return
+        if "weights" in declined:
+            self._reasons |= dict.fromkeys(roles.named(table, "weights"), "ignored as asked")
+        spare = [k for k, reason in self._reasons.items() if reason]
+        for message in kinds.shown_kinds(table, self.numeric(), spare):
+            raise ValueError(f"{message}, {remedy}")
+
+    def refuse_periods(self, groups: dict[str, Group]) -> None:
+        """A key that repeats or skips is a period, and a row with an event's id is an event."""
+        table, events = self.table, roles.named(self.table, "event")
+        rows = [x.rows for x in groups.values()] if self._by is not None else [slice(None)]
+        keys = {*roles.named(table, "period"), *roles.named(table, "year")} - {
+            self._by,
+            *self._labels,
+        }
+        for place in sorted(keys - {*self.numeric()}):
+            if not (fault := kinds.period_fault(table, place, rows)):
+                continue
+            message = (
+                f"column {table.label(place)!r} {fault}, so it seems to give the period of each "
+                f"event; give --period {shlex.quote(table.names[place])} and --periods N, or "
+                "--period none if each row is a whole outcome"
+            )
+            calendar = 1900 < table.raw(place).min() <= table.raw(place).max() < 2200
+            if calendar and self.explicit and not events:  # claims, each with its year
+                continue
+            # Trials may have been filtered, and history may have years that were not recorded.
+            timed = re.search("period|y(ea)?r|jahr", rules.letters(table.names[place]))
+            if self._wanted is None and (events or fault == "repeats" or (timed and not calendar)):
+                raise ValueError(message)
+            table.doubts.append(message)
+        if events and not (keys or table.doubts or self._labels):
+            table.doubts.append(
+                f"{table.label(events[0])!r} says that a row is an event, not a year; give "
+                "--period or --weights, use compound, or give --period none if each row is a "
+                "whole outcome"
+            )
+
+    def refuse_other_columns(self) -> None:
+        """Beside events, periods or curves, a column is a risk only if it looks like money."""
+        table, found = (
+            self.table,
+            {} if self.explicit else kinds.not_money(self.table, self.numeric()),
+        )
+        self._reasons |= found
+        for place, reason in found.items():
+            if reason != "a time":
+                chosen = shlex.quote(",".join(map(table.label, self.numeric())) or "NAMES")
                 raise ValueError(
-                    f"column {table.label(place)!r} sums to 1, as probabilities do; "
-                    "give --weights, or else choose the risks with --columns"
+                    f"column {table.label(place)!r} may be no loss, as {reason}; "
+                    f"choose the risks, as in --columns {chosen}"
                 )
-        for place in roles.named(table, "period") + roles.named(table, "year"):
-            events = roles.named(table, "event")
-            if (
-                "period" not in declined
-                and place not in self._labels
-                and self._has_gaps_or_repeats(place, bool(events))
-            ):
-                message = f"column {table.label(place)!r} seems to give the period of each event"
-                remedy = f"give --period {table.names[place]} and --periods N"
-                if self._wanted is None and (events or not self.explicit):
-                    raise ValueError(
-                        f"{message}; {remedy}, or --period none if each row is a whole outcome"
-                    )
-                table.doubts += [f"{message}; to add them up, {remedy}"] * bool(events)
 
     def wide(self, blank_is_zero: bool = False) -> dict[str, Group]:
         table = self.table
@@ -150,7 +158,7 @@ class Selection:
                 f"more than one column is named {twice!r}; rename one, or choose each once"
             )
         values = [self._losses(k, padded=True) for k in chosen]
-        _doubt_totals(table, labels, values)
+        self._doubt_sums(labels, values, "columns")
         for place in () if self.explicit else chosen:
             roles.doubt_name(table, place)
         return {
@@ -175,6 +183,17 @@ class Selection:
             line = table.line(groups[""][0])
             raise ValueError(f"line {line} has a {name.lower()} but no {table.label(by).lower()}")
         chosen = self._choose_groups(sorted(groups, key=str.casefold))
+        keys = [
+            k for role in ("event", "period", "year") for k in roles.named(table, role) if k != by
+        ]
+        if len(chosen) > 2 and (keys or len({groups[name].size for name in chosen}) == 1):
+            key = table.labels(keys[0])[0].clip(max=PROBED_CELLS) if keys else None
+            parts = [groups[name] for name in chosen]
+            totals = [
+                numbers[x] if key is None else np.bincount(key[x], numbers[x], key.max() + 1)
+                for x in parts
+            ]
+            self._doubt_sums(chosen, totals, "groups")
         self._account([value] if by is None else [value, by], "other column")
         return {
             name: Group(groups[name], numbers[groups[name]].astype(np.float64)) for name in chosen
@@ -235,28 +254,9 @@ class Selection:
             )
         return Group(rows, values[rows])
 
-    def _has_gaps_or_repeats(self, place: int, by_event: bool) -> bool:
-        """Whether a column of periods fails to list each once. Trials may have been filtered."""
-        values = self.table.raw(place)
-        if not (by_event or self._reasons.get(place) == "an identifier") or np.isnan(values).any():
-            return False
-        distinct, periods = (
-            np.unique(values),
-            by_event or place in roles.named(self.table, "period"),
-        )
-        skips = periods and np.ptp(distinct) >= distinct.size and (by_event or distinct[0] < 1900)
-        return bool(1 < distinct.size < values.size or skips)
-
-
-def _doubt_totals(table: Table, names: Sequence[str], values: Sequence[Floats]) -> None:
-    if len(names) <= 2:
-        return
-    head = np.nan_to_num(np.array([column[:PROBED_CELLS] for column in values], dtype=np.float64))
-    totals, sizes = head.sum(axis=0), abs(head).sum(axis=0)
-    for name, column in zip(names, head, strict=True):
-        close = abs(totals - 2 * column) <= 1e-3 * sizes + 1e-3 * abs(column).mean()
-        if column.any() and close.mean() >= 0.95:
-            table.doubts.append(
-                f"{name!r} is the sum of the other columns, so each loss is counted twice; "
-                "leave it out with --columns"
-            )
+    def _doubt_sums(self, names: Sequence[str], values: Sequence[Floats], kind: str) -> None:
+        self.table.doubts += [
+            f"{name!r} is the sum of the other {kind}, or of some, so each loss is counted twice; "
+            "leave it out with --columns"
+            for name in kinds.sums(names, values)
+        ]

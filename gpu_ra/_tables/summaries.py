@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._tables.cells import is_dash, is_number, is_percentage, says_something
 from gpu_ra._tables.table import Table, listed
 from gpu_ra._types import Floats, Mask
 
@@ -33,7 +34,8 @@ _ONLY_WORDS = re.compile(
 _ALSO_NAMES = re.compile(
     r"\W*(?:total|sum|max|min|es|p ?\d+)\W*", re.I
 )  # of firms, people, policies
-_CHECKED_COLUMNS = 4
+_HEADING = re.compile(r"(?![-+]?inf)\D+|\D+000s?\W*", re.I)
+_CHECKED_COLUMNS, _MOST_HEADINGS = 4, 12
 _MOST_LABELS = 10_000
 _UNLABELLED_ROWS = 12  # at either end, that are compared with the statistics of the rest
 _COINCIDENCE = 1e-6  # thousands of comparisons are made, so a likelier match proves nothing
@@ -87,6 +89,33 @@ def skip_labelled(table: Table, places: Sequence[int], by: int | None) -> None:
         if is_label(labels[row]) and len(labels) < 10:
             table.doubts.append(f"line {table.line(row)}, {labels[row]!r}, is read as a loss")
     _skip(table, sorted(skipped), table.notes)
+
+
+def skip_headings(table: Table, places: Sequence[int]) -> None:
+    """Drop the rows of units or descriptions that stand under the names."""
+    rows = []
+    for row in range(min(len(table.rows) // 2, _MOST_HEADINGS)):
+        cells = [x for k in places if says_something(x := table.cells(k, row, row + 1)[0])]
+        worded = [x for x in cells if isinstance(x, str) and _HEADING.fullmatch(x.strip())]
+        # A word with digits in it may be a mistyped value, unless the whole row is like it.
+        coded = len(cells) > 1 and not any(is_number(x) or is_percentage(x) for x in cells)
+        if not cells or not (coded or len(worded) == len(cells)) or all(map(is_dash, cells)):
+            break
+        rows.append(row)
+    if rows:
+        table.notes.append(
+            f"skipped the units or descriptions on line {table.line(rows[-1])} and above"
+        )
+        table.keep(np.arange(len(table.rows)) > rows[-1])
+
+
+def skip_padding(table: Table, places: Sequence[int]) -> None:
+    """Drop the last rows, if only longer columns that are not in use reach them."""
+    if not any(says_something(table.cells(k, -1, len(table.rows))[0]) for k in places):
+        filled = np.any([~np.isnan(table.raw(k, percentages=True)) for k in places], axis=0)
+        last = np.flatnonzero(filled).max(initial=0) + 1
+        if not any(says_something(x) for k in places for x in table.cells(k, last, filled.size)):
+            table.keep(np.arange(filled.size) < last)
 
 
 def refuse_a_rule(table: Table) -> None:

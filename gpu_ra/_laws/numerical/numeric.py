@@ -1,5 +1,6 @@
 """Laws known only through functions, whose means come from quadrature."""
 
+import os
 import threading
 import warnings
 from abc import abstractmethod
@@ -76,6 +77,16 @@ def quietly() -> Iterator[None]:
         warnings.simplefilter("ignore", RuntimeWarning)
         warnings.filterwarnings("ignore", module="scipy")
         yield
+
+
+def _unlock() -> None:
+    """A forked child inherits the lock, but not the thread that held it."""
+    global _FILTERS
+    _FILTERS = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock)
 
 
 def check_ascending(values: Floats, probabilities: Floats | None = None) -> None:

@@ -195,8 +195,10 @@ class DoubtedShortfall(DoubtedSearch):
             found = [(max(-dual.bound(z), mean - t, 0.0), z) for z in tried]
             proofs[t] = max([*found, proofs.get(t, found[0])], key=lambda x: x[0])
 
+        # Among many risks the lows are of no use, and the mean alone bounds the premium.
+        plain = [np.append(prices[0][:-2], [weight, 0.0]) for weight in (0.0, 0.5)]
         for t in np.linspace(first, own, _RETENTIONS).tolist():
-            price(t, prices[0])
+            price(t, prices[0], *plain)
         while True:
             ts = np.array(sorted(proofs))
             premiums = np.array([proofs[t][0] for t in ts])

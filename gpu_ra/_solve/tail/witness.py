@@ -4,7 +4,11 @@ The midpoints of the tails' cells are rearranged. Where a row falls short of the
 values then move up within their cells, so each column still has one value from every cell.
 """
 
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +19,7 @@ from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._numerics.allowances import of_row
+from gpu_ra._options import Settings
 from gpu_ra._problem.tail import Tail
 from gpu_ra._types import Floats
 
@@ -33,7 +38,28 @@ def witness(run: Run, portfolio: Portfolio, tail: Tail, lower: float) -> Quantil
         with run.ring.joined():
             return _build(Run(settings, run.ring), portfolio, tail, lower, n_rows)
 
-    return Deferred(build, (n_rows, portfolio.n_risks), portfolio.given_names)
+    return _Witness(build, (n_rows, portfolio.n_risks), (portfolio, tail, lower, settings.seed))
+
+
+class _Witness(Deferred):
+    """It is pickled as what it is built from, if the laws can be copied."""
+
+    def __init__(self, build: Callable[[], Store], shape: tuple[int, int], recipe: Any) -> None:
+        super().__init__(build, shape, recipe[0].given_names)
+        self._recipe = recipe
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with suppress(pickle.PicklingError, AttributeError, TypeError):
+            data, (laws, tail, *_) = pickle.dumps(self._recipe), self._recipe
+            depths = tail.mass * np.array([0.001, 0.3, 0.9])
+            if (pickle.loads(data)[0].quantile(depths, True) == laws.quantile(depths, True)).all():
+                return _unpickle, (data,)
+        return super().__reduce__()
+
+
+def _unpickle(data: bytes) -> QuantileMatrix:
+    *given, seed = pickle.loads(data)
+    return witness(Run(replace(Settings(), backend="numpy", seed=seed)), *given)
 
 
 def _build(run: Run, portfolio: Portfolio, tail: Tail, lower: float, n_rows: int) -> Store:
