@@ -87,9 +87,9 @@ def test_infinite_moments_are_infinite_or_an_error():
         ra.convex_lower_bound(HEAVY)
 
 
-def test_a_function_that_is_not_convex_is_refused():
+def test_a_function_that_bends_both_ways_is_refused():
     with pytest.raises(ValueError, match="must be convex"):
-        ra.best_expectation([stats.expon()] * 3, np.sqrt)
+        ra.best_expectation([stats.expon()] * 3, np.sin)
 
 
 def test_engines_agree(backend):
@@ -144,7 +144,7 @@ def test_condition_b_falls_at_rate_minus_two(law, count):
         ([stats.binom(5, 1 / 3)] * 3, "mixable", "binomial"),
         ([[1, 2, 5], [-5, -2, -1]], "mixable", "counter-monotonic"),
         ([stats.beta(3, 4)] * 3, "likely mixable", "falls"),
-        ([[0, 0.1]] * 3, "inconclusive", "proves nothing"),
+        ([[0, 0.1]] * 3, "not mixable", "checked prices"),
     ],
 )
 def test_verdicts(risks, verdict, reason):

@@ -59,6 +59,7 @@ def test_whole_scenarios_are_the_table_permuted_and_attain_the_inner_end(functio
     assert (np.take_along_axis(table, sources, 0) == rows).all()
     assert (np.arange(1000).repeat(len(rows) // 1000) == np.sort(sources, axis=0).T).all()
     value, slack = measured(rows.sum(axis=1), argument), 1e-9 * abs(bound.value)
+    slack += 1e-3 * value * ("threshold" in bound.parameters)  # it need not be a number of rows
     assert bound.lower - slack <= value <= bound.upper + slack
     for first, second in known.get("groups", {}).values():
         assert (sources[:, first] == sources[:, second]).all()
@@ -220,6 +221,13 @@ def test_distortions_against_expected_shortfall_and_every_pairing():
     # ∫ √(e⁻ˣ) dx = 2; and three uniform laws mix to their mean.
     assert holds(ra.worst_distortion([stats.expon()] * 3, np.sqrt), 6)
     assert holds(ra.best_distortion([stats.uniform()] * 3, np.sqrt), 1.5)
+    for laws, function in itertools.product(
+        (risks, [stats.expon(), stats.lognorm(0.5), stats.uniform()]),
+        (ra.worst_distortion, ra.best_distortion),
+    ):
+        bound = function(laws, np.sqrt, rtol=0.01)
+        found = ra.verify(bound, laws)
+        assert [found.lower, found.upper] == pytest.approx([bound.lower, bound.upper], rel=0.02)
     with pytest.raises(ValueError, match="concave"):
         ra.worst_distortion(risks, np.square)
 

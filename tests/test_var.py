@@ -155,8 +155,8 @@ def test_a_size_that_cannot_fit_is_refused_with_the_bytes_needed():
 @pytest.mark.parametrize(
     ("level", "message"),
     [
-        (0, "between 0 and 1"),
-        (1, "between 0 and 1"),
+        (-0.1, "between 0 and 1"),
+        (1.01, "between 0 and 1"),
         (99, "write 0.99"),
         (np.nan, "finite"),
         ("0.9", "number"),

@@ -35,7 +35,8 @@ h1 { font-size: 22px; margin: 0 } h2 { font-size: 15px; margin: 18px 0 6px } p, 
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(400px, 1fr)); gap: 0 36px }
 table { border-collapse: collapse; width: 100% } small, th { color: #555 } svg { width: 100% }
 td, th { padding: 2px 6px; border-bottom: 1px solid #e4e4e4; text-align: right; font-weight: 400 }
-td:first-child, th:first-child { text-align: left; overflow-wrap: anywhere }
+td { white-space: nowrap }
+td:first-child, th:first-child { text-align: left; overflow-wrap: anywhere; white-space: normal }
 """.replace("\n", " ")
 
 
@@ -73,7 +74,8 @@ def report(
 
     Examples
     --------
-    >>> "Worst case" in report({"fire": range(500), "flood": range(500)}, 0.9, rtol=0.05)
+    >>> from scipy import stats
+    >>> "Worst case" in report({"fire": stats.lomax(3), "flood": stats.expon()}, 0.99)
     True
     """
     level, name = check_level(level), MEASURES[check_choice(measure, "measure", MEASURES)]
@@ -187,7 +189,7 @@ def _sampling(question: Question, best: Bound, worst: Bound) -> str:
     if all(sample is None for sample in question.samples()):
         return "<p>No risk is a sample, so there is none.</p>"
     rows = [
-        [label, _money(x.sampling_error(20))]
+        [label, _money(x.sampling_error(20), 2)]
         for label, x in (("Best case", best), ("Worst case", worst))
     ]
     return export.html_table(["Figure", "Standard error"], rows) + (

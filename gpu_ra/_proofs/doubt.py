@@ -192,6 +192,16 @@ class LeastPremium(Dual):
 
         return np.maximum(excess, 0) - weight * least, gradient
 
+    def without_lows(self, z: Floats) -> Floats:
+        """The best mean of 0 and S - t alone. Among many risks the lows add nothing."""
+        from scipy.optimize import minimize_scalar
+
+        def bound(weight: float) -> float:
+            return self.bound(np.append(z[:-2], [weight, 0.0]))
+
+        found = minimize_scalar(bound, bounds=(0, 1), method="bounded", options={"xatol": 0.003})
+        return np.append(z[:-2], [found.x, 0.0])
+
     def all_gains(self, z: Floats) -> Floats:
         if z[-1]:
             return super().all_gains(z)

@@ -89,7 +89,8 @@ class Search(Bracket):
             self._seconds_per_row = (time.monotonic() - started) / n_rows
             stalled = yield from self._remedy(before, n_rows)
             self.mark(n_rows)
-            stalls = stalls + 1 if stalled else 0
+            gaining = before and self.width < 0.9 * (before.upper - before.lower)
+            stalls = stalls + 1 if stalled and not (gaining and self._cheap(n_rows)) else 0
             if self.closed():
                 return Status.FIXED_ROWS if fixed else Status.RTOL_MET
             if reason := self.halted() or shortfall or self._hopeless(n_rows, stalls):

@@ -30,7 +30,7 @@ def run_trial(number, seed, spoil=None):
         return moved
 
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "rtol was not met|level .* is beyond")
+        warnings.filterwarnings("ignore", "rtol was not met|level .* is beyond|this grid of")
         patch.setattr(Bracket, "_move", watched)
         list(TRIALS)[number](np.random.default_rng([number, seed]), audit)
     return audit.n_checks, +sources, audit.verified

@@ -99,6 +99,11 @@ def a_few_atoms(rng, audit):
     audit(ra.worst_rvar(risks, p, q), risks, truth.worst_rvar(p, q), risks, LP)
     audit(ra.best_rvar(risks, p, q), risks, truth.best_rvar(p, q), risks, LP)
     audit(ra.min_variance(risks), risks, truth.min_variance(), risks, LP)
+    for function, value in (
+        (ra.worst_distortion, truth.worst_es),
+        (ra.best_distortion, truth.best_es),
+    ):
+        audit(function(risks, lambda x: np.minimum(x / (1 - q), 1)), risks, value(q), risks, LP)
 
 
 def atoms_that_pack_badly(rng, audit):

@@ -1,7 +1,8 @@
 """VaR, tail probabilities and expected shortfall under a doubted share."""
 
 import math
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from gpu_ra._solve.doubted.search import Choice, DoubtedSearch
 from gpu_ra._types import Floats, Integers
 
 _WIDTHS = (0.3, 1.0, 5.0)  # of the sum's own spread, for the first prices
+_NEAR_PARTS, _FEW_ROWS = (0.9, 0.8, 0.7, 0.55, 0.4, 0.2), 50
 _ROUNDS, _BISECTIONS = 5, 24
-_RETENTIONS, _MAX_RETENTIONS, _PRICED = 17, 300, 5
+_RETENTIONS, _MAX_RETENTIONS, _PRICED, _SPLITS = 17, 300, 5, 64
 
 
 class _DoubtedTail(DoubtedSearch):
@@ -40,6 +42,24 @@ class _DoubtedTail(DoubtedSearch):
         return min(
             (self.dual.improve(z, self._units, rough=True) for z in tried[:2]), key=self.dual.bound
         )
+
+    @abstractmethod
+    def nearest(self, count: int) -> slice:
+        """The ranks, from the top, of as many rows as have the least way to go."""
+
+    def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
+        """Rows that narrowly miss, with others that have values to spare."""
+        order, count = np.argsort(-self.totals, kind="stable"), self.share * len(self.table)
+        if repeats > 1 and count > _FEW_ROWS:
+            return
+        spare = self.table - self.table[order[self.nearest(math.ceil(count) + 1)]].mean(axis=0)
+        for donors in (order, np.argsort(-spare.clip(min=0).sum(axis=1), kind="stable")):
+            for part in _NEAR_PARTS:
+                near = order[self.nearest(math.ceil(part * count))]
+                others = donors[~np.isin(donors, near)][: math.ceil(count - part * count)]
+                weights = np.full(near.size, part * count / max(near.size, 1))
+                rest = np.full(others.size, (1 - part) * count / max(others.size, 1))
+                yield np.append(near, others), np.append(weights, rest)
 
     def prices(self, z: Floats) -> dict[str, object]:
         starts, width = self.dual.starts(z)
@@ -69,7 +89,10 @@ class DoubtedVar(_DoubtedTail):
         own = float(
             ranked[min(max(math.ceil(self.mass * ranked.size - 1e-9) - 1, 0), ranked.size - 1)]
         )
-        self.limit(self.within(self.problem.but(knowledge=Unknown()), self.name).ends[1])
+        if self.share > 0.75 * min(
+            self.mass, 1 - self.mass
+        ):  # or else the rank below is bound enough
+            self.limit(self.within(self.problem.but(knowledge=Unknown()), self.name).ends[1])
         if (kept := math.ceil((self.mass - self.share) * ranked.size - 1e-9)) > 0:
             self.limit(End.by(Source.DOUBT, ranked[kept - 1] + self.rounding, rank=kept))
         z = self.first_prices(own + 0.7 * (self.upper - own), self.mass)
@@ -104,6 +127,10 @@ class DoubtedVar(_DoubtedTail):
             z = dual.improve(z, self._units)
         return dual
 
+    def nearest(self, count: int) -> slice:
+        needed = max(math.ceil(self.mass * len(self.table) - 1e-7), 1)
+        return slice(max(needed - count, 0), needed)
+
     def pair(self, choice: Choice) -> Task[None]:
         needed, kept = math.ceil(self.mass * len(self.table) * choice.repeats - 1e-7), choice.kept
 
@@ -137,6 +164,10 @@ class DoubtedProbability(_DoubtedTail):
             )
         )
         return self.dual
+
+    def nearest(self, count: int) -> slice:
+        first = min(np.count_nonzero(self.totals >= self._threshold), len(self.table) - 1)
+        return slice(first, first + count)
 
     def pair(self, choice: Choice) -> Task[None]:
         def short(count: int, least: float) -> bool:
@@ -195,10 +226,9 @@ class DoubtedShortfall(DoubtedSearch):
             found = [(max(-dual.bound(z), mean - t, 0.0), z) for z in tried]
             proofs[t] = max([*found, proofs.get(t, found[0])], key=lambda x: x[0])
 
-        # Among many risks the lows are of no use, and the mean alone bounds the premium.
-        plain = [np.append(prices[0][:-2], [weight, 0.0]) for weight in (0.0, 0.5)]
         for t in np.linspace(first, own, _RETENTIONS).tolist():
-            price(t, prices[0], *plain)
+            dual.retention = t
+            price(t, prices[0], dual.without_lows(prices[0]))
         while True:
             ts = np.array(sorted(proofs))
             premiums = np.array([proofs[t][0] for t in ts])
@@ -234,6 +264,22 @@ class DoubtedShortfall(DoubtedSearch):
                 )
             )
         return dual
+
+    def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
+        """The greatest totals with the least, in the parts that would be best if they mixed."""
+        order, count = np.argsort(self.totals), math.floor(self.share * len(self.table))
+
+        def rows(n_least: int) -> Integers:
+            return np.append(order[:n_least], order[order.size - count + n_least :])
+
+        def mixed(n_least: int) -> float:
+            totals = self.totals.copy()
+            totals[rows(n_least)] = totals[rows(n_least)].mean()
+            return -mean_of_least(-totals, self.mass)
+
+        if count and not self.problem.worst:
+            tried = np.unique(np.linspace(0, count, _SPLITS).astype(int)).tolist()
+            yield rows(min(tried, key=mixed)), np.ones(count)
 
     def pair(self, choice: Choice) -> Task[None]:
         orders = np.tile(np.arange(choice.rows.size), (len(choice.values), 1))

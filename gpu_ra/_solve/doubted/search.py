@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -56,6 +57,10 @@ class DoubtedSearch(Bracket):
     def pair(self, choice: Choice) -> Task[None]:
         """Offer a coupling of the doubted rows."""
 
+    def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
+        """Rows to doubt, and how far, for when the prices leave the choice open."""
+        yield from ()
+
     def refine(self) -> Task[Status]:
         self.show("prices")
         dual, size = self.prove(), len(self.table)
@@ -74,8 +79,11 @@ class DoubtedSearch(Bracket):
                 break
             self.show("pairing the doubted rows")
             yield from self.pair(self._choose(*self.agreed((dual.rows, dual.weights)), repeats))
+            for rows in self.other_rows(repeats) if repeats <= _REPEATS[1] else ():
+                if not (self.closed() or self.halted()):
+                    yield from self.pair(self._choose(*rows, repeats))
             self.mark(repeats * size)
-        if not (self.closed() or self.halted()) and self.share > self.mass:
+        if not (self.closed() or self.halted()) and self.share > min(self.mass, 1 - self.mass):
             yield from (
                 free := self.within(self.problem.but(knowledge=Unknown()), self.name)
             ).refine()
