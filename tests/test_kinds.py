@@ -11,6 +11,7 @@ import pytest
 
 import gpu_ra as ra
 from gpu_ra._files import formats
+from gpu_ra._files.correlation import read_correlation
 
 RNG = np.random.default_rng(5)
 PERILS = pd.DataFrame(RNG.lognormal(5, 1, (30, 3)).round(1), columns=["Wind", "Surge", "Hail"])
@@ -177,3 +178,16 @@ def test_an_option_that_does_not_apply_warns(read, tmp_path):
     )
     with pytest.warns(ra.DataWarning, match="count does not apply"):
         ra.read_portfolio(book)
+
+
+def test_spaces_with_old_line_ends_and_with_spaces_in_the_names(tmp_path):
+    (path := tmp_path / "a.txt").write_bytes(b"# a b\r1.5 2.5\r3.5 7.5\r")
+    assert ra.read_losses(path)["b"].tolist() == [2.5, 7.5]
+    path.write_text("wind loss flood\n1.5 2.5\n3.5 7.5\n")
+    with pytest.raises(ValueError, match="more names than values"):
+        ra.read_losses(path)
+
+
+def test_a_correlation_file_in_any_order_case_and_decimal_mark(tmp_path):
+    (path := tmp_path / "rho.csv").write_text(";A;B;C;\nc;0,1;0,5;1;\na;1;0,2;0,1;\nb;0,2;1;0,5;\n")
+    assert read_correlation(path)["A"].tolist() == [1, 0.2, 0.1]

@@ -63,6 +63,8 @@ def from_rows(
         raise ValueError("it has names but no values")
     body = [rows[line - 1] for line in lines]
     names = header.names if header.line else list(default_names(max(map(len, body))))
+    if delimiter == " " and any(names[max(map(len, body)) :]):
+        raise ValueError(f"line {header.line} has more names than values; quote any with spaces")
     for line, row in zip(lines, body, strict=True):
         check_width(row, line, header._replace(names=names))
     columns = list(itertools.zip_longest(*body))

@@ -23,7 +23,7 @@ _MARKS = (
 )
 _DELIMITERS = "\t;|,"  # the comma comes last, as it may be part of a number
 _SNIFFED_LINES = 200
-_COMMENT = re.compile(r"^#[ #!].*", re.MULTILINE)
+_COMMENT = re.compile(r"(?<![^\r\n])#[ #!][^\r\n]*")
 
 
 def check_size(size: int, limit: int, what: str) -> None:

@@ -22,7 +22,9 @@ _MEANINGS = {
     "exceedance": "exceedance probabilities, so the rows are quantiles; give --exceedance",
     "rate": "the rates of events, so a row is not a year's loss; build each risk with compound",
 }
-_TIMES = re.compile(r"\b(day|doy|month|week|hour|minute|quarter|year|yr|date|time|season)s?\b")
+_TIMES = re.compile(
+    r"\b(day(of[a-z]+)?|doy|month|week|hour|minute|quarter|year|yr|date|time|season)s?\b"
+)
 _MEASURES = re.compile(
     r"\b(sd|std|stdev|stddev|dev|deviation|sigma|cv|variance|exposure|exposed|tiv|insured value"
     r"|ratio|count|magnitude|intensity|speed|depth|lat|lon|latitude|longitude|tvar|tce|oep)\b"
