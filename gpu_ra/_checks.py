@@ -112,7 +112,13 @@ class _HostCopy:
         self._data = data
 
     def __dlpack__(self, **options: Any) -> Any:
-        return self._data.__dlpack__(**options | {"dl_device": self.__dlpack_device__()})
+        try:
+            return self._data.__dlpack__(**options | {"dl_device": self.__dlpack_device__()})
+        except TypeError as error:
+            raise TypeError(
+                "this array's library is too old to copy it to the host by DLPack; upgrade it, or "
+                "pass a CuPy array or a host array, such as tensor.cpu()"
+            ) from error
 
     def __dlpack_device__(self) -> tuple[int, int]:
         return _DLPACK_CPU, 0

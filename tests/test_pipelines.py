@@ -162,3 +162,15 @@ def test_logs_name_each_job_and_end_with_its_outcome(caplog):
     first = [text for text in caplog.messages if text.startswith("job 0: ")]
     assert "proven in" in first[-1]
     assert caplog.messages[-1].startswith("job 1: failed: ValueError")
+
+
+def test_an_old_dlpack_producer_gets_a_remedy():
+    class Old:
+        def __dlpack__(self, stream=None):
+            raise AssertionError
+
+        def __dlpack_device__(self):
+            return 2, 0
+
+    with pytest.raises(TypeError, match="too old.*cpu"):
+        ra.worst_var(Old(), 0.9)

@@ -125,10 +125,9 @@ class Question:
         at_ends = any(measure.parameters.get("level") in (0, 1) for measure, _ in cases)
         if at_ends and self._names and not self._ordered:
             raise ValueError(f"levels 0 and 1 cannot be given with {self._names[0]}")
-        if not self._names and all(isinstance(measure, Quantiles) for measure, _ in cases):
-            depths = [
-                depths_read(m.tail, sense is Sense.WORST, portfolio.n_risks) for m, sense in cases
-            ]  # type: ignore[attr-defined]
+        tails = [(m.tail, sense is Sense.WORST) for m, sense in cases if isinstance(m, Quantiles)]
+        if not self._names and len(tails) == len(cases):
+            depths = [depths_read(*tail, portfolio.n_risks) for tail in tails]
             focus = np.min(depths), np.max(depths), run.settings.tolerance
             portfolio = self._portfolio = portfolio.focused(*focus)
         knowledge = self._knowledge(portfolio)
@@ -200,8 +199,8 @@ class Question:
         for message in cautions(problem, bound, run.settings.tolerance):
             run.caution(message)
         if self._two_grid:
-            found = yield from two_grid_range(run, problem, bound.n_rows)
-            return replace(bound, two_grid_range=found)
+            classical = yield from two_grid_range(run, problem, bound.n_rows)
+            return replace(bound, two_grid_range=classical)
         return bound
 
     def samples(self) -> list[Any]:

@@ -4,7 +4,7 @@ import html
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -120,7 +120,7 @@ def _sections(
     figures = (
         {"The model, with its rows as joint outcomes": table.observed[0]} if table.observed else {}
     )
-    figures["Independence"] = of(independent_sum(portfolio))
+    figures["Independence"] = of(independent_sum(cast(Any, portfolio)))
     if correlation is not None:
         # The matrix is of the columns, whatever groups they are in.
         columns = Question(marginals, {}).portfolio()

@@ -157,9 +157,9 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
         if groups := bound.record.get("groups"):
             columns = tuple(name for names in groups.values() for name in names)
             aggregate = given.get("aggregate", "sum")
-            marginals = grouped(marginals, None, aggregate) or grouped(
-                _listing(marginals, columns), groups, aggregate
-            )
+            totals: Any = grouped(marginals, None, aggregate)
+            totals = totals or grouped(_listing(marginals, columns), groups, aggregate)
+            marginals = totals
         listing = _listing(marginals, bound.names)
         portfolios, items = [(1.0, Portfolio.of(listing, top=1.0))], listing.items
     if (n_risks := portfolios[0][1].n_risks) != len(bound.names):
@@ -184,7 +184,9 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
     q = 1.0 if bound.measure.endswith("_es") else q
     p, q = (0.0, 1.0) if "distortion" in evidence else (p, q)
     for weight, portfolio in portfolios:
-        if given.keys() <= {"level", "p", "q"} and p and q < 1:  # as the laws were built for it
+        if (
+            given.keys() <= {"level", "p", "q"} and p and q and q < 1
+        ):  # as the laws were built for it
             rtol = bound.record["options"].get("rtol", DEFAULT_RTOL)
             portfolio = portfolio.focused(
                 *depths_read(Tail.above(p, q), worst, n_risks), min(rtol, DEFAULT_RTOL)

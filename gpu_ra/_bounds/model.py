@@ -55,7 +55,7 @@ class Model:
     @cached_property
     def totals(self) -> tuple[Floats, float]:
         """Rows × risks, with a group as one risk; and how far they miss the end."""
-        tried = []
+        tried: list[tuple[float, Floats]] = []
         for n_rows in self._sizes():
             for rows in self._candidates(n_rows):
                 tried = [min([*tried, (self._plan.miss(rows), rows)], key=lambda x: x[0])]

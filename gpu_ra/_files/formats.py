@@ -43,7 +43,8 @@ def read_table(path: Path, layout: Layout) -> Table:
                             pass
             return _read(plain, layout)
     except Exception as error:  # each reader has its own family of errors
-        if isinstance(error, ValueError | ImportError | MemoryError) or getattr(error, "errno", 0):
+        of_the_system = isinstance(error, OSError) and error.errno
+        if of_the_system or isinstance(error, ValueError | ImportError | MemoryError):
             raise
         raise ValueError(
             f"it is damaged or protected: {str(error) or type(error).__name__}"

@@ -57,7 +57,7 @@ class Checkpoint:
             self._archive = Archive(path, "checkpoint")
             problem = self._archive.header.get("problem")
             other_tables = self._archive.header.get("tables", tables) != tables
-            if other_tables or (problem != fingerprint and problem not in synonyms):
+            if other_tables or (problem != fingerprint and all(problem != x for x in synonyms)):
                 raise ValueError(
                     f"checkpoint {path} belongs to another problem: the marginals, the measure "
                     "or the options differ. It is untouched; choose another path"

@@ -56,8 +56,9 @@ def labelled_risks(frame: Any, names: Sequence[str]) -> tuple[dict[str, Any], di
 def _risks(table: Table, whole_rows: bool, labels: Collection[int]) -> dict[str, Any]:
     try:
         selection = Selection(table, None, labels=labels)
-        selection.refuse_other_shapes()
-        samples = {name: group.values for name, group in selection.wide().items()}
+        selection.refuse_other_kinds()
+        selection.refuse_periods(groups := selection.wide())
+        samples = {name: group.values for name, group in groups.items()}
     except ValueError as error:
         advice = " (read_losses takes a table, and these flags as keywords)" * ("--" in str(error))
         raise ValueError(f"{error}{advice}") from None

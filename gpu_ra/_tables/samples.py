@@ -189,7 +189,7 @@ class Selection:
         if len(chosen) > 2 and (keys or len({groups[name].size for name in chosen}) == 1):
             key = table.labels(keys[0])[0].clip(max=PROBED_CELLS) if keys else None
             parts = [groups[name] for name in chosen]
-            totals = [
+            totals: list[Any] = [
                 numbers[x] if key is None else np.bincount(key[x], numbers[x], key.max() + 1)
                 for x in parts
             ]

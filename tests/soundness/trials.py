@@ -293,8 +293,8 @@ def built_laws(rng, audit):
         (ra.best_es, level),
     ]
     for function, *arguments in [*questions, (ra.min_variance,), (ra.worst_tail_probability, s)]:
-        bound = audit(function(risks, *arguments, rtol=0.02), risks)
-        audit.overlap(bound, function(risks, *arguments, n_rows=300))
+        bound = audit(function(risks, *arguments, rtol=0.02, time_limit=5), risks)
+        audit.overlap(bound, function(risks, *arguments, n_rows=300, time_limit=5))
     if len(risks) == 2:
         limits = ra.two_risk_var_bounds(risks, level)
         audit(ra.worst_var(risks, level), risks, limits.upper.value, slack=1e-8)

@@ -144,12 +144,13 @@ def _range(
     beyond, noise = _survival(masses, k, generate, mean)
     # At each k, P(lattice sum > k) is at least, and at most:
     least, most = beyond - noise, beyond + noise + 2 * math.exp(-_TILT) * beyond[-1]
-    under, over = ((k + 1.0) * step, least), (k * step, most)
+    under: Points = (k + 1.0) * step, least
+    over: Points = k * step, most
     if not is_exact:
         nearer = np.searchsorted(k, k - 3 * steps, side="right") - 1
         nearly = np.where(nearer >= 0, most[nearer] + crowded, 1.0) / (1 - chance)
         x = (k + 1 - steps).clip(min=0) * (1 - stretch) * step
-        under = x, least - chance * nearly - chance**4 - crowded
+        under = np.asarray(x, np.float64), least - chance * nearly - chance**4 - crowded
         anything = 1 - np.real(generate(severity.beyond(np.zeros(1)))) + noise[0]  # P(S > 0)
         x = np.append((k + steps) * (1 + stretch) * step, 0)
         over = x, np.append(most / (1 - chance) + crowded, anything)
@@ -162,7 +163,8 @@ def _lattice(severity: Law, step: float, size: int, stretch: float) -> tuple[Flo
         places = np.minimum(severity.values.clip(min=0) / step, size)
         left, share = places.astype(np.int64), places % 1
         weights = np.append(1 - share, share) * np.tile(severity.weights, 2)
-        return np.bincount(np.append(left, left + 1), weights, size)[:size], 0.0, not share.any()
+        masses = np.bincount(np.append(left, left + 1), weights, size)[:size]
+        return masses.astype(np.float64), 0.0, not share.any()
     # A rounded claim passes k with the mean of P(X > x) over the k-th step.
     n_near = min(math.ceil(0.5 / stretch), size)
     x = np.arange(n_near + 1.0) * step

@@ -69,7 +69,8 @@ class _DoubtedTail(DoubtedSearch):
         self, choice: Choice, counts: range, too_many: Callable[[int, float], bool]
     ) -> Task[dict[int, tuple[Integers, float]]]:
         """Some counts near the one that is sought: each with its orders, and its least total."""
-        found, (low, high), size = {}, (counts.start, counts.stop - 1), choice.rows.size
+        found: dict[int, tuple[Integers, float]] = {}
+        low, high, size = counts.start, counts.stop - 1, choice.rows.size
         while low <= high and not (found and self.halted()):
             orders, least = np.tile(np.arange(size), (len(choice.values), 1)), math.inf
             if count := (low + high + 1) // 2:
@@ -166,12 +167,12 @@ class DoubtedProbability(_DoubtedTail):
         return self.dual
 
     def nearest(self, count: int) -> slice:
-        first = min(np.count_nonzero(self.totals >= self._threshold), len(self.table) - 1)
+        first = min(int((self.totals >= self._threshold).sum()), len(self.table) - 1)
         return slice(first, first + count)
 
     def pair(self, choice: Choice) -> Task[None]:
         def short(count: int, least: float) -> bool:
-            return least < self._threshold
+            return bool(least < self._threshold)
 
         found = yield from self.bisect(choice, range(choice.rows.size + 1), short)
         size, counts = (
