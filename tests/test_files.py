@@ -107,7 +107,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
         ("a\n1,5\n2,5\n", "--decimal", {"decimal": ","}, {"a": [1.5, 2.5]}),
         ("2021,2022\n5,7\n", "--header-row", {"header_row": 1}, {"2021": [5], "2022": [7]}),
         ("1,2\n5,7\n", "--header-row", {"header_row": 0}, {"X1": [1, 5], "X2": [2, 7]}),
-        ("a b\n1 2\n", "--delimiter", {"delimiter": " "}, {"a": [1], "b": [2]}),
+        ("a:b\n1:2\n", "--delimiter", {"delimiter": ":"}, {"a": [1], "b": [2]}),
         ("Łódź\n1\n".encode("utf-16")[:-1], "--encoding", None, None),
         ("a,b\n1,2\n1,234.5,6\n", "line 3", None, None),
         ("a,b\n1,2\n1O,3\n4,5\n", "line 3, column 'a': '1O' is not a finite number", None, None),

@@ -77,8 +77,8 @@ def reverse_stress(
 
     Examples
     --------
-    >>> reverse_stress({"a": [0, 0, 0, 9], "b": [9, 0, 0, 0]}, 0.75, 10).upper
-    0.5
+    >>> reverse_stress({"a": [0, 0, 0, 9], "b": [9, 0, 0, 0]}, 0.75, 13.5, measure="es")
+    the least doubted share that passes 13.5 lies in [0.248, 0.252]
     """
     name, level = check_choice(measure, "measure", ("var", "es")), check_level(level)
     capital = check_number(capital, "capital")

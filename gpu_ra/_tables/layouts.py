@@ -37,7 +37,7 @@ LAYOUTS = (
             "rate": "eventrate",
             "return_period": "returnperiod",
             "stack": "sampleid|sampletype|epcalc|eptype|quantile",
-            "about": "year|month|day|hour|minute|chanceofloss|sdloss|maxloss|.*exposure",
+            "about": "month|day|hour|minute|chanceofloss|sdloss|maxloss|.*exposure",
         },
     ),
     Known(

@@ -85,9 +85,9 @@ class Selection:
             table.doubts += [message] * bool(self._reasons.get(place, "other"))
         if self.explicit:
             return
-        if "weights" in declined:
-            self._reasons |= dict.fromkeys(roles.named(table, "weights"), "ignored as asked")
-        spare = [k for k, reason in self._reasons.items() if reason]
+        ignored = roles.named(table, "weights") if "weights" in declined else []
+        spare = [k for k, reason in self._reasons.items() if reason and k not in ignored]
+        self._reasons |= dict.fromkeys(ignored, "weights, ignored as asked")
         for message in kinds.shown_kinds(table, self.numeric(), spare):
             raise ValueError(f"{message}, {remedy}")
 
@@ -114,8 +114,10 @@ class Selection:
             timed = re.search("period|y(ea)?r|jahr", rules.letters(table.names[place]))
             if self._wanted is None and (events or fault == "repeats" or (timed and not calendar)):
                 raise ValueError(message)
-            table.doubts.append(message)
-        if events and not (keys or table.doubts or self._labels):
+            if timed or fault == "repeats" or (np.diff(table.raw(place)) >= 0).all():
+                table.doubts.append(message)
+        counted = events and self._value is None and (np.diff(table.raw(events[0])) == 1).all()
+        if events and not (counted or keys or table.doubts or self._labels):
             table.doubts.append(
                 f"{table.label(events[0])!r} says that a row is an event, not a year; give "
                 "--period or --weights, use compound, or give --period none if each row is a "
