@@ -191,3 +191,8 @@ def test_spaces_with_old_line_ends_and_with_spaces_in_the_names(tmp_path):
 def test_a_correlation_file_in_any_order_case_and_decimal_mark(tmp_path):
     (path := tmp_path / "rho.csv").write_text(";A;B;C;\nc;0,1;0,5;1;\na;1;0,2;0,1;\nb;0,2;1;0,5;\n")
     assert read_correlation(path)["A"].tolist() == [1, 0.2, 0.1]
+
+
+def test_small_risks_beside_a_large_one_are_no_sum(read):
+    small = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (200, 3)) * [1, 1, 1.8])
+    assert len(read(small.add_prefix("line ").assign(large=1e6 * small[0] ** 3))) == 4

@@ -120,13 +120,13 @@ def sums(names: Sequence[str], values: Sequence[Floats]) -> Iterator[str]:
         return
     totals, sizes = head.sum(axis=0), abs(head).sum(axis=0)
     for k, (name, own) in enumerate(zip(names, head, strict=True)):
-        tried = [totals - own]
+        tried = [(totals - own, sizes)]
         if len(names) <= min(30, np.count_nonzero(own) / 3):
             others = np.delete(head, k, axis=0)
-            parts = np.linalg.lstsq(others.T, own, rcond=1e-6)[0] > 0.5
-            tried += [others[parts].sum(axis=0)] * int(parts.sum() > 1)
-        close = abs(np.array(tried) - own) <= 1e-3 * (sizes + abs(own).mean())
-        if own.any() and close[:, own != 0].mean(axis=1).max() >= 0.95 <= close.mean(axis=1).max():
+            parts = others[np.linalg.lstsq(others.T, own, rcond=1e-6)[0] > 0.5]
+            tried += [(parts.sum(axis=0), abs(own))] * (len(parts) > 1)
+        closes = (abs(x - own) <= 1e-3 * (size + abs(own).mean()) for x, size in tried)
+        if own.any() and any(min(x.mean(), x[own != 0].mean()) >= 0.95 for x in closes):
             yield name
 
 
