@@ -63,8 +63,9 @@ def floor(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Array, 
 
     *heights, least, most = np.sum(each(one, risks, tops, bottoms), axis=0)
     from_top, from_bottom = np.reshape(heights, (2, -1))
-    surplus = np.maximum(
-        (from_top - t * most) * (rest > 1e-7), (from_bottom + rest * least) * (t > 1e-7)
+    surplus = np.maximum(  # less its rounding, which a narrow slice would magnify
+        (from_top - t * most - 4e-15 * abs(from_top)) * (rest > 1e-7),
+        (from_bottom + rest * least - 4e-15 * abs(from_bottom)) * (t > 1e-7),
     )
     widths = np.where(
         np.append(logits, 1) <= 0,
