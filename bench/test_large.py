@@ -6,7 +6,7 @@ import pytest
 from bench import large, zoo
 from bench.conftest import report, seconds
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("name", large.JOBS)

@@ -12,7 +12,7 @@ ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", 
 DASH = "^[^0-9a-z]*[-–—−][^0-9a-z]*$"  # how accounting formats show 0
 _DASHES = frozenset({"-", "--", "–", "—", "−"})
 
-_BARE = re.compile(r"-?\d+\.?\d*", re.ASCII)
+_BARE = {point: re.compile(rf"-?\d+[{point}]?\d*", re.ASCII) for point in ".,"}
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|DKK|SEK|NOK|JPY|kr\.?)(?![a-z])")
 _PATTERNS = {
@@ -31,8 +31,8 @@ def parse(cell: Any, decimal: str) -> float | None:
         return (
             float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
         )
-    if decimal == "." and _BARE.fullmatch(cell):
-        return float(cell)
+    if _BARE[decimal].fullmatch(cell):
+        return float(cell.replace(",", "."))
     if is_dash(cell):
         return 0.0
     text = _CURRENCY.sub("", cell).strip().replace("−", "-")
@@ -73,6 +73,8 @@ def is_error(cell: Any) -> bool:
 
 
 def is_number(cell: Any) -> bool:
+    if isinstance(cell, str) and _BARE[","].fullmatch(cell):
+        return True
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
