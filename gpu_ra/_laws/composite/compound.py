@@ -145,12 +145,12 @@ def _range(
     # At each k, P(lattice sum > k) is at least, and at most:
     least, most = beyond - noise, beyond + noise + 2 * math.exp(-_TILT) * beyond[-1]
     under: Points = (k + 1.0) * step, least
-    over: Points = k * step, most
+    over: Points = k.astype(np.float64) * step, most
     if not is_exact:
         nearer = np.searchsorted(k, k - 3 * steps, side="right") - 1
         nearly = np.where(nearer >= 0, most[nearer] + crowded, 1.0) / (1 - chance)
         x = (k + 1 - steps).clip(min=0) * (1 - stretch) * step
-        under = np.asarray(x, np.float64), least - chance * nearly - chance**4 - crowded
+        under = x, least - chance * nearly - chance**4 - crowded
         anything = 1 - np.real(generate(severity.beyond(np.zeros(1)))) + noise[0]  # P(S > 0)
         x = np.append((k + steps) * (1 + stretch) * step, 0)
         over = x, np.append(most / (1 - chance) + crowded, anything)
