@@ -45,14 +45,13 @@ def named_kinds(table: Table, declined: Collection[str]) -> Iterator[tuple[int, 
 
 def shown_kinds(table: Table, risks: Sequence[int], spare: Collection[int]) -> Iterator[str]:
     """The same, from values alone. The ``spare`` columns are no risks, but may be an axis."""
-    heads = {k: table.raw(k)[:PROBED_CELLS] for k in risks}
+    heads, events = {k: table.raw(k)[:PROBED_CELLS] for k in risks}, roles.named(table, "event")
     for place, head in heads.items() if len(heads) > 1 else ():
         if 0 <= head.min() <= head.max() < 1 and abs(table.raw(place).sum() - 1) < 1e-6:
             yield f"column {table.label(place)!r} sums to 1, as probabilities do; give --weights"
-        if roles.named(table, "event") and head.min() > 0 and _is_tiny(place, heads):
+        if events and head.min() > 0 and _is_tiny(place, heads):
             yield f"column {table.label(place)!r} seems to hold {_MEANINGS['rate']}"
-    unsteady = [k for k, head in heads.items() if not _is_steady(head)]
-    for place in (*spare, *risks) if not unsteady else ():
+    for place in (*spare, *risks) if all(map(_is_steady, heads.values())) else ():
         if (others := [x for k, x in heads.items() if k != place]) and _is_axis(
             roles.points(table, place, PROBED_CELLS), others
         ):
