@@ -11,7 +11,16 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._cli.main import main
-from tests.truth import Couplings, StateCouplings, holds, levels, portfolios, samples, seeds
+from tests.truth import (
+    Couplings,
+    StateCouplings,
+    holds,
+    levels,
+    portfolios,
+    questions,
+    samples,
+    seeds,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
@@ -22,14 +31,7 @@ grids = st.sampled_from([{}, {}, {"n_rows": 1}, {"n_rows": 7}])
 def check_every_measure(truth, level, place, marginals, **options):
     """Each bracket holds the truth and, with the grid left free, closes."""
     s, found = truth.totals[place % truth.totals.size], {}
-    for function, argument, value in (
-        (ra.worst_var, level, truth.worst_var(level)),
-        (ra.best_var, level, truth.best_var(level)),
-        (ra.worst_es, level, truth.worst_es(level)),
-        (ra.best_es, level, truth.best_es(level)),
-        (ra.worst_tail_probability, s, truth.most(truth.totals >= s)),
-        (ra.best_tail_probability, s, truth.least(truth.totals > s)),
-    ):
+    for function, argument, value in questions(truth, level, s):
         bound = found[function] = function(marginals, argument, **options)
         assert holds(bound, value), (bound, value)
         assert "n_rows" in options or bound.upper - bound.lower <= 2e-3 * max(abs(value), 1), bound

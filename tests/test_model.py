@@ -252,3 +252,12 @@ def test_the_mixability_of_small_tables_is_decided_as_the_programme_decides_it()
             rows = found.coupling.to_numpy()
             assert np.ptp(rows.sum(axis=1)) < 1e-9
             assert (np.sort(rows.T) == np.sort(table).repeat(len(rows) // table.shape[1], 1)).all()
+
+
+@pytest.mark.parametrize("shape", [4, 2.1, 2.02, 2])
+def test_a_distortion_that_rests_on_the_far_tail(shape):
+    """∫ √P(X > x) dx is 2 / (shape - 2) for a Lomax law, and so only just finite."""
+    truth = 2 * 2 / (shape - 2) if shape > 2 else np.inf
+    bound = ra.worst_distortion([stats.lomax(shape)] * 2, np.sqrt)
+    assert bound.lower <= truth <= bound.upper
+    assert bound.converged == (shape == 4)

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
+import gpu_ra as ra
+
 
 class Couplings:
     """All couplings of some samples; if ``ordered``, those with X ≤ Y."""
@@ -132,3 +134,15 @@ def holds(bound, truth):
 def seeds(quick, in_all):
     """Those after the ``quick`` ones are left to ``make test-all``."""
     return [pytest.param(k, marks=[pytest.mark.slow] * (k >= quick)) for k in range(in_all)]
+
+
+def questions(truth, level, threshold):
+    """Each measure that goes with any knowledge: its function, its argument and its true value."""
+    return [
+        (ra.worst_var, level, truth.worst_var(level)),
+        (ra.best_var, level, truth.best_var(level)),
+        (ra.worst_es, level, truth.worst_es(level)),
+        (ra.best_es, level, truth.best_es(level)),
+        (ra.worst_tail_probability, threshold, truth.most(truth.totals >= threshold)),
+        (ra.best_tail_probability, threshold, truth.least(truth.totals > threshold)),
+    ]

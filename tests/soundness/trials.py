@@ -12,7 +12,7 @@ from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.lumps import Lumps
 from tests.soundness import oracles
 from tests.soundness.oracles import law_of, typed
-from tests.truth import Couplings, DoubtedCouplings, StateCouplings
+from tests.truth import Couplings, DoubtedCouplings, StateCouplings, questions
 
 LEVELS = (0.5, 0.75, 0.8, 0.9, 0.95, 0.975, 0.99, 0.83)
 LP = 1e-7  # the solver's tolerance, not the bracket's
@@ -132,14 +132,7 @@ def a_doubted_share(rng, audit):
     share = pick(rng, (0, 0.01, 0.1, 0.25, 0.4, 0.77))
     truth = DoubtedCouplings(table, share)
     level, s = pick(rng, LEVELS[:5]), pick(rng, truth.totals)
-    for function, argument, value in (
-        (ra.worst_var, level, truth.worst_var(level)),
-        (ra.best_var, level, truth.best_var(level)),
-        (ra.worst_es, level, truth.worst_es(level)),
-        (ra.best_es, level, truth.best_es(level)),
-        (ra.worst_tail_probability, s, truth.most(truth.totals >= s)),
-        (ra.best_tail_probability, s, truth.least(truth.totals > s)),
-    ):
+    for function, argument, value in questions(truth, level, s):
         audit(function(table, argument, doubted=share), table, value, None, LP)
 
 
