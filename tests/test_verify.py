@@ -182,3 +182,11 @@ def test_on_the_command_line(tmp_path, capsys):
     pd.DataFrame(1.02 * TABLE, columns=list("abcd")).to_csv(losses, index=False)
     assert main(["verify", saved, losses]) == 1
     assert "is not supported" in capsys.readouterr().err
+
+
+def test_a_cap_that_lies_just_beyond_the_least_depth():
+    """The small risks' caps lie at depths from 1e-100 to past 1e-300."""
+    risks = [ra.discrete([0, 100], [0.98, 0.02]), stats.expon(scale=np.linspace(0.004, 0.012, 400))]
+    assert ra.verify(ra.worst_var(risks, 0.9), risks)
+    risks = [stats.expon(scale=np.append(np.geomspace(0.001, 0.1, 600), [1, 1]))]
+    assert ra.verify(ra.worst_var(risks, 0.9), risks)

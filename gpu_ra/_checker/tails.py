@@ -24,6 +24,8 @@ from gpu_ra._checker.risks import (
     slices,
 )
 
+_NO_DEPTH = 1e-290  # a thinner layer is not peeled
+
 
 class Tail(NamedTuple):
     risks: Sequence[Risk]
@@ -72,7 +74,7 @@ def _peeled(tail: Tail, evidence: dict[str, Any]) -> tuple[float, Array, Array]:
     """The least peeled row, and the depths between which each risk's centre is left."""
     need(tail.mass > 0 and evidence["stages"].shape[1] == len(tail.risks), "the stages miss a risk")
     depths = np.pad(evidence["stages"], ((1, 0), (0, 0)))
-    depths = np.maximum.accumulate(np.where(depths > 1e-290, depths, 0)).T  # so the layers nest
+    depths = np.maximum.accumulate(np.where(depths > _NO_DEPTH, depths, 0)).T  # so the layers nest
     stops = tail.mass - (depths.sum(axis=0) - depths)  # the others' layers take a risk's bottom
     layers = (np.diff(depths) > 0) & (depths.sum(axis=0) < tail.mass)[:-1]
     lows = tail.at(stops[:, :-1])
@@ -83,7 +85,7 @@ def _peeled(tail: Tail, evidence: dict[str, Any]) -> tuple[float, Array, Array]:
 def _window(tail: Tail, risk: Risk, start: float, stop: float, bend: int) -> Array:
     """A window's least, mean and greatest value, once it is seen to bend as the theorem needs."""
     # Leaving off the very top only makes a law smaller.
-    start = max(start, 3 * risk.known[1]) if np.isinf(risk.at(0.0, high=True)) else start
+    start = max(start, 3 * risk.known[1], _NO_DEPTH) if np.isinf(risk.at(0.0, high=True)) else start
     depths = np.union1d(
         np.geomspace(max(start, 1e-6 * stop), stop, 24), np.linspace(start, stop, 24)
     )
