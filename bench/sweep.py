@@ -6,9 +6,10 @@ import gpu_ra as ra
 from bench.cases import LEVEL, paretos
 from gpu_ra._engine.contract import Key
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, GridTables
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Sweeps, sweep_all
 from gpu_ra._options import Settings
 

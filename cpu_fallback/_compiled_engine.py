@@ -4,16 +4,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import SEAT_BITS, Formula, Hands, Moments, Seating, Slab
+from gpu_ra._engine.contract import Moments, Slab, Tiles
 from gpu_ra._engine.host import get_num_threads
+from gpu_ra._engine.laws import Cells, Fill, Panels
 from gpu_ra._types import Floats, Integers
-from gpu_ra.cpu_fallback import _compiled_groups as grouped
+from gpu_ra.cpu_fallback import _compiled_laws as laws
 from gpu_ra.cpu_fallback import _compiled_loops as loops
 from gpu_ra.cpu_fallback import _compiled_sweep as sweeps
+from gpu_ra.cpu_fallback import _compiled_tiles as tiled
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
 _ROWS_PER_MEMBER = 2**13  # with fewer, a team waits more than it sorts
@@ -22,17 +25,26 @@ _CELLS_PER_CALL = 2**24  # compiled code cannot be interrupted, so calls are kep
 
 
 class CompiledEngine(NumpyEngine):
-    """Tables are still filled by NumPy, so that both CPU engines hold the very same values."""
+    """Each method gives exactly what the one that it overrides would."""
 
     name = "cpu"
 
-    def fill(self, tables: Floats, formula: Formula, bottom: Floats, top: Floats) -> None:
-        fill = super().fill
+    def fill(self, out: Floats, request: Fill) -> None:
+        batch, source, ends, cells, grid = request
+        lines = out.reshape(len(out), -1)
+        fill: Any = laws.fill_from_panels if isinstance(batch, Panels) else laws.fill_from_samples
 
-        def fill_some(part: slice) -> None:
-            fill(tables[part], Formula(formula.family, formula.parameters[part]), bottom, top)
+        def some(k: slice) -> None:
+            own = cells._replace(starts=cells.starts[k])
+            fill(lines[k], batch, source[k], ends[k], own, grid, laws.workspace())
 
-        _by_columns(fill_some, *tables.shape)
+        _by_columns(some, *lines.shape)
+
+    def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
+        def some(k: slice) -> None:
+            tiled.take(out[k], tables, source[k], cells._replace(starts=cells.starts[k]))
+
+        _by_columns(some, len(out), out[0].size)
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
@@ -55,50 +67,30 @@ class CompiledEngine(NumpyEngine):
         else:
             _sweep(slabs, n_sweeps, n_threads)
 
-    def hand_bytes(self, n_rows: int) -> int:
-        """A card that fits 32 bits takes the place of its cell in the order."""
-        return 0 if n_rows <= 2 ** (32 - SEAT_BITS) else 8 * n_rows
+    def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
+        for tiles in batch:
+            n_tiles, step = len(tiles.running), max(1, _CELLS_PER_CALL // tiles.running.size)
+            for start in range(0, len(tiles.steps), step):
+                part = tiles._replace(steps=tiles.steps[start : start + step])
+                n_threads = min(n_tiles, _threads_for(len(part.steps) * tiles.running.size))
+                shares = pairwise(n_tiles * k // n_threads for k in range(n_threads + 1))
+                _together(
+                    [partial(tiled.sweep, part, *own, tiled.Workspace.new()) for own in shares]
+                )
 
-    def deal(self, slab: Slab, seating: Seating) -> Hands:
-        order, starts = slab.order, contract.group_starts(slab.n_rows)
-        wide = self.hand_bytes(slab.n_rows)
-        cards = np.empty(order.shape, np.uint64) if wide else order.view(np.uint32)
+    def join_tiles(self, order: Integers, seats: Any, ranks: Cells, first_row: int) -> None:
+        def some(k: slice) -> None:
+            tiled.join(order[k], seats[k], ranks._replace(starts=ranks.starts[k]), first_row)
 
-        def deal(part: slice) -> None:
-            cursors = np.empty(len(seating.rows), np.uint32)
-            piles = np.empty(cursors.size * grouped.PILE_STRIDE, cards.dtype)
-            grouped.deal(order[part], seating.seats, starts, cards[part], piles, cursors)
-
-        _by_columns(deal, *order.shape)
-        return Hands(slab, seating, cards)
-
-    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
-        for hands in batch:
-            first, stop, _ = groups.indices(len(hands.seating.rows))
-            cells = hands.slab.n_columns * (stop - first) * contract.GROUP_ROWS
-            n_threads = max(1, min(get_num_threads(), stop - first, cells // _CELLS_PER_THREAD))
-            edges = [first + (stop - first) * k // n_threads for k in range(n_threads + 1)]
-            step = max(1, _CELLS_PER_CALL // hands.slab.n_rows)
-            for start in range(0, hands.slab.n_columns, step):
-                columns = slice(start, start + step)
-                _together([partial(_sweep_groups, hands, columns, *own) for own in pairwise(edges)])
-
-    def gather(self, hands: Hands) -> None:
-        order, starts = hands.slab.order, contract.group_starts(hands.slab.n_rows)
-
-        def gather(part: slice) -> None:
-            spare = np.empty_like(order[0])
-            grouped.gather(order[part], hands.seating.rows, starts, hands.cards[part], spare)
-
-        _by_columns(gather, *order.shape)
+        _by_columns(some, len(seats), seats[0].size)
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         loops.move_rows(slab.order, old, new, np.empty_like(old))
 
     def moments(self, sums: Floats) -> Moments:
-        tiles = np.empty((contract.tile_count(sums.size), 4))
-        loops.tile_moments(sums, tiles, np.empty((4, contract.LANES)))
-        return contract.join_tiles(tiles, float(sums[0]), sums.size)
+        strips = np.empty((contract.strip_count(sums.size), 4))
+        loops.strip_moments(sums, strips, np.empty((4, contract.LANES)))
+        return contract.join_strips(strips, float(sums[0]), sums.size)
 
     def match(self, x: Floats, y: Floats) -> Integers:
         partners = np.empty(x.size, dtype=np.int32)
@@ -120,12 +112,8 @@ def _sweep(slabs: Sequence[Slab], n_sweeps: int, n_threads: int) -> None:
                 _together(members, work.dismiss)
 
 
-def _sweep_groups(hands: Hands, columns: slice, first: int, stop: int) -> None:
-    slab, seating, cards = hands
-    starts = contract.group_starts(slab.n_rows)[first : stop + 1]
-    sums = seating.running[first:stop], seating.fresh[first:stop]
-    source, work = slab.source[columns], grouped.Workspace.new()
-    grouped.sweep(slab.values, source, cards[columns], starts, *sums, slab.key, work)
+def _threads_for(n_cells: int) -> int:
+    return max(1, min(get_num_threads(), n_cells // _CELLS_PER_THREAD))
 
 
 def _pieces(slab: Slab) -> Iterator[Slab]:
@@ -135,7 +123,7 @@ def _pieces(slab: Slab) -> Iterator[Slab]:
 
 def _by_columns(work: Callable[[slice], None], n_columns: int, n_rows: int) -> None:
     """Do the work in short batches of columns, each as one range for every thread."""
-    n_threads = max(1, min(get_num_threads(), n_columns * n_rows // _CELLS_PER_THREAD))
+    n_threads = _threads_for(n_columns * n_rows)
     step = max(1, min(_CELLS_PER_CALL // 4 // n_rows, -(-n_columns // n_threads)))
     calls = [partial(work, slice(start, start + step)) for start in range(0, n_columns, step)]
     for k in range(0, len(calls), n_threads):

@@ -46,13 +46,13 @@ def move_rows(order: Any, old: Any, new: Any, destination: Any) -> None:
 
 
 @compiled
-def tile_moments(sums: Any, tiles: Any, lanes: Any) -> None:
+def strip_moments(sums: Any, strips: Any, lanes: Any) -> None:
     least, greatest, first, second = lanes[0], lanes[1], lanes[2], lanes[3]
     origin = sums[0]
-    for tile in range(len(tiles)):
+    for strip in range(len(strips)):
         least[:], greatest[:], first[:], second[:] = origin, origin, 0.0, 0.0
         for depth in range(DEPTH):
-            part = sums[(tile * DEPTH + depth) * LANES :][:LANES]
+            part = sums[(strip * DEPTH + depth) * LANES :][:LANES]
             for lane in range(part.size):
                 least[lane] = min(least[lane], part[lane])
                 greatest[lane] = max(greatest[lane], part[lane])
@@ -67,7 +67,7 @@ def tile_moments(sums: Any, tiles: Any, lanes: Any) -> None:
                 second[lane] += second[lane + half]
             half //= 2
         for k in range(4):
-            tiles[tile, k] = lanes[k, 0]
+            strips[strip, k] = lanes[k, 0]
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Batcher's bitonic sort of one group's keys, eight lanes at a time and with no branch on data.
+"""Batcher's bitonic sort of one tile's keys, eight lanes at a time and with no branch on data.
 
 The keys are ``LINES`` lines of eight lanes, and are sorted down each lane and then across: rank k
 ends at ``place(k)``. Two sorted runs merge by comparing each key with its mirror image, which
@@ -7,11 +7,11 @@ leaves two bitonic halves, and then with the key half as far away, and so on dow
 
 from typing import Any
 
-from gpu_ra._engine.contract import GROUP_ROWS
+from gpu_ra._engine.contract import TILE_ROWS
 from gpu_ra.cpu_fallback._jit import compiled, inlined
 from gpu_ra.cpu_fallback._lanes import WIDTH, blended, load, ordered, store, swapped
 
-LINES = GROUP_ROWS // WIDTH
+LINES = TILE_ROWS // WIDTH
 
 
 @inlined

@@ -9,21 +9,21 @@ from gpu_ra._engine import contract
 from gpu_ra._engine.contract import (
     DEALING_ROUND,
     DEPTH,
-    GROUP_KEY_DROP,
-    GROUP_ROWS,
     KEY_MIDDLE,
     LANES,
     SEAT_BITS,
-    Formula,
-    Hands,
+    TILE_KEY_DROP,
+    TILE_ROWS,
     Key,
     Moments,
-    Seating,
     Slab,
+    Tiles,
+    Visit,
 )
-from gpu_ra._engine.formulas import STANDARD_QUANTILES
 from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._engine.laws import Cells, Fill
 from gpu_ra._types import Floats, Integers
+from gpu_ra.cpu_fallback import _numpy_laws
 
 _CELLS_IN_CACHE = 2**15
 
@@ -43,16 +43,12 @@ class NumpyEngine:
     def free_bytes(self) -> int:
         return free_host_bytes()
 
-    def fill(self, tables: Floats, formula: Formula, bottom: Floats, top: Floats) -> None:
-        quantile = STANDARD_QUANTILES[formula.family]
-        step = max(1, 16 * _CELLS_IN_CACHE // tables.shape[1])
-        with np.errstate(all="ignore"):
-            for start in range(0, len(tables), step):
-                part = tables[start : start + step]
-                shape, loc, scale = formula.parameters[start : start + step].T[:, :, None]
-                np.multiply(quantile(shape, bottom, False), scale, out=part[:, : bottom.size])
-                np.multiply(quantile(shape, top, True), scale, out=part[:, bottom.size :])
-                part += loc
+    def fill(self, out: Floats, request: Fill) -> None:
+        _numpy_laws.fill(out, request)
+
+    def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
+        for column, table in enumerate(source):
+            tables[table].take(cells.of(column), out=out[column], mode="wrap")
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
@@ -76,21 +72,24 @@ class NumpyEngine:
                 for order, table in zip(slab.order, slab.source, strict=True):
                     column_step(slab.values[table], order, slab.sums, slab.key, ranks)
 
-    def hand_bytes(self, n_rows: int) -> int:
-        return 0
+    def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
+        at_once = _CELLS_IN_CACHE // TILE_ROWS
+        for steps, values, seats, running, fresh, key in batch:
+            for first in range(0, len(running), at_once):
+                own = slice(first, first + at_once)
+                for line, column, visited in steps:
+                    if visited == Visit.NONE:
+                        rows = np.arange(len(running[own]))[:, None], seats[column, own]
+                        running[own][rows] += values[line, own]
+                        continue
+                    before = seats[visited, own] if visited >= 0 else np.arange(running.shape[1])
+                    sums, starting = (running[own], fresh[own]), visited != column
+                    seats[column, own] = tile_step(values[line, own], before, *sums, key, starting)
 
-    def deal(self, slab: Slab, seating: Seating) -> Hands:
-        return Hands(slab, seating, None)  # each step finds its own
-
-    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
-        for slab, seating, _ in batch:
-            starts = contract.group_starts(slab.n_rows)
-            first, stop, _ = groups.indices(len(seating.rows))
-            for order, table in zip(slab.order, slab.source, strict=True):
-                group_steps(slab.values[table], order, seating, slab.key, starts[first : stop + 1])
-
-    def gather(self, hands: Hands) -> None:
-        return None
+    def join_tiles(self, order: Integers, seats: Any, ranks: Cells, first_row: int) -> None:
+        firsts = first_row + ranks.length * np.arange(seats.shape[1])[:, None]
+        for column, rows in enumerate(order):
+            rows[ranks.of(column)] = firsts + seats[column]
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         destination = np.empty_like(old)
@@ -99,15 +98,15 @@ class NumpyEngine:
             order[:] = destination.take(order)
 
     def moments(self, sums: Floats) -> Moments:
-        n_tiles = contract.tile_count(sums.size)
-        offsets = np.zeros((n_tiles, DEPTH, LANES))
+        n_strips = contract.strip_count(sums.size)
+        offsets = np.zeros((n_strips, DEPTH, LANES))
         np.subtract(sums, sums[0], out=offsets.reshape(-1)[: sums.size])
-        tiles = np.empty((n_tiles, 4))
-        tiles[:, :2] = sums.min(), sums.max()
+        strips = np.empty((n_strips, 4))
+        strips[:, :2] = sums.min(), sums.max()
         with np.errstate(over="ignore"):
-            tiles[:, 2] = _tile_sums(offsets)
-            tiles[:, 3] = _tile_sums(np.square(offsets, out=offsets))
-        return contract.join_tiles(tiles, float(sums[0]), sums.size)
+            strips[:, 2] = _strip_sums(offsets)
+            strips[:, 3] = _strip_sums(np.square(offsets, out=offsets))
+        return contract.join_strips(strips, float(sums[0]), sums.size)
 
     def match(self, x: Floats, y: Floats) -> Integers:
         # Read in ascending order, each x opens a bracket and each y closes the latest one.
@@ -136,27 +135,21 @@ def column_step(values: Floats, order: Integers, sums: Floats, key: Key, ranks: 
     sums[rows] = rest
 
 
-def group_steps(
-    values: Floats, order: Integers, seating: Seating, key: Key, starts: Integers
-) -> None:
-    """A column step within each of the consecutive groups that ``starts`` bounds."""
-    seats = seating.seats.take(order)
-    groups = (seats >> SEAT_BITS).astype(np.min_scalar_type(len(seating.rows)))
-    by_group = np.argsort(groups, kind="stable")
-    running, fresh = seating.running.reshape(-1), seating.fresh.reshape(-1)
-    step = _CELLS_IN_CACHE // GROUP_ROWS
-    for edges in (starts[k : k + step + 1] for k in range(0, starts.size - 1, step)):
-        ranks, sizes = by_group[edges[0] : edges[-1]], np.diff(edges)
-        own, held = seats.take(ranks).astype(np.intp), values.take(ranks)
-        rest = running.take(own) - held
-        pivots = np.repeat(rest[edges[:-1] - edges[0] + sizes // 2], sizes)
-        keys = sort_keys(pivots - rest, key, GROUP_KEY_DROP)
-        keys += np.repeat(np.arange(sizes.size) << 32 - GROUP_KEY_DROP, sizes)
-        moves = stable_order(keys, np.arange(ranks.size))
-        own = own.take(moves)
-        order[ranks] = seating.rows.take(own)
-        running[own] = rest.take(moves) + held
-        fresh[own] += held
+def tile_step(
+    values: Floats, seats: Any, running: Floats, fresh: Floats, key: Key, starting: bool
+) -> Integers:
+    """A column step in each of some tiles. It gives the new seats."""
+    n_tiles, size = values.shape
+    ranks, firsts = np.arange(size, dtype=np.uint32), size * np.arange(n_tiles)[:, None]
+    rows = firsts + seats
+    rest = running.take(rows) - (0.0 if starting else values)
+    keys = sort_keys(rest[:, size // 2, None] - rest, key, TILE_KEY_DROP)
+    keys = (keys + (KEY_MIDDLE >> TILE_KEY_DROP)).astype(np.uint32) << SEAT_BITS | ranks
+    moves = firsts + (np.sort(keys) & TILE_ROWS - 1)
+    rows = rows.take(moves)
+    running.reshape(-1)[rows] = rest.take(moves) + values
+    fresh.reshape(-1)[rows] += values
+    return np.asarray(rows - firsts)
 
 
 def sort_keys(gaps: Floats, key: Key, drop: int = 0) -> Integers:
@@ -200,7 +193,7 @@ def shuffled_rows(keys: Any, ranks: Any, n_rows: int) -> Any:
     return rows
 
 
-def _tile_sums(terms: Floats) -> Floats:
+def _strip_sums(terms: Floats) -> Floats:
     lanes: Floats = terms.sum(axis=1)
     while (half := lanes.shape[1] // 2) > 0:
         lanes = lanes[:, :half] + lanes[:, half:]

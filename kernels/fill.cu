@@ -1,73 +1,210 @@
-// Quantile tables of the standard families: blockIdx.y is a table, one thread a row.
-// The first n_bottom probabilities count from the bottom, the others from the top. None exceeds
-// 1/2. Results agree with the host's formulas to rounding, not to the bit.
+// The values of cells, from a batch of laws, as gpu_ra/_engine/laws.py defines them.
+// blockIdx.y is a column. A warp takes a run of its cells, and each thread keeps the panel that it
+// last read in registers. No multiplication is fused with an addition, so that the results are
+// the host's, bit for bit.
 
 #include "block.cuh"
+#include "cells.cuh"
 
-enum Family { PARETO, NORMAL, LOGNORMAL, WEIBULL, GAMMA };  // the order of STANDARD_QUANTILES
+constexpr int CELLS_PER_THREAD = 8;
+constexpr int N_TERMS = 16;
+constexpr double EDGE = 0x1p-50, EDGE_SHARE = 1e-7;  // as in _numerics/allowances.py
 
-struct Parameters {
-    double shape, loc, scale, log_gamma;  // log Γ(shape) comes from the host
+enum Kind { LOWER, MIDPOINT, UPPER, MEAN };
+
+struct Window {
+    double below, mass, above, n_cells, split;
+    Offset kind, steps_up;
+
+    __device__ double depth(double place, bool top) const {
+        const double share = (top ? n_cells - place : place) / n_cells;
+        return __dadd_rn(top ? above : below, __dmul_rn(mass, share));
+    }
 };
 
-constexpr double PRECISION = 1e-16;
-constexpr int MAX_TERMS = 2000;
-constexpr int MAX_NEWTON_STEPS = 60;
-
-__device__ inline double hazard(double p, bool top) { return top ? -log(p) : -log1p(-p); }
-
-// The lower incomplete gamma function over x^a e^-x, by its power series.
-__device__ inline double lower_ratio(double a, double x) {
-    double term = 1 / a, sum = term;
-    for (int k = 1; k < MAX_TERMS && term > PRECISION * sum; ++k) sum += term *= x / (a + k);
-    return sum;
+__device__ inline double times_plus(double a, double b, double c) {
+    return __dadd_rn(__dmul_rn(a, b), c);
 }
 
-// The upper one likewise, by Legendre's continued fraction. It needs x > a + 1.
-__device__ inline double upper_ratio(double a, double x) {
-    double b = x + 1 - a, numerators = 1e300, denominators = 1 / b, value = denominators;
-    for (int k = 1; k < MAX_TERMS; ++k) {
-        const double coefficient = k * (a - k);
-        b += 2;
-        numerators = b + coefficient / numerators;
-        denominators = 1 / (b + coefficient * denominators);
-        value *= numerators * denominators;
-        if (fabs(numerators * denominators - 1) < 4 * PRECISION) break;
+__device__ inline double snapped(double p, bool onward) {
+    const double distance = fmin(EDGE, __dmul_rn(EDGE_SHARE, p));
+    return onward ? __dadd_rn(p, distance) : __dadd_rn(p, -distance);
+}
+
+struct alignas(16) Polynomial {
+    double terms[N_TERMS], centre, scale, error, spare;
+
+    __device__ double at(double p) const {
+        const double x = __dmul_rn(__dadd_rn(p, -centre), scale);
+        const double square = __dmul_rn(x, x);
+        double even = 0, odd = 0;
+#pragma unroll
+        for (int k = N_TERMS - 2; k >= 0; k -= 2) {
+            even = times_plus(even, square, terms[k]);
+            odd = times_plus(odd, square, terms[k + 1]);
+        }
+        return times_plus(odd, x, even);
     }
-    return value;
-}
 
-// Newton's method in t = log x. The log of either tail is concave in t, so from a start that is
-// too far out the steps approach the root from one side.
-__device__ inline double gamma_quantile(double a, double log_gamma, double p, bool top) {
-    const double target = log(p);
-    double t = top ? log(a - target + sqrt(-2 * a * target)) : (target + log_gamma + log(a)) / a;
-    for (int step = 0; step < MAX_NEWTON_STEPS && isfinite(t); ++step) {
-        const double x = exp(t), log_density = a * t - x - log_gamma;
-        const bool far = x > a + 1;
-        double log_tail = log_density + log(far ? upper_ratio(a, x) : lower_ratio(a, x));
-        if (far != top) log_tail = log1p(-exp(log_tail));
-        const double change = (log_tail - target) * exp(log_tail - log_density);
-        t += top ? change : -change;
-        if (fabs(change) < 1e-10) break;
+    __device__ double mean(double near, double far) const {
+        const double x = __dmul_rn(__dadd_rn(near, -centre), scale);
+        const double y = __dmul_rn(__dadd_rn(far, -centre), scale);
+        double value = 0, partial = 0;
+#pragma unroll
+        for (int k = N_TERMS - 1; k >= 0; --k) {
+            partial = times_plus(partial, x, __dmul_rn(terms[k], 1.0 / (k + 1)));
+            value = times_plus(value, y, partial);
+        }
+        return value;
     }
-    return exp(t);
+};
+
+struct Panels {
+    const Offset* halves;
+    const double *edges, *least, *most;
+    const int* fits;
+    const Polynomial* polynomials;
+};
+
+class PanelReader {
+  public:
+    __device__ PanelReader(const Panels& panels, int law) : panels(panels), law(law) {}
+
+    __device__ Offset locate(double p, bool top) {
+        if (top == in_top && start <= p && p < stop) return found;
+        const Offset first = panels.halves[2 * law + top], end = panels.halves[2 * law + top + 1];
+        found = first;
+        for (Offset high = end; high - found > 1;) {
+            const Offset middle = (found + high) >> 1;
+            if (panels.edges[middle] <= p) found = middle;
+            else high = middle;
+        }
+        in_top = top;
+        start = found > first ? panels.edges[found] : 0;
+        stop = found + 1 < end ? panels.edges[found + 1] : 2;
+        return found;
+    }
+
+    __device__ double edge(Offset panel) const { return panels.edges[panel]; }
+
+    __device__ double value(Offset panel, double near, double far, bool, int kind) {
+        if (panel != held) {
+            const int fit = panels.fits[held = panel];
+            least = panels.least[panel];
+            most = fit < 0 ? least : panels.most[panel];
+            if (fit >= 0) polynomial = panels.polynomials[fit];
+        }
+        if (least == most) return least;
+        const double shift = kind == UPPER ? polynomial.error : kind == LOWER ? -polynomial.error : 0;
+        const double value =
+            kind == MEAN ? polynomial.mean(near, far) : __dadd_rn(polynomial.at(near), shift);
+        return fmin(fmax(value, least), most);
+    }
+
+  private:
+    const Panels panels;
+    const Offset law;
+    bool in_top = false;
+    Offset found = 0, held = -1;
+    double start = 0, stop = 0, least = 0, most = 0;
+    Polynomial polynomial = {};
+};
+
+struct Samples {
+    const void* values;
+    const Offset* layout;  // (laws, 4)
+    Offset narrow;         // whether the values are float32
+};
+
+class SampleReader {
+  public:
+    __device__ SampleReader(const Samples& samples, int law)
+        : samples(samples), start(samples.layout[4LL * law]), kept(samples.layout[4LL * law + 1]),
+          size(samples.layout[4LL * law + 2]), sign(samples.layout[4LL * law + 3]) {}
+
+    __device__ Offset locate(double p, bool) const { return Offset(__dmul_rn(p, size)); }
+    __device__ double edge(Offset panel) const { return panel / double(size); }
+
+    __device__ double value(Offset panel, double, double, bool top, int) const {
+        const Offset from_top = top == (sign > 0) ? panel + 1 : size - panel;
+        const double held = read(start + min(max(kept - from_top, 0LL), kept - 1));
+        return sign > 0 ? held : -held;
+    }
+
+  private:
+    __device__ double read(Offset place) const {
+        if (!samples.narrow) return static_cast<const double*>(samples.values)[place];
+        // A conversion would flush a subnormal float32 to zero.
+        const int bits = static_cast<const int*>(samples.values)[place];
+        if (bits & 0x7F800000) return __int_as_float(bits);
+        return (bits & 0x7FFFFF) * (bits < 0 ? -0x1p-149 : 0x1p-149);
+    }
+
+    const Samples samples;
+    const Offset start, kept, size, sign;
+};
+
+template <class Reader>
+__device__ inline double cell_value(Reader& law, double cell, const Window& window) {
+    const int kind = window.kind;
+    const double place = cell + (kind == MEAN ? 0.5 : kind * 0.5);
+    const bool top = place > window.split;
+    if (kind == MEAN || window.steps_up) {
+        const double near = window.depth(cell + top, top), far = window.depth(cell + !top, top);
+        const Offset first = law.locate(snapped(near, true), top);
+        const Offset last = law.locate(snapped(far, false), top);
+        if (window.steps_up && last == first + 1)  // all panels are then constant
+            return law.value(top ? first : last, near, far, top, kind);
+        if (kind == MEAN && last <= first) return law.value(first, near, far, top, MEAN);
+        if (kind == MEAN) {
+            double area = 0, start = near;
+            for (Offset panel = first; panel <= last; ++panel) {
+                const double stop = panel < last ? law.edge(panel + 1) : far;
+                const double mean = law.value(panel, start, stop, top, MEAN);
+                area = times_plus(__dadd_rn(stop, -start), mean, area);
+                start = stop;
+            }
+            return area / __dadd_rn(far, -near);
+        }
+    }
+    const double p = window.depth(place, top);
+    return law.value(law.locate(snapped(p, (kind == LOWER) != top), top), p, p, top, kind);
 }
 
-__device__ inline double standard_quantile(int family, const Parameters& law, double p, bool top) {
-    if (family == PARETO) return expm1(law.shape * hazard(p, top)) / law.shape;
-    if (family == WEIBULL) return exp(log(hazard(p, top)) / law.shape);
-    if (family == GAMMA) return gamma_quantile(law.shape, law.log_gamma, p, top);
-    const double score = (top ? -law.shape : law.shape) * normcdfinv(p);
-    return family == NORMAL ? score : exp(score);
+// The layout mirrors `fill` in the CUDA engine.
+template <class Laws>
+struct Request {
+    Cells cells;
+    Window window;
+    Laws laws;
+};
+
+template <class Reader, class Laws>
+__device__ inline void fill(double* out, const int* source, const double2* ends,
+                            const Request<Laws>* request) {
+    const Offset column = blockIdx.y;
+    if (source[column] < 0) return;
+    const Cells cells = request->cells;
+    const Window window = request->window;
+    Reader law(request->laws, source[column]);
+    const Offset first = (thread_index() - lane_id()) * CELLS_PER_THREAD + lane_id();
+#pragma unroll 1
+    for (Offset k = first; k < min(first + CELLS_PER_THREAD * WARP, cells.size()); k += WARP) {
+        const double cell = cells.number(column, k);
+        out[column * cells.size() + k] = cell == window.n_cells - 1 ? ends[column].y
+                                         : cell == 0                ? ends[column].x
+                                                                    : cell_value(law, cell, window);
+    }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-fill_tables(double* tables, const Parameters* laws, const double* probabilities,
-            int family, int n_bottom, int n_rows) {
-    const Offset row = thread_index(), table = blockIdx.y;
-    if (row >= n_rows) return;
-    const Parameters law = laws[table];
-    const double standard = standard_quantile(family, law, probabilities[row], row >= n_bottom);
-    tables[table * n_rows + row] = law.loc + law.scale * standard;
+extern "C" __global__ void __launch_bounds__(THREADS, 1)  // room enough not to spill
+fill_from_panels(double* out, const int* source, const double2* ends,
+                 const Request<Panels>* request) {
+    fill<PanelReader>(out, source, ends, request);
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
+fill_from_samples(double* out, const int* source, const double2* ends,
+                  const Request<Samples>* request) {
+    fill<SampleReader>(out, source, ends, request);
 }

@@ -1,4 +1,4 @@
-// The least and greatest row sum of each tile, and the sums of d and d², where d is a row sum
+// The least and greatest row sum of each strip, and the sums of d and d², where d is a row sum
 // less the first. The shift keeps a variance of 1e-14 of the squared mean accurate.
 // Additions follow the engine contract, and none is fused with a multiplication.
 
@@ -18,7 +18,7 @@ struct Moments {
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-tile_moments(const double* sums, Moments* tiles, int n_rows) {
+strip_moments(const double* sums, Moments* strips, int n_rows) {
     __shared__ Moments lanes[THREADS];
     const double origin = sums[0];
     Moments mine = {origin, origin, 0.0, 0.0};
@@ -33,5 +33,5 @@ tile_moments(const double* sums, Moments* tiles, int n_rows) {
         __syncthreads();
         if (threadIdx.x < half) lanes[threadIdx.x].join(lanes[threadIdx.x + half]);
     }
-    if (threadIdx.x == 0) tiles[blockIdx.x] = lanes[0];
+    if (threadIdx.x == 0) strips[blockIdx.x] = lanes[0];
 }

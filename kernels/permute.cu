@@ -25,17 +25,23 @@ shuffle(int* order, const unsigned* keys, int n_rows, int mask, int shift) {
     order[column * n_rows + rank] = row;
 }
 
-// Add columns [first, stop) to the sums, in that order. A launch of several blocks takes one
-// column, because only a block can wait for its own additions.
+// Put each column's values in their rows. blockIdx.y is a column, one thread a rank.
 extern "C" __global__ void __launch_bounds__(THREADS)
-accumulate(const double* values, const int* source, const int* order, double* sums,
-           int n_rows, int first, int stop) {
-    for (Offset column = first; column < stop; ++column) {
-        const double* table = values + Offset(source[column]) * n_rows;
-        for (Offset k = thread_index(); k < n_rows; k += Offset(gridDim.x) * THREADS)
-            sums[order[column * n_rows + k]] += table[k];
-        __syncthreads();
-    }
+spread_columns(const double* values, const int* source, const int* order, double* dense,
+               int n_rows) {
+    const Offset rank = thread_index(), first = Offset(blockIdx.y) * n_rows;
+    if (rank >= n_rows) return;
+    dense[first + order[first + rank]] = values[Offset(source[blockIdx.y]) * n_rows + rank];
+}
+
+// Add the columns to the sums, from the first to the last. One thread a row.
+extern "C" __global__ void __launch_bounds__(THREADS)
+add_columns(const double* dense, double* sums, int n_rows, int n_columns) {
+    const Offset row = thread_index();
+    if (row >= n_rows) return;
+    double sum = sums[row];
+    for (Offset column = 0; column < n_columns; ++column) sum += dense[column * n_rows + row];
+    sums[row] = sum;
 }
 
 // destination[from[k]] = to[k]: pairs two permutations, rank by rank.

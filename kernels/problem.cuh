@@ -2,6 +2,10 @@
 // and the key is the one in the engine contract: integer operations only, one key for both zeros.
 // Values are finite; there is no NaN.
 
+struct Key {
+    long long shift, floor;
+};
+
 struct Problem {
     const double* values;  // (tables, rows), each table ascending
     const int* source;     // (columns): the table of each column
@@ -13,8 +17,7 @@ struct Problem {
     unsigned* counts;      // (tiles, DIGITS) scratch, then (DIGITS) totals
     Offset n_rows;
     Offset n_columns;
-    long long key_shift;
-    long long key_floor;
+    Key key;
 
     __device__ const double* table(int column) const { return values + source[column] * n_rows; }
     __device__ int* column_order(int column) const { return order + column * n_rows; }
@@ -23,9 +26,9 @@ struct Problem {
 constexpr long long KEY_MIDDLE = 1LL << 31;
 
 // A key of 32 bits, less `drop`.
-__device__ inline unsigned sort_key(double gap, const Problem& problem, int drop = 0) {
+__device__ inline unsigned sort_key(double gap, const Key& key, int drop = 0) {
     const long long bits = __double_as_longlong(gap), middle = KEY_MIDDLE >> drop;
-    long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> problem.key_shift) - problem.key_floor;
+    long long size = ((bits & 0x7FFFFFFFFFFFFFFFLL) >> key.shift) - key.floor;
     size = min(max(size, 0LL), KEY_MIDDLE - 1) >> drop;
     return unsigned(bits < 0 ? middle - size : middle + size);
 }

@@ -20,7 +20,7 @@ __device__ inline void column_step(const Problem& problem, int column, double* s
         if (i >= tile.n_items || tile.slot(i) >= n_rows) continue;
         const int row = tile.rows[i] = order[tile.slot(i)];
         sums[row] -= table[tile.slot(i)];
-        tile.keys[i] = sort_key(pivot - sums[row], problem);
+        tile.keys[i] = sort_key(pivot - sums[row], problem.key);
     }
 #pragma unroll 1
     for (int pass = 0; pass < PASSES; ++pass) tile.sort_pass(pass);

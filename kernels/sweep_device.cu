@@ -83,7 +83,7 @@ take_out_and_count(const Problem* problems, int column) {
     count_tile(share, 0, [&](Offset k) {
         const int row = order[k];
         const double rest = problem.rests[row] = problem.sums[row] - table[k];
-        return share.keys(0)[k] = sort_key(pivot - rest, problem);
+        return share.keys(0)[k] = sort_key(pivot - rest, problem.key);
     });
 }
 

@@ -24,14 +24,14 @@ def same_as_numpy(call):
 
 
 def measures():
-    """The self-check, then groups, graphs and scores on the device, all on a rank's own GPU."""
+    """The self-check, then tiles, graphs and scores on the device, all on a rank's own GPU."""
     driver = Driver(4, 2**28).install()
     selection.local_rank.set(6)
     same_as_numpy(lambda **on: ra.worst_var(RISKS, 0.9, n_rows=8192, max_sweeps=1, **on))
     same_as_numpy(lambda **on: ra.best_es(RISKS[:3], 0.9, n_rows=2100, max_sweeps=3, **on))
     same_as_numpy(lambda **on: ra.best_rvar(RISKS[:4], 0.8, 0.9, n_rows=99, method="block", **on))
     assert driver.graphs_launched
-    assert "sweep_groups" in driver.executor.log
+    assert "sweep_tiles" in driver.executor.log
     assert driver.contexts == {2}
     return driver
 
@@ -86,7 +86,12 @@ def device_arrays():
 
 def crowded_batch():
     """The matrices of these jobs fit, but not with the scratch of them all."""
-    driver = Driver(1, 2**21).install()
+    driver = Driver(1, 2**28).install()
+    import cupy
+
+    selection.cuda_engine()
+    cupy.get_default_memory_pool().free_all_blocks()
+    cupy.get_default_memory_pool().set_limit(2**21)
     jobs = [
         [
             ra.Job(ra.worst_var, RISKS[:3], 0.9, n_rows=2100, max_sweeps=1, rng=k, backend=backend)

@@ -5,12 +5,12 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._engine import selection
-from gpu_ra._engine.contract import Formula, Key, Slab
-from gpu_ra._engine.kernel_table import TILE
+from gpu_ra._engine.contract import Key, Slab
+from gpu_ra._engine.cuda_engine import CudaEngine
+from gpu_ra._engine.kernel_table import KERNELS, TILE
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._engine.self_check import disagreements
 from tests.emulator.device import EmulatedDevice
@@ -101,15 +101,28 @@ def test_variance_is_accurate_at_1e_minus_14_of_the_squared_mean(backend, rng):
     )
 
 
-@pytest.mark.parametrize("shape", [0.005, 0.02, 0.5, 1, 3, 80, 900, 5000])
-def test_gamma_quantiles_on_the_device(cuda, shape):
-    p, table = (
-        np.append(np.geomspace(1e-15, 0.01, 20), np.linspace(0.02, 0.5, 20)),
-        cuda.xp.empty((1, 80), np.float64),
-    )
-    cuda.fill(table, Formula("gamma", np.array([[shape, 0.0, 1.0]])), p, p)
-    truth = np.append(stats.gamma(shape).ppf(p), stats.gamma(shape).isf(p))
-    assert cuda.download(table)[0] == pytest.approx(truth, rel=1e-11, abs=1e-290)
+def test_the_first_use_check_reaches_every_kernel_and_a_batch():
+    device, grids = EmulatedDevice(), []
+    execute = device.execute
+    device.execute = lambda *launch: (grids.append(launch[:2]), execute(*launch))
+    assert disagreements(CudaEngine(device)) == []
+    assert {kernel for kernel, _ in grids} == KERNELS.keys()
+    assert {
+        ("sweep_in_block", (2, 1)),
+        ("take_out_and_count", (3, 2)),
+        ("sweep_tiles", (3, 2)),
+    } <= {*grids}
+
+
+def test_adding_up_takes_two_launches(emulated):
+    engine = select_engine("cuda")
+    slab = random_slab(engine, TILE + 1, 9)
+    emulated.log.clear()
+    engine.accumulate(slab)
+    assert [entry for entry in emulated.log if entry in KERNELS] == [
+        "spread_columns",
+        "add_columns",
+    ]
 
 
 def test_import_loads_no_heavy_package():

@@ -67,7 +67,7 @@ def test_a_removed_barrier_gives_wrong_results_in_shuffled_order():
 
 def test_a_removed_barrier_is_reported_as_a_race():
     finished = run_sanitized(
-        "thread", [33], "permute.cu", "+= table[k];\n        __syncthreads();", "+= table[k];"
+        "thread", [33], "sweep_tiles.cu", "+= table[k];\n    __syncthreads();", "+= table[k];"
     )
     assert "ThreadSanitizer: data race" in finished.stderr
 

@@ -10,7 +10,7 @@ from gpu_ra._checks import check_count, check_number, check_seed, check_values, 
 from gpu_ra._laws import joint
 from gpu_ra._laws.listing import Listing
 from gpu_ra._laws.portfolio import Portfolio, default_names
-from gpu_ra._matrix.grids import Grid
+from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._types import Floats, Marginals, Seed
 
 _ROWS = 100_000
@@ -69,9 +69,9 @@ def copula_table(
     scores = root @ generator.standard_normal((portfolio.n_risks, size))
     if df is not None:
         scores /= np.sqrt(np.maximum(generator.chisquare(df, size), 1e-300))
-    grid, cells = Grid(0.0, 1.0, 0.0, "midpoint"), np.arange(size, dtype=np.float64)
+    tables = GridValues(portfolio, Grid(0.0, 1.0, 0.0, "midpoint"), size).whole()
     for column, law in zip(scores, portfolio.source, strict=True):
-        column[np.argsort(column, kind="stable")] = grid.table(portfolio.laws[law], cells, size)
+        column[np.argsort(column, kind="stable")] = tables[law]
     if portfolio.given_names is None:
         return scores.T
     columns = dict(zip(portfolio.names, scores, strict=True))

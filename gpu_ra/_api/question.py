@@ -110,8 +110,8 @@ class Question:
     def portfolio(self, cases: Sequence[Case] = ()) -> Portfolio:
         """The laws, read once. Of large samples, only the top that the cases depend on."""
         if self._portfolio is None:
-            top = None
-            if cases and not self._names and all(measure.reads_tail for measure, _ in cases):
+            top = 1.0 if cases and not self._names else None
+            if top and all(measure.reads_tail for measure, _ in cases):
                 top = max(
                     m.tail.mass if isinstance(m, Quantiles) and sense is Sense.WORST else 1.0
                     for m, sense in cases

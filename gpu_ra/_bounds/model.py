@@ -15,9 +15,10 @@ import numpy as np
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.groups import Group
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, GridTables
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.matrix import QuantileMatrix, built
 from gpu_ra._matrix.rearrange import rearrange
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._types import Floats, Integers
 

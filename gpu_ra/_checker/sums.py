@@ -106,10 +106,10 @@ def attained(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Slic
                 known = dict([*known.items()][-8:]) | {
                     risk: _moments(risk, cells, n_cells, kept[orders[k]], effort)
                 }
-            *own, variances = known[risk]
+            *own, variances, n_steps = known[risk]
             both, within = np.array([own, own]), within + variances.sum() / n_cells
             if rounded:  # a tail mean only rises if a cell with a lone step is rounded up
-                lone = np.flatnonzero((own[0] < own[1])[1:-1] & (own[0] == own[1])[:-2]) + 1
+                lone = (n_steps == 1) & (cells > 0) & (cells < n_cells - 1)
                 both[1][:, lone] = own[1][lone]
             for place, top in ((0, False), (-1, True)) if not risk.edges and n_cells > 1 else ():
                 if cells[place] == top * (n_cells - 1) and kept[row := orders[k][place]]:
@@ -144,9 +144,9 @@ def _cells(levels: Any, orders: Sequence[Array]) -> list[tuple[Array, int, Array
 
 
 def _moments(risk: Risk, cells: Array, n_cells: int, kept: Array, effort: Effort) -> Array:
-    """Each cell's least and greatest value, its mean from both sides, and its most variance."""
+    """Each cell's least and greatest value, its mean from both sides, most variance and steps."""
     starts = n_cells - 1 - cells[kept]
-    edges, found = np.union1d(starts, starts + 1), np.zeros((5, cells.size))
+    edges, found = np.union1d(starts, starts + 1), np.zeros((6, cells.size))
     owner, parts = slices([risk], edges / n_cells, effort, wanted=np.isin(edges[:-1], starts))
     firsts = np.flatnonzero(np.diff(owner, prepend=-1))
     need(firsts.size == edges.size - 1, "the cells are too fine for the atoms")
@@ -156,7 +156,8 @@ def _moments(risk: Risk, cells: Array, n_cells: int, kept: Array, effort: Effort
     means = [np.add.reduceat(weights * x, firsts).clip(low, high) for x in parts[3:]]
     squares = np.maximum(*((x - means[0][owner]) ** 2 for x in parts[3:]))
     squares += (parts.high - parts.mean_low) * (parts.mean_high - parts.low)
-    moments = np.array([low, high, *means, np.add.reduceat(weights * squares, firsts)])
+    steps = np.bincount(owner[1:], (np.diff(owner) == 0) & (np.diff(parts.low) != 0), firsts.size)
+    moments = np.array([low, high, *means, np.add.reduceat(weights * squares, firsts), steps])
     found[:, kept] = moments[:, np.searchsorted(edges, starts)]
     return found
 

@@ -6,12 +6,11 @@ Column step
     ``n_rows // 2``. The k-th row of the result takes the k-th value: ``sum = rest + value``.
     Tied rows keep their values, so ties never swap for ever.
 
-Sweep in row groups
-    Sort the rows as a column step on a column of zeros would, and deal them like cards into the
-    fewest groups of at most ``GROUP_ROWS``. Each group then takes a column step on every column in
-    turn, among its own rows and the values that they hold, with its own pivot. Its key has
-    ``GROUP_KEY_DROP`` fewer bits of mantissa. Groups share nothing, so no order of running them
-    can change the result. The rows are added afresh along the way.
+Sweep of a tile
+    A tile is a matrix of at most ``TILE_ROWS`` rows, with values of its own. Its column steps have
+    a key of ``TILE_KEY_DROP`` fewer bits of mantissa. A column that is not yet in the sums may be
+    *added* opposite to them, visiting the rows as another column left them; or *placed* where its
+    seats say. Tiles share nothing, so no order of running them can change the result.
 
 Key
     The sign of a float64, and 31 bits of its exponent and mantissa, cut out with integer
@@ -25,27 +24,32 @@ Shuffle
     from the bottom and the odd ones downward from the top. A cell's
     row depends on (seed, column, rank) alone.
 
+Fill
+    ``_engine/laws.py`` says how a batch of laws is held, and which value a cell takes.
+
 Additions
-    A row is summed from its first column to its last. Moments are summed in tiles of
-    ``LANES * DEPTH`` rows: down each lane, then by halving. The host adds up the tiles.
+    A row is summed from its first column to its last, or in a tile by its steps. Moments are summed
+    in strips of ``LANES * DEPTH`` rows: down each lane, then by halving. The host adds those up.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_ra._types import DeviceArray, Floats, Integers
+from gpu_ra._engine.laws import Cells, Fill
+from gpu_ra._types import DeviceArray, Floats
 
 MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
 
 KEY_MIDDLE = 2**31
 SHUFFLE_ROUNDS, DEALING_ROUND = 3, 1
 LANES, DEPTH = 256, 16
-SEAT_BITS = GROUP_KEY_DROP = 11  # so that a key and a seat fill 32 bits
-GROUP_ROWS = 2**SEAT_BITS
+SEAT_BITS = TILE_KEY_DROP = 11  # so that a key and a seat fill 32 bits
+TILE_ROWS = 2**SEAT_BITS
 
 
 class Key(NamedTuple):
@@ -95,21 +99,22 @@ class Slab:
         )
 
 
-class Seating(NamedTuple):
-    """Rows dealt into groups. Spare seats, at the end of a group, hold row 0 and are never used."""
+class Visit(IntEnum):
+    IN_TURN = -1  #: the column is added, and the rows are visited in their own order
+    NONE = -2  #: the column is placed
 
-    rows: DeviceArray  #: int32 (groups, GROUP_ROWS): the row in each seat
-    seats: DeviceArray  #: int32 (rows,): each row's place in that array
-    running: DeviceArray  #: float64 (groups, GROUP_ROWS): the sums that steps work on
+
+class Tiles(NamedTuple):
+    """Some column steps, to be taken by each of several tiles."""
+
+    #: int32 (steps, 3): each one's line of ``values``; its line of ``seats``; and the line that it
+    #: visits the rows by, which is that one too unless it is added; or a ``Visit``.
+    steps: DeviceArray
+    values: DeviceArray  #: float64 (lines, tiles, rows), ascending within each tile
+    seats: DeviceArray  #: uint16 (columns, tiles, rows): the tile's row that holds its k-th value
+    running: DeviceArray  #: float64 (tiles, rows): the sums that steps work on
     fresh: DeviceArray  #: the same: the sum of the columns that have been stepped
-
-
-class Hands(NamedTuple):
-    """A slab whose values have been dealt to the groups. Its order is unset until ``gather``."""
-
-    slab: Slab
-    seating: Seating
-    cards: Any  #: in the engine's own form
+    key: Key
 
 
 class Moments(NamedTuple):
@@ -119,13 +124,6 @@ class Moments(NamedTuple):
     greatest: float
     mean: float
     variance: float
-
-
-class Formula(NamedTuple):
-    """Tables ``loc + scale * standard quantile``, for an engine to evaluate in place."""
-
-    family: str
-    parameters: Floats  #: (tables, 3): shape, loc, scale
 
 
 class Engine(Protocol):
@@ -143,8 +141,13 @@ class Engine(Protocol):
     def free_bytes(self) -> int:
         """The memory that can still be allocated."""
 
-    def fill(self, tables: DeviceArray, formula: Formula, bottom: Floats, top: Floats) -> None:
-        """Write quantiles at probabilities ``bottom``, then at ``1 - top``, into each table."""
+    def fill(self, out: DeviceArray, request: Fill) -> None:
+        """Write the cells' values into ``out``, which is (columns, runs, length)."""
+
+    def take(
+        self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells
+    ) -> None:
+        """The same from tables that are held. Column j reads ``tables[source[j]]``."""
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         """Put every column in a pseudo-random order. The sums are left stale."""
@@ -155,17 +158,13 @@ class Engine(Protocol):
     def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
         """Take a column step on every column of each slab in turn, ``n_sweeps`` times."""
 
-    def hand_bytes(self, n_rows: int) -> int:
-        """The memory that ``deal`` takes for each column."""
+    def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
+        """Take every tile through its steps."""
 
-    def deal(self, slab: Slab, seating: Seating) -> Hands:
-        """Find the values that each group holds."""
-
-    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
-        """Take some groups of each slab through its columns. The slabs' own sums are not used."""
-
-    def gather(self, hands: Hands) -> None:
-        """Give the slab its new order, once every group has been swept."""
+    def join_tiles(
+        self, order: DeviceArray, seats: DeviceArray, ranks: Cells, first_row: int
+    ) -> None:
+        """Enter tiles in whole columns' orders. Their rows are numbered on from ``first_row``."""
 
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         """Move what row ``old[k]`` holds to row ``new[k]``. The sums are left stale."""
@@ -177,25 +176,18 @@ class Engine(Protocol):
         """Match ascending ``x <= y``: from the last x down, each takes the first free y >= it."""
 
 
-def group_starts(n_rows: int) -> Integers:
-    """How many rows the groups before each one hold, and then all of them."""
-    n_groups = -(-n_rows // GROUP_ROWS)
-    groups = np.arange(n_groups + 1)
-    return np.asarray(groups * (n_rows // n_groups) + np.minimum(groups, n_rows % n_groups))
-
-
-def tile_count(n_rows: int) -> int:
-    """How many tiles the moments are summed in."""
+def strip_count(n_rows: int) -> int:
+    """How many strips the moments are summed in."""
     return -(-n_rows // (LANES * DEPTH))
 
 
-def join_tiles(tiles: Floats, origin: float, n_rows: int) -> Moments:
-    """Moments from each tile's (least, greatest, Σ d, Σ d²), where d = sum - origin."""
+def join_strips(strips: Floats, origin: float, n_rows: int) -> Moments:
+    """Moments from each strip's (least, greatest, Σ d, Σ d²), where d = sum - origin."""
     with np.errstate(over="ignore"):
-        offset = float(tiles[:, 2].sum()) / n_rows
-        square = float(tiles[:, 3].sum()) / n_rows
+        offset = float(strips[:, 2].sum()) / n_rows
+        square = float(strips[:, 3].sum()) / n_rows
     variance = max(square - offset * offset, 0.0) if math.isfinite(square) else math.inf
-    return Moments(float(tiles[:, 0].min()), float(tiles[:, 1].max()), origin + offset, variance)
+    return Moments(float(strips[:, 0].min()), float(strips[:, 1].max()), origin + offset, variance)
 
 
 def shuffle_keys(seed: int, first_column: int, n_columns: int) -> Any:

@@ -11,21 +11,26 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.contract import Formula, Hands, Key, Moments, Seating, Slab
-from gpu_ra._engine.formulas import STANDARD_QUANTILES
-from gpu_ra._engine.kernel_table import DIGITS, PASSES, THREADS, TILE, check_arguments, check_array
-from gpu_ra._types import DeviceArray, Floats
-from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
+from gpu_ra._engine.contract import Key, Moments, Slab, Tiles
+from gpu_ra._engine.kernel_table import (
+    DIGITS,
+    PASSES,
+    THREADS,
+    TILE,
+    UNSCANNED_TILES,
+    check_arguments,
+    check_array,
+)
+from gpu_ra._engine.laws import Cells, Fill, Panels
+from gpu_ra._types import DeviceArray
 
 _MAX_GRID_Y = 65_535
-_UNSCANNED_TILES = 32  # up to here, adding up the counts in every block costs less than a launch
 _SCRATCH_BYTES = 26  # a row
 _FILLING_ROWS = 2**23  # these fill any device, so a larger batch would only take more scratch
 _REMEMBERED_SHAPES = 16
-_GAMMA_SHAPES = (0.01, 1000.0)  # outside these, the kernel's gamma quantile loses digits
+_DENSE_BYTES = 2**28  # of columns that are spread out at once, to be added up
 
 
 class Device(Protocol):
@@ -87,19 +92,27 @@ class CudaEngine:
     def free_bytes(self) -> int:
         return self.device.free_bytes()
 
-    def fill(self, tables: DeviceArray, formula: Formula, bottom: Floats, top: Floats) -> None:
-        shapes, n_rows = formula.parameters[:, 0], tables.shape[1]
-        if formula.family == "gamma" and (shapes != shapes.clip(*_GAMMA_SHAPES)).any():
-            on_host = np.empty(tables.shape)
-            NumpyEngine().fill(on_host, formula, bottom, top)
-            self.xp.copyto(tables, self.upload(on_host))
-            return
-        family = list(STANDARD_QUANTILES).index(formula.family)
-        laws = self.upload(np.column_stack([formula.parameters, special.gammaln(shapes)]))
-        probabilities = self.upload(np.concatenate([bottom, top]))
-        for part, grid in _by_cell(len(shapes), n_rows):
-            arrays = tables[part], laws[part], probabilities
-            self._launch("fill_tables", grid, *arrays, family, bottom.size, n_rows)
+    def fill(self, out: DeviceArray, request: Fill) -> None:
+        laws, source, ends, cells, grid = request
+        if isinstance(laws, Panels):
+            kernel, kinds = "fill_from_panels", "int64 float64 float64 float64 int32 float64"
+            batch = self._addresses(laws, kinds)
+        else:
+            kernel, narrow = "fill_from_samples", laws.values.dtype == np.float32
+            batch = [*self._addresses(laws, f"float{32 if narrow else 64} int64"), narrow]
+        window = [*np.array(grid[:5], dtype=np.float64).view(np.int64), *grid[5:]]
+        for part, shape in _by_cell(len(out), out[0].size, TILE):
+            words = self._words([*self._describe_cells(cells, part), *window, *batch])
+            self._launch(kernel, shape, out[part], source[part], ends[part], words)
+
+    def take(
+        self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells
+    ) -> None:
+        for part, grid in _by_cell(len(out), out[0].size):
+            words = self._words(self._describe_cells(cells, part))
+            self._launch(
+                "take_cells", grid, out[part], tables, source[part], words, tables.shape[1]
+            )
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         keys = self.upload(contract.shuffle_keys(seed, slab.first_column, slab.n_columns))
@@ -108,17 +121,17 @@ class CudaEngine:
             self._launch("shuffle", grid, slab.order[part], keys[part], slab.n_rows, *window)
 
     def accumulate(self, slab: Slab) -> None:
-        arguments = slab.values, slab.source, slab.order, slab.sums, slab.n_rows
-        if slab.n_rows <= TILE:
-            self._launch("accumulate", (1, 1), *arguments, 0, slab.n_columns)
-            return
-        for column in range(slab.n_columns):
-            self._launch("accumulate", _by_row(slab.n_rows), *arguments, column, column + 1)
+        room = min(_DENSE_BYTES, self.free_bytes() // 4) // (8 * slab.n_rows)
+        step = max(1, min(room, slab.n_columns, _MAX_GRID_Y))
+        dense = self.xp.empty((step, slab.n_rows), np.float64)
+        for part in (slab.columns(k, k + step) for k in range(0, slab.n_columns, step)):
+            arrays, shape = (part.values, part.source, part.order), (part.n_rows, part.n_columns)
+            self._launch("spread_columns", _by_row(*shape), *arrays, dense, part.n_rows)
+            self._launch("add_columns", _by_row(part.n_rows), dense, slab.sums, *shape)
 
     def sweep(self, slabs: Sequence[Slab], n_sweeps: int) -> None:
         if short := [self._describe(slab) for slab in slabs if slab.n_rows <= TILE]:
-            problems = self.upload(np.array(short, dtype=np.int64))
-            self._launch("sweep_in_block", (len(short), 1), problems, n_sweeps)
+            self._launch("sweep_in_block", (len(short), 1), self._words(short), n_sweeps)
         tall = [slab for slab in slabs if slab.n_rows > TILE]
         for batch in _batches(tall, self.free_bytes() // 2 if len(tall) > 1 else 0):
             scratch = [self._scratch(slab.n_rows) for slab in batch]
@@ -126,33 +139,22 @@ class CudaEngine:
             self._sweep_tall(*self._plan(batch, scratch), n_columns, n_sweeps)
             del scratch  # before the next batch takes its own
 
-    def hand_bytes(self, n_rows: int) -> int:
-        return 8 * TILE * -(-n_rows // TILE)
+    def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
+        for start in range(0, len(batch), _MAX_GRID_Y):
+            some, kinds = batch[start : start + _MAX_GRID_Y], "int32 float64 uint16 float64 float64"
+            problems = [
+                [*self._addresses(x[:5], kinds), len(x.steps), *x.running.shape, *x.key]
+                for x in some
+            ]
+            grid = max(len(tiles.running) for tiles in some), len(some)
+            self._launch("sweep_tiles", grid, self._words(problems))
 
-    def deal(self, slab: Slab, seating: Seating) -> Hands:
-        ranks, seats = cards = self.xp.empty((2, slab.n_columns, seating.rows.size), np.int32)
-        n_passes = -(-(slab.n_rows - 1).bit_length() // 8)
-        for part, grid in _by_cell(slab.n_columns, slab.n_rows):
-            self._launch(
-                "deal_ranks", grid, slab.order[part], seating.seats, ranks[part], slab.n_rows
-            )
-            hands = len(seating.rows), grid[1]
-            self._launch("sort_hands", hands, ranks[part], seats[part], slab.n_rows, n_passes)
-        return Hands(slab, seating, cards)
-
-    def sweep_groups(self, batch: Sequence[Hands], groups: slice) -> None:
-        problems = []
-        for slab, seating, cards in batch:
-            arrays = cards[0], cards[1], seating.rows, seating.running, seating.fresh
-            span = groups.indices(len(seating.rows))[:2]
-            problems.append([*self._describe(slab), *map(self.device.address, arrays), *span])
-        for start in range(0, len(problems), _MAX_GRID_Y):
-            table = np.array(problems[start : start + _MAX_GRID_Y], dtype=np.int64)
-            grid = int((table[:, -1] - table[:, -2]).max()), len(table)
-            self._launch("sweep_groups", grid, self.upload(table))
-
-    def gather(self, hands: Hands) -> None:
-        return None  # the sweep wrote the order
+    def join_tiles(
+        self, order: DeviceArray, seats: DeviceArray, ranks: Cells, first_row: int
+    ) -> None:
+        for part, grid in _by_cell(len(seats), seats[0].size):
+            arrays = order[part], seats[part], self._words(self._describe_cells(ranks, part))
+            self._launch("join_tiles", grid, *arrays, order.shape[1], first_row)
 
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         destination = self._pair_up(old, new)
@@ -160,10 +162,10 @@ class CudaEngine:
             self._launch("move_rows", grid, slab.order[part], destination, slab.n_rows)
 
     def moments(self, sums: DeviceArray) -> Moments:
-        tiles = self.xp.empty((contract.tile_count(sums.size), 4), np.float64)
-        self._launch("tile_moments", (len(tiles), 1), sums, tiles, sums.size)
+        strips = self.xp.empty((contract.strip_count(sums.size), 4), np.float64)
+        self._launch("strip_moments", (len(strips), 1), sums, strips, sums.size)
         origin = float(self.download(sums[:1])[0])
-        return contract.join_tiles(self.download(tiles), origin, sums.size)
+        return contract.join_strips(self.download(strips), origin, sums.size)
 
     def match(self, x: DeviceArray, y: DeviceArray) -> DeviceArray:
         scratch = [self._scratch(x.size) for _ in range(2)]
@@ -201,7 +203,7 @@ class CudaEngine:
 
     def _sort_column(self, problems: Any, grid: tuple[int, int], column: int, step: bool) -> None:
         """Sort a column's order: as a column step, or else by keys already in the scratch."""
-        scanned = grid[0] > _UNSCANNED_TILES
+        scanned = grid[0] > UNSCANNED_TILES
         for digit in range(PASSES):
             if step and digit == 0:
                 self._launch("take_out_and_count", grid, problems, column)
@@ -232,19 +234,30 @@ class CudaEngine:
     ) -> tuple[Any, tuple[int, int]]:
         rows = [self._describe(*pair) for pair in zip(slabs, scratch, strict=True)]
         n_tiles = -(-max(slab.n_rows for slab in slabs) // TILE)
-        return self.upload(np.array(rows, dtype=np.int64)), (n_tiles, len(slabs))
+        return self._words(rows), (n_tiles, len(slabs))
 
     def _describe(self, slab: Slab, scratch: _Scratch | None = None) -> list[int]:
         """A ``Problem``, as kernels/problem.cuh lays it out."""
-        arrays = [
-            check_array(slab.values, "float64"),
-            check_array(slab.source, "int32"),
-            check_array(slab.order, "int32"),
-            check_array(slab.sums, "float64"),
-        ]
-        addresses = [self.device.address(array) for array in (*arrays, *(scratch or ()))]
+        arrays = slab.values, slab.source, slab.order, slab.sums
+        addresses = self._addresses(arrays, "float64 int32 int32 float64")
+        addresses += map(self.device.address, scratch or ())
         unused = [0] * (8 - len(addresses))
         return [*addresses, *unused, slab.n_rows, slab.n_columns, *slab.key]
+
+    def _describe_cells(self, cells: Cells, columns: slice) -> list[int]:
+        """As kernels/cells.cuh lays them out."""
+        return [
+            *self._addresses([cells.starts[columns]], "int64"),
+            cells.starts.shape[1],
+            *cells[1:],
+        ]
+
+    def _addresses(self, arrays: Sequence[DeviceArray], kinds: str) -> list[int]:
+        each = zip(arrays, kinds.split(), strict=True)
+        return [self.device.address(check_array(array, kind)) for array, kind in each]
+
+    def _words(self, fields: Any) -> DeviceArray:
+        return self.upload(np.array(fields, dtype=np.int64))
 
     def _launch(self, kernel: str, grid: tuple[int, int], *arguments: Any) -> None:
         if min(grid) > 0:  # CuPy would run one block for a grid of none
@@ -271,7 +284,9 @@ def _by_row(n_rows: int, n_columns: int = 1) -> tuple[int, int]:
     return -(-n_rows // THREADS), n_columns
 
 
-def _by_cell(n_columns: int, n_rows: int) -> Iterator[tuple[slice, tuple[int, int]]]:
+def _by_cell(
+    n_columns: int, n_rows: int, per_block: int = THREADS
+) -> Iterator[tuple[slice, tuple[int, int]]]:
     for start in range(0, n_columns, _MAX_GRID_Y):
         stop = min(start + _MAX_GRID_Y, n_columns)
-        yield slice(start, stop), _by_row(n_rows, stop - start)
+        yield slice(start, stop), (-(-n_rows // per_block), stop - start)

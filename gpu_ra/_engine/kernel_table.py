@@ -14,6 +14,7 @@ THREADS = 256
 TILE = 2048
 DIGITS = 256
 PASSES = 4
+UNSCANNED_TILES = 32  # up to here, adding up the counts in every block costs less than a launch
 
 #: A kernel's file, and its parameters: "int", or the element type of an array.
 KERNELS = {
@@ -23,16 +24,18 @@ KERNELS = {
     "scan_counts": ("sweep_device.cu", "int64 int"),
     "scatter_digits": ("sweep_device.cu", "int64 int int int"),
     "scatter_and_put_back": ("sweep_device.cu", "int64 int int"),
-    "deal_ranks": ("sweep_groups.cu", "int32 int32 int32 int"),
-    "sort_hands": ("sweep_groups.cu", "int32 int32 int int"),
-    "sweep_groups": ("sweep_groups.cu", "int64"),
+    "sweep_tiles": ("sweep_tiles.cu", "int64"),
+    "take_cells": ("sweep_tiles.cu", "float64 float64 int32 int64 int"),
+    "join_tiles": ("sweep_tiles.cu", "int32 uint16 int64 int int"),
     "shuffle": ("permute.cu", "int32 uint32 int int int"),
-    "accumulate": ("permute.cu", "float64 int32 int32 float64 int int int"),
+    "spread_columns": ("permute.cu", "float64 int32 int32 float64 int"),
+    "add_columns": ("permute.cu", "float64 float64 int int"),
     "pair_up": ("permute.cu", "int32 int32 int32 int"),
     "move_rows": ("permute.cu", "int32 int32 int"),
-    "tile_moments": ("moments.cu", "float64 float64 int"),
+    "strip_moments": ("moments.cu", "float64 float64 int"),
     "bracket_depths": ("match.cu", "float64 float64 uint32 uint32 int32 int32 int"),
-    "fill_tables": ("fill.cu", "float64 float64 float64 int int int"),
+    "fill_from_panels": ("fill.cu", "float64 int32 float64 int64"),
+    "fill_from_samples": ("fill.cu", "float64 int32 float64 int64"),
 }
 
 

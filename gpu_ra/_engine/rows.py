@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpu_ra._engine.contract import GROUP_ROWS, Engine, Key, Seating, Slab
+from gpu_ra._engine.contract import Engine, Key, Slab
 from gpu_ra._types import DeviceArray
 
 
@@ -17,18 +17,6 @@ def by_descending(
     zeros, source = xp.zeros((1, values.size), np.float64), xp.zeros(1, np.int32)
     engine.sweep([Slab(zeros, source, rows[None], values, key)], 1)
     return rows
-
-
-def seat_rows(engine: Engine, sums: DeviceArray, key: Key) -> Seating:
-    """Deal the rows into groups, in order of their sums."""
-    xp, n_groups = engine.xp, -(-sums.size // GROUP_ROWS)
-    ranked, dealt = by_descending(engine, sums, key), xp.zeros(n_groups * GROUP_ROWS, np.int32)
-    xp.copyto(dealt[: sums.size], ranked)
-    rows = xp.ascontiguousarray(dealt.reshape(GROUP_ROWS, n_groups).T)
-    places = xp.ascontiguousarray(xp.arange(rows.size, dtype=np.int32).reshape(rows.shape).T)
-    seats = xp.empty(sums.size, np.int32)
-    xp.put(seats, ranked, places.reshape(-1)[: sums.size])
-    return Seating(rows, seats, xp.take(sums, rows), xp.zeros(rows.shape, np.float64))
 
 
 def mean_of_greatest(engine: Engine, sums: DeviceArray, share: float) -> float:

@@ -1,66 +1,112 @@
 """An engine against the NumPy engine, on inputs that reach every kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from gpu_ra._engine.contract import Engine, Formula, Key, Slab
-from gpu_ra._engine.formulas import STANDARD_QUANTILES
-from gpu_ra._engine.kernel_table import TILE
-from gpu_ra._engine.rows import seat_rows
+from gpu_ra._engine import laws
+from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Slab, Tiles
+from gpu_ra._engine.kernel_table import TILE, UNSCANNED_TILES
+from gpu_ra._engine.laws import Cells, Fill, Panels, Samples, Window
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
-QUICK_SIZES = (33, 2 * TILE + 1)
+QUICK_SIZES = (33, 2 * TILE + 1, UNSCANNED_TILES * TILE + 1)
 THOROUGH_SIZES = (1, 31, 33, TILE - 1, TILE, TILE + 1, 5 * TILE + 7, 300 * TILE + 1)
+_MOST_CELLS = 3 * TILE  # a fill of more takes no other path
+
+Results = Iterator[tuple[str, list[Any]]]
 
 
 def disagreements(engine: Engine, sizes: Sequence[int] = QUICK_SIZES) -> list[str]:
     """The operations whose results differ from the NumPy engine's, with the size at which."""
     faults = []
-    for n_rows in sizes:
-        expected, found = _exercise(NumpyEngine(), n_rows), _exercise(engine, n_rows)
-        for name, truth in expected.items():
-            tolerance = 1e-11 if name.startswith("fill") else 0.0
-            if not np.allclose(found[name], truth, rtol=tolerance, atol=0.0):
+    for n_rows, exercise in product(sizes, (_columns, _tiles, _fills)):
+        both = zip(exercise(NumpyEngine(), n_rows), exercise(engine, n_rows), strict=True)
+        for (name, truth), (_, found) in both:
+            if not all(map(np.array_equal, truth, map(engine.download, found))):
                 faults.append(f"{name} at {n_rows} rows")
-    return faults
+    return list(dict.fromkeys(faults))
 
 
-def _exercise(engine: Engine, n_rows: int) -> dict[str, Any]:
-    """Each step starts from clean data, so that one fault cannot send the next out of bounds."""
+def _tables(n_rows: int) -> tuple[np.random.Generator, Any, Key]:
     rng = np.random.default_rng(n_rows)
     tied = np.round(rng.normal(size=n_rows)) * 0.5  # with zeros of both signs
     values = np.sort([rng.pareto(0.8, n_rows), tied, rng.normal(size=n_rows)])
-    order = rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (3, 1)), axis=1)
-    sums = np.bincount(order.ravel(), values.ravel())
-    key = Key.up_to(3 * abs(values).max(), fine=n_rows % 3 == 0)
-    results: dict[str, Any] = {}
+    return rng, values, Key.up_to(3 * abs(values).max(), fine=n_rows % 3 == 0)
 
-    def check(name: str, method: Any, *arguments: Any) -> None:
+
+def _columns(engine: Engine, n_rows: int) -> Results:
+    """Each step starts from clean data, so that one fault cannot send the next out of bounds."""
+    rng, values, key = _tables(n_rows)
+    order = rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (3, 1)), axis=1)
+    sums, first, second = np.bincount(order.ravel(), values.ravel()), *map(engine.upload, order[:2])
+
+    def clean() -> Slab:
         arrays = values, np.arange(3, dtype=np.int32), order.copy(), sums.copy()
         table, source, rows, totals = map(engine.upload, arrays)
-        method(Slab(table, source, rows, totals, key), *arguments)
-        results[name] = np.append(engine.download(rows), engine.download(totals))
+        return Slab(table, source, rows, totals, key)
 
-    def sweep_groups(slab: Slab) -> None:
-        hands = engine.deal(slab, seating := seat_rows(engine, slab.sums, key))
-        for turn in (slice(1), slice(1, None)):
-            engine.sweep_groups([hands], turn)
-        engine.gather(hands)
-        engine.xp.copyto(slab.sums, engine.xp.take(seating.fresh, seating.seats))
-
-    check("shuffle", engine.shuffle, 7)
-    check("accumulate", engine.accumulate)
-    check("sweep", lambda slab: engine.sweep([slab], 2))  # the second is replayed
-    check("sweep_groups", sweep_groups)
-    check("move_rows", engine.move_rows, engine.upload(order[0]), engine.upload(order[1]))
-    results["moments"] = engine.moments(engine.upload(sums))
+    engine.shuffle(slab := clean(), 7)
+    yield "shuffle", [slab.order]
+    engine.accumulate(slab := clean())
+    yield "accumulate", [slab.sums]
+    engine.sweep(batch := [clean().columns(0, 2), clean().columns(2, 3)], 2)  # one is replayed
+    yield "sweep", [array for slab in batch for array in (slab.order, slab.sums)]
+    engine.move_rows(slab := clean(), first, second)
+    yield "move_rows", [slab.order]
+    yield "moments", [engine.upload(np.array(engine.moments(engine.upload(sums))))]
     above = np.sort(values[1] + np.round(values[0]))
-    results["match"] = engine.download(engine.match(engine.upload(values[1]), engine.upload(above)))
-    p = np.geomspace(1e-12, 0.4, min(n_rows, 40))
-    for family in STANDARD_QUANTILES:
-        tables = engine.xp.empty((2, 2 * p.size), np.float64)
-        engine.fill(tables, Formula(family, np.array([[0.7, 0, 2], [2.5, 0, 1]])), p, p)
-        results[f"fill {family}"] = engine.download(tables)
-    return results
+    yield "match", [engine.match(engine.upload(values[1]), engine.upload(above))]
+
+
+def _tiles(engine: Engine, n_rows: int) -> Results:
+    (rng, values, key), xp = _tables(n_rows := min(n_rows, _MOST_CELLS)), engine.xp
+    size, spare = divmod(n_rows, n_tiles := -(-n_rows // TILE_ROWS))
+    starts = engine.upload(rng.permuted(np.tile(np.arange(n_tiles), (3, 1)), axis=1))
+    cells, cut = Cells(starts, size, n_tiles, size // 3, spare), xp.zeros((3, n_tiles, size))
+    engine.take(cut, engine.upload(values), engine.upload(np.array([2, 0, 1], np.int32)), cells)
+    yield "take", [cut]
+    start, sweep = [[1, 2, -1], [0, 0, 2], [2, 1, 0]], [[0, 0, 0], [2, 1, -2], [1, 2, 2]]
+    batch = []
+    for steps in (start + sweep, start[:2]):
+        seats, (running, fresh) = xp.zeros(cut.shape, np.uint16), xp.zeros((2, n_tiles, size))
+        batch.append(
+            Tiles(engine.upload(np.array(steps, np.int32)), cut, seats, running, fresh, key)
+        )
+    engine.sweep_tiles(batch)
+    yield "sweep_tiles", [array for x in batch for array in (x.seats, x.running, x.fresh)]
+    engine.join_tiles(order := xp.zeros((3, n_rows), np.int32), batch[0].seats, cells, 5)
+    yield "join_tiles", [order]
+
+
+def _fills(engine: Engine, n_rows: int) -> Results:
+    """Edges fall on cells' edges, between them, and several to a cell."""
+    rng, n_cells = np.random.default_rng(n_rows), 2 * (length := min(n_rows, _MOST_CELLS)) + 3
+    edges = np.append(rng.integers(n_cells, size=(4, 6)) / n_cells, rng.random((4, 34)) ** 4, 1)
+    edges, least = np.sort(edges), rng.normal(size=160)
+    polynomials = rng.normal(size=(160, laws.POLYNOMIAL_SIZE)) / 4
+    polynomials[:, 0], polynomials[:, laws.CENTRE], polynomials[:, laws.SCALE] = least + 1, 0.2, 1.5
+    halves, fits = np.arange(0, 161, 40), np.where(rng.random(160) < 0.7, np.arange(160), -1)
+    held = np.sort(np.append(rng.normal(size=5 * n_cells), [1e-42, -1e-42]))
+    layout = np.array([[0, held.size, held.size, 1], [2, n_cells, 2 * n_cells, -1]])
+
+    def panels(fits: Any) -> Panels:
+        arrays = halves, edges.ravel(), least, least + 2 * (fits >= 0), fits.astype(np.int32)
+        return Panels(*map(engine.upload, (*arrays, polynomials)))
+
+    narrow = held.astype(np.float32 if n_rows % 2 else np.float64)
+    batches: list[tuple[Panels | Samples, bool]] = [
+        (panels(fits), False),
+        (panels(np.full(160, -1)), True),
+        (Samples(engine.upload(narrow), engine.upload(layout)), False),
+    ]
+    source, ends = map(engine.upload, (np.array([1, -1, 0], np.int32), rng.normal(size=(3, 2))))
+    cells = Cells(engine.upload(np.array([[0, 1], [0, 0], [1, 0]])), length, 2, length // 2, 3)
+    for (batch, steps_up), kind in product(batches, (laws.LOWER, laws.UPPER, laws.MEAN)):
+        window = Window(0.0, 1.0, 0.0, float(n_cells), n_cells / 2, kind, steps_up)
+        engine.fill(
+            out := engine.xp.zeros((3, 2, length)), Fill(batch, source, ends, cells, window)
+        )
+        yield f"fill from {type(batch).__name__.lower()}", [out]

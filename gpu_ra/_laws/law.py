@@ -85,10 +85,6 @@ class Law(ABC):
     def traits(self) -> Traits:
         return Traits()
 
-    def is_slow(self) -> bool:
-        """Whether a quantile takes a search, so that many are better interpolated."""
-        return False
-
     def horizon(self, top: bool = True) -> Horizon:
         """The mass at one end within which the law is an assumption and not data."""
         return Horizon()
@@ -114,6 +110,10 @@ class Law(ABC):
     def breaks(self, top: bool = False) -> Floats:
         """The probabilities at which the quantile function is known to jump."""
         return np.empty(0)
+
+    def kinks(self, top: bool) -> Floats:
+        """Those, and where it is known to bend sharply, in no order; of a stack, by rows."""
+        return self.breaks(top)
 
     def least_depth(self, top: bool) -> Any:
         """The least probability at which the quantile function can be trusted."""
@@ -173,23 +173,6 @@ class Law(ABC):
             high = np.fmax(np.fmin(value + slack, most), least)
         return Estimate(np.clip(value, least, most), low, high)
 
-    def cell_means(self, edges: Floats, top: bool) -> Floats:
-        """The means between ascending probabilities, of a law whose own mean is finite."""
-        with np.errstate(all="ignore"):
-            near = self.quantile(edges if self.smooth else edges[:-1], top, not top)
-            far = near[1:] if self.smooth else self.quantile(edges[1:], top, top)
-            least, most = np.minimum(near[: far.size], far), np.maximum(near[: far.size], far)
-            rising = np.flatnonzero(least < most)
-            if 2 * rising.size < least.size:
-                areas = self.integral(edges[rising], edges[rising + 1], top)[0]
-            else:
-                areas = self.cell_areas(edges, top)[rising]
-            least[rising] = np.clip(areas / np.diff(edges)[rising], least[rising], most[rising])
-        return np.asarray(least)
-
-    def cell_areas(self, edges: Floats, top: bool) -> Floats:
-        return np.diff(self.integral(edges[0], edges, top)[0])
-
     def excess(self, x: Any, top: bool = True) -> Floats:
         """E (X - x)₊, or E (x - X)₊ from the bottom."""
         mass = self.beyond(x, top, inclusive=False)
@@ -236,6 +219,11 @@ class Law(ABC):
         return self
 
 
+def stacked(laws: Sequence[Law]) -> Law:
+    """Laws of one kind, as one."""
+    return laws[0].stack(laws) if len(laws) > 1 else laws[0]
+
+
 class Negated(Law):
     """The law of -X."""
 
@@ -265,9 +253,6 @@ class Negated(Law):
     def kind(self) -> Hashable:
         return Negated, self._law.kind()
 
-    def is_slow(self) -> bool:
-        return self._law.is_slow()
-
     def stack(self, laws: Sequence["Negated"]) -> Law:
         return Negated(self._law.stack([law._law for law in laws]))
 
@@ -280,6 +265,9 @@ class Negated(Law):
 
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(not top)
+
+    def kinks(self, top: bool) -> Floats:
+        return self._law.kinks(not top)
 
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(not top)

@@ -12,7 +12,7 @@ import numpy as np
 from gpu_ra._checks import naming
 from gpu_ra._laws.composite.enclosed import Enclosed
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Estimate, Horizon, Law
+from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.parametric.families import Family
@@ -82,6 +82,29 @@ class Portfolio:
     def enclosed(self) -> bool:
         """Whether some law is only known to lie between two others."""
         return any(isinstance(law, Enclosed) for law in self.laws)
+
+    @cached_property
+    def least_depth(self) -> float:
+        """The least probability, from either end, at which every law can be trusted."""
+        return float(
+            max(np.max(x.least_depth(top)) for _, x in self._stacks for top in (False, True))
+        )
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Each law's, from above."""
+        return np.array([sum(law.variance()) * (1 + allowances.SUM_ERROR) for law in self.laws])
+
+    @cached_property
+    def by_count(self) -> list[tuple["Portfolio | None", Integers]]:
+        """Laws that equally many risks have, or ``None`` for all; and each one's risks."""
+        risks, found = np.argsort(self.source, kind="stable"), list[tuple[Any, Integers]]()
+        for count in (counts := np.unique(self.counts)):
+            laws = [self.laws[k] for k in np.flatnonzero(self.counts == count)]
+            some = Portfolio(laws, np.arange(len(laws)), None) if counts.size > 1 else None
+            own = risks[self.counts[self.source[risks]] == count]
+            found.append((some, own.reshape(len(laws), -1)))
+        return found
 
     def horizon(self, top: bool = True) -> Horizon:
         return Horizon.widest(law.horizon(top) for law in self.laws)
@@ -191,11 +214,7 @@ class Portfolio:
         groups = defaultdict(list)
         for k, law in enumerate(self.laws):
             groups[law.kind()].append(k)
-        stacks = []
-        for rows in groups.values():
-            first, laws = self.laws[rows[0]], [self.laws[k] for k in rows]
-            stacks.append((np.array(rows), first.stack(laws) if len(laws) > 1 else first))
-        return stacks
+        return [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in groups.values()]
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:
         arrays = [np.atleast_2d(np.asarray(x, dtype=np.float64)) for x in arguments]

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_ra._matrix.grids import StoredTables
 from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._types import Floats
 
 

@@ -34,7 +34,6 @@ class Descent:
     variances: list[float] = field(default_factory=list)
     sweeps: int = 0
     stop_reason: str = ""
-    grouped: bool = False  #: whether the next sweep is in row groups
 
 
 class Checkpoint:
@@ -71,7 +70,9 @@ class Checkpoint:
             number = self._saved[name]["number"] if name in self._saved else None
             # Another release may have given the name to a matrix of another shape.
             if number is not None and self._archive.lines(f"order{number}", "<i4").shape == shape:
-                descent = Descent(**self._saved[name]["state"])
+                state = dict(self._saved[name]["state"])
+                state.pop("grouped", None)  # whole columns go on from 114ec4a's row groups
+                descent = Descent(**state)
                 store.arrange(self._archive.orders(f"order{number}", shape))
                 sums = self._archive.vector(f"sums{number}", "<f8").reshape(store.n_rows)
                 own = np.array(store.engine.download(store.sums))
@@ -120,6 +121,8 @@ class Checkpoint:
                     self._archive.lines(f"sums{saved['number']}", "<f8"),
                 )
         for store, (name, descent) in list(self._live.items()):
+            if not descent.scores:
+                continue
             order = Lines((store.n_columns, store.n_rows), "<i4", store.orders())
             entries[name] = (
                 asdict(descent),

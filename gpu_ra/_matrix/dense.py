@@ -11,10 +11,10 @@ import numpy as np
 from gpu_ra._checks import check_values, naming, to_host
 from gpu_ra._engine.selection import on_gpu, select_engine
 from gpu_ra._io.spill import SpillArray, TooLargeError
-from gpu_ra._matrix.grids import LARGEST, StoredTables
 from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW, Demand, place
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import LARGEST, StoredTables
 from gpu_ra._tables.frames import is_frame, risks_of
 from gpu_ra._types import DeviceArray
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from gpu_ra._engine.contract import Key, Moments
 from gpu_ra._engine.rows import mean_of_greatest
-from gpu_ra._matrix import blocks, groups
+from gpu_ra._matrix import blocks, tiles
 from gpu_ra._matrix.checkpoint import Descent
-from gpu_ra._matrix.grids import Tables
+from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Sweeps, Task, together
 from gpu_ra._types import EPSILON, Integers
 
@@ -27,7 +28,6 @@ OBJECTIVES: dict[str, Callable[[Moments], float]] = {
 }
 HALTED = "halted"
 _MAX_SWEEPS = 1000
-_GROUP_GAIN = 0.3  # of the way to the floor; groups that gain less are about to stall
 _VARIANCE_GAIN = 1e-9
 _CELLS_AT_ONCE = 2**26  # restarts run together up to this many cells
 
@@ -55,6 +55,12 @@ class Goal:
     packs: bool = False
     #: Told of the score after each round.
     watch: Callable[[float], None] | None = None
+
+    @property
+    def aim(self) -> Aim:
+        if self.objective == "variance":
+            return Aim()
+        return Aim(self.floor, True) if self.objective == "max" else Aim(-self.floor)
 
     def judge(self, store: Store) -> tuple[float, float]:
         """The score, and the variance."""
@@ -84,29 +90,31 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], bool]
+    run: Run, name: str, store: Store, goal: Goal, start: Callable[[Store], None] | int
 ) -> Task[Outcome]:
     """Improve the arrangement that ``start`` sets. The final score is from fresh row sums.
 
-    ``start`` says whether it shuffled. Groups of rows then do the bulk, and whole columns finish.
+    Given a seed in its place, a large matrix starts in tiles, and a small one is shuffled.
     """
     store.key = Key.up_to(store.magnitude, fine=goal.objective == "variance")
     descent = run.follow(name, store)
     max_sweeps = run.settings.max_sweeps or _MAX_SWEEPS
     if descent.stop_reason == HALTED:
         descent.stop_reason = ""
-    if not descent.scores:
-        descent.grouped = start(store) and groups.suits(store)
-        _record(descent, goal, store)
-    elif descent.stop_reason:  # a proof never rests on sums that were read from a file
-        store.resum()
+    if descent.scores and descent.stop_reason:
+        store.recheck()  # a proof never rests on sums that were read from a file
+    elif not descent.scores:
+        yield from _start(run, store, goal, start, descent)
+        if descent.sweeps:
+            descent.stop_reason = _stop_reason(descent, goal, max_sweeps, first=True) or (
+                run.halted() and HALTED
+            )
     variances = store.table_variances()[store.source] if goal.method == "block" else None
     while not descent.stop_reason:
-        n_sweeps = 1 if descent.grouped else min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
-        yield [Sweeps(store, n_sweeps, descent.grouped)]
+        n_sweeps = min(goal.sweeps_per_round, max_sweeps - descent.sweeps)
+        yield [Sweeps(store, n_sweeps)]
         descent.sweeps += n_sweeps
-        fresh = descent.grouped or variances is not None or _may_have_drifted(store, goal, descent)
-        if fresh and not descent.grouped:
+        if fresh := variances is not None or _may_have_drifted(store, goal, descent):
             store.resum()
         if variances is not None:
             rng = np.random.default_rng([run.settings.seed, descent.sweeps])
@@ -116,12 +124,28 @@ def descend(
         if goal.watch:
             goal.watch(descent.scores[-1])
         descent.stop_reason = _stop_reason(descent, goal, max_sweeps) or (run.halted() and HALTED)
-        last_next = descent.sweeps + 1 >= max_sweeps
-        descent.grouped = descent.grouped and not last_next and _groups_pay(descent, goal)
         if descent.stop_reason and not fresh:
             store.resum()
             descent.scores[-1], descent.variances[-1] = goal.judge(store)
+    store.rest()
     return Outcome(store, descent)
+
+
+def _start(
+    run: Run, store: Store, goal: Goal, start: Callable[[Store], None] | int, descent: Descent
+) -> Task[None]:
+    """Tiles are never whole before their sweep, so its score stands for their start's too."""
+    if not isinstance(start, int):
+        start(store)
+    elif not (start == run.settings.seed and goal.packs and pack(store)):
+        if tiles.suit(store.n_rows, store.n_columns):
+            store.tile(goal.aim, start)
+            yield [Sweeps(store, 1, tiled=True)]
+            descent.sweeps = 1
+            _record(descent, goal, store)
+        else:
+            store.shuffle(start)
+    _record(descent, goal, store)
 
 
 def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -> Task[Outcome]:
@@ -136,13 +160,7 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
     def restart(k: int) -> Task[Outcome]:
         store = unused.pop() if unused else run.store(tables, source, engine)
         seed = run.settings.seed + k * 0x632BE59BD9B4E019
-
-        def start(store: Store) -> bool:
-            if shuffled := not (goal.packs and k == 0 and pack(store)):
-                store.shuffle(seed)
-            return shuffled
-
-        return descend(run, f"{name}, start {k}", store, goal, start)
+        return descend(run, f"{name}, start {k}", store, goal, seed)
 
     best: list[Outcome] = []
     for start in range(0, restarts, at_once):
@@ -159,24 +177,16 @@ def _record(descent: Descent, goal: Goal, store: Store) -> None:
     descent.variances.append(variance)
 
 
-def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int) -> str:
+def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int, first: bool = False) -> str:
     *earlier, score = descent.scores
     if score <= max(goal.enough, goal.floor):
         return "target reached"
     least_gain = goal.patience * (score - goal.floor) if math.isfinite(goal.floor) else 0.0
     gaining = min(earlier) - score > max(least_gain, goal.least_gain)
     evening = descent.variances[-1] < (1 - _VARIANCE_GAIN) * min(descent.variances[:-1])
-    if not (gaining or descent.grouped or (goal.thorough and evening)):
+    if not (gaining or first or (goal.thorough and evening)):
         return "no further gain"
     return "max_sweeps" if descent.sweeps >= max_sweeps else ""
-
-
-def _groups_pay(descent: Descent, goal: Goal) -> bool:
-    """Whether the last sweep in groups gained enough for another. Whole columns then finish."""
-    before, score = min(descent.scores[:-1]), descent.scores[-1]
-    if math.isfinite(goal.floor):
-        return before - score > max(_GROUP_GAIN * (before - goal.floor), goal.least_gain)
-    return descent.variances[-1] < (1 - _GROUP_GAIN) * min(descent.variances[:-1])
 
 
 def _may_have_drifted(store: Store, goal: Goal, descent: Descent) -> bool:

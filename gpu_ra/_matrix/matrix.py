@@ -13,11 +13,12 @@ from gpu_ra._io import export
 from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._laws.portfolio import Portfolio, default_names
 from gpu_ra._matrix.archive import Archive, Lines, save_archive, write_archive
-from gpu_ra._matrix.grids import GRIDS, Grid, GridTables, StoredTables
+from gpu_ra._matrix.grids import GRIDS, Grid
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables, StoredTables
 from gpu_ra._options import Settings
 from gpu_ra._types import Floats, Integers, Marginals, PathLike, Seed
 

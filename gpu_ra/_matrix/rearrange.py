@@ -119,9 +119,8 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     score_as_given = OBJECTIVES[goal.objective](store.engine.moments(sums))
     outcome = yield from best_descent(run, "shuffled", store, goal, run.settings.restarts or 1)
 
-    def as_given(store: Store) -> bool:
+    def as_given(store: Store) -> None:
         store.arrange(given.orders())
-        return False
 
     if outcome.score > score_as_given:
         outcome = yield from descend(run, "as given", outcome.store, goal, as_given)

@@ -16,9 +16,9 @@ from gpu_ra._checks import warn_caller
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._matrix.checkpoint import Checkpoint, Descent
-from gpu_ra._matrix.grids import Tables
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Task, sweep_all
 from gpu_ra._options import Options, Settings
 from gpu_ra._types import Integers

@@ -8,19 +8,27 @@ import numpy as np
 
 from gpu_ra._engine.contract import Engine, Key, Slab
 from gpu_ra._io.spill import SpillArray, TooLargeError
-from gpu_ra._matrix.grids import StoredTables, Tables
+from gpu_ra._matrix.cuts import Aim, cut
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.tables import StoredTables, Tables
+from gpu_ra._matrix.tiles import Tiling
 from gpu_ra._numerics import allowances
-from gpu_ra._types import DeviceArray, Floats, Integers
+from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
 
 Operation = Callable[[Slab], None]
 
 _CHUNK_BYTES = 2**22
+_WORK_BYTES = {"cuda": 2**29, "cpu": 2**24, "numpy": 2**24}  # of values that are used once
+_TILE_BYTES = 2**29  # of host memory; more makes tiles no quicker
 
 
 class Store:
-    """Column ``j`` arranges the table ``source[j]``. Its order is unset until it is given one."""
+    """Column ``j`` arranges the table ``source[j]``. Its order is unset until it is given one.
+
+    Orders and values take no memory before they are needed. While there is a ``tiling``, it has the
+    arrangement, and whole columns' orders are written from it on demand.
+    """
 
     def __init__(
         self, tables: Tables, source: Integers, engine: Engine, limit: int | None, ring: Ring
@@ -36,45 +44,44 @@ class Store:
         )
         self.magnitude = self._losses + self._gains
         self.key = Key.up_to(self.magnitude)
-        self.resident: Slab | None = None
         used = np.unique(source[self.own.start : self.own.stop])
         shared = tables.on_device and engine.name == "cuda" and len(used) == len(tables.extremes)
-        demand = Demand(self.n_rows, len(self.own), 0 if shared else len(used), tables.on_demand)
-        self.placement = place(demand, engine, limit)
+        self._demand = Demand(
+            self.n_rows, len(self.own), 0 if shared else len(used), tables.on_demand
+        )
+        self.placement = place(self._demand, engine, limit)
         self.sums = engine.xp.zeros(self.n_rows, np.float64)
-        if self.own and not self.placement.slab_columns:
-            try:
-                order = engine.xp.empty((len(self.own), self.n_rows), np.int32)
-                self.resident = self._slab(self.own, order, tables)
-            except MemoryError as error:  # another process took the memory that was counted on
-                if engine.name != "cuda":
-                    raise TooLargeError(f"the matrix does not fit in memory: {error}") from error
-                self.placement = place(demand, engine, limit, stream=True)
-        if self.resident is None:
-            self._orders = SpillArray(
-                (len(self.own), self.n_rows), np.int32, self.placement.on_disk
-            )
-            if not tables.on_demand:
-                self.tables = self._spill_tables()
+        self.tiling: Tiling | None = None
+        self._orders: SpillArray | DeviceArray = None
+        self._values: tuple[DeviceArray, DeviceArray] | None = (
+            None  # and each column's line of them
+        )
+
+    def resident(self) -> Slab | None:
+        """The whole matrix, to be changed, if the engine's memory holds it."""
+        self._prepare()
+        return None if self._streams() or self.ring.size > 1 else next(self.slabs())
 
     def slabs(self, changing: bool = True) -> Iterator[Slab]:
         """This process's columns in order. A streamed slab is put back once it has been used."""
-        if self.resident is not None:
-            yield self.resident
-            return
-        step = max(self.placement.slab_columns, 1)
-        for start in range(0, len(self.own), step):
-            spilled = self._orders[start : start + step]
-            order = self.engine.upload(spilled)
-            yield self._slab(self.own[start : start + step], order, self.tables)
-            if changing and order is not spilled:
-                spilled[:] = self.engine.download(order)
+        self._prepare()
+        step = self.placement.slab_columns if self._streams() else None
+        for columns, order in self._blocks(step, changing):
+            values = self._values or self._load(columns)
+            yield Slab(*values, order, self.sums, self.key, columns.start)
+
+    def blocks(self) -> Iterator[tuple[range, DeviceArray]]:
+        """This process's columns and their orders, a few at a time, to be read."""
+        self._prepare()
+        size = min(_WORK_BYTES[self.engine.name], (self.limit or 2**62) // 8)
+        return self._blocks(max(size // (8 * self.n_rows), 1), changing=False)
 
     def begin(self, operation: Operation, sums: DeviceArray, changing: bool = True) -> None:
         """This process's part in a pass over the columns. ``Ring.close`` completes the pass."""
+        self._prepare()
         self.ring.receive(self.engine, sums)
         for slab in self.slabs(changing):
-            operation(replace(slab, sums=sums, key=self.key))
+            operation(replace(slab, sums=sums))
         self.ring.pass_on(self.engine, sums)
 
     def add_up(self, add: Operation | None = None) -> DeviceArray:
@@ -84,13 +91,51 @@ class Store:
         self.ring.close(self.engine, sums)
         return sums
 
+    def add_other(self, values: Callable[[range], DeviceArray]) -> Floats:
+        """The row sums of other values, given by rank for some columns, in this arrangement."""
+        engine, blocks = self.engine, self.blocks()
+        self.ring.receive(engine, sums := engine.xp.zeros(self.n_rows, np.float64))
+        for columns, order in blocks:
+            lines = engine.xp.arange(len(columns), dtype=np.int32)
+            engine.accumulate(
+                Slab(values(columns).reshape(order.shape), lines, order, sums, self.key)
+            )
+        self.ring.pass_on(engine, sums)
+        self.ring.close(engine, sums)
+        return np.asarray(engine.download(sums))
+
     def resum(self) -> None:
         self.sums = self.add_up()
 
+    def recheck(self) -> None:
+        """Add the rows afresh, but keep sums that differ only as another order of adding would.
+
+        Additions use up half of what ``rounding`` allows for them, and this takes the other half.
+        """
+        given, own = self.engine.download(self.sums), self.engine.download(fresh := self.add_up())
+        terms = np.maximum(np.minimum(own + 2 * self._gains, 2 * self._losses - own), abs(own))
+        if not (abs(given - own) <= EPSILON / 2 * self.n_columns * terms).all():
+            self.sums = fresh
+
     def shuffle(self, seed: int) -> None:
+        self.tiling = None
         for slab in self.slabs():
             self.engine.shuffle(slab, seed)
         self.resum()
+
+    def tile(self, aim: Aim, seed: int) -> None:
+        """Cut the matrix into tiles, which are yet to be arranged."""
+        engine, ring = self.engine, self.ring
+        tables = self.tables if ring.size > 1 else self.held_tables()
+        room = min(engine.free_bytes() // 4, (self.limit or 2**62) // 8)
+        room = room if engine.name == "cuda" else min(room, _TILE_BYTES)
+        how = ring.agree(cut(engine, tables, self.source, aim, seed))
+        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, room)
+
+    def rest(self) -> None:
+        """At the end of a descent, let go of what can be made again."""
+        if not isinstance(self.tables, StoredTables):
+            self._values = None
 
     def arrange(self, chunks: Iterable[DeviceArray]) -> None:
         """Take every column's order, and add the rows up afresh."""
@@ -99,27 +144,27 @@ class Store:
 
     def set_order(self, chunks: Iterable[DeviceArray]) -> None:
         """Take every column's order, a few columns at a time. The sums are left stale."""
-        stop = 0
+        self.tiling, stop = None, 0
+        self._prepare()
         for chunk in chunks:
             start, stop = stop, stop + len(chunk)
             first, last = max(start, self.own.start), min(stop, self.own.stop)
             if first < last:
                 part = self.engine.upload(chunk[first - start : last - start])
-                lines = slice(first - self.own.start, last - self.own.start)
-                if self.resident is None:
-                    self._orders[lines][:] = self.engine.download(part)
+                lines = self._orders[first - self.own.start : last - self.own.start]
+                if isinstance(self._orders, SpillArray):
+                    lines[:] = self.engine.download(part)
                 else:
-                    self.engine.xp.copyto(self.resident.order[lines], part)
+                    self.engine.xp.copyto(lines, part)
 
     def orders(self) -> Iterator[Integers]:
         """Every column's order on the host, a few columns at a time. All ranks must ask."""
+        self._prepare()
         for rank in range(self.ring.size):
             for lines in self.chunks(len(self.ring.share(self.n_columns, rank))):
-                chunk: Any = None
-                if rank == self.ring.rank and self.resident is None:
-                    chunk = self._orders[lines]
-                elif rank == self.ring.rank and self.resident is not None:
-                    chunk = self.engine.download(self.resident.order[lines])
+                chunk: Any = self._orders[lines] if rank == self.ring.rank else None
+                if chunk is not None and not isinstance(self._orders, SpillArray):
+                    chunk = self.engine.download(chunk)
                 yield self.ring.agree(chunk, rank)
 
     def values(self, indices: Integers) -> Iterator[Floats]:
@@ -130,15 +175,20 @@ class Store:
             yield self.engine.download(tables.load(self.engine, wanted))[places]
 
     def table_variances(self) -> Floats:
-        tables, indices = self.held_tables(), np.arange(len(self.tables.extremes))[:, None]
-        each = [self.engine.moments(tables.load(self.engine, k)[0]).variance for k in indices]
+        engine, tables, each = self.engine, self.held_tables(), list[float]()
+        for lines in self.chunks(len(indices := np.arange(len(tables.extremes)))):
+            each += [
+                engine.moments(table).variance for table in tables.load(engine, indices[lines])
+            ]
         return self.ring.agree(np.array(each))
 
     def held_tables(self) -> Tables:
-        """The tables, sharing the resident copy if that is whole."""
-        if self.resident is None or len(self.resident.values) < len(self.tables.extremes):
+        """The tables, sharing the resident copy if that is whole. Costly ones are loaded now."""
+        if not self.tables.on_demand:
+            self._streams()
+        if self._values is None or len(self._values[0]) < len(self.tables.extremes):
             return self.tables
-        return StoredTables(self.resident.values, self.tables.extremes)
+        return StoredTables(self._values[0], self.tables.extremes)
 
     def chunks(self, n_lines: int) -> list[slice]:
         size = min(_CHUNK_BYTES, (self.limit or 2**62) // 16)
@@ -150,10 +200,54 @@ class Store:
         terms = allowances.terms_of(total, self._losses, self._gains)
         return allowances.of_row(self.n_columns) * terms
 
-    def _slab(self, columns: range, order: DeviceArray, tables: Tables) -> Slab:
+    def _prepare(self) -> None:
+        """Make whole columns' orders, from the tiles if there are any. All ranks must ask."""
+        shape = len(self.own), self.n_rows
+        if self._orders is None and not self.placement.slab_columns:
+            try:
+                self._orders = self.engine.xp.empty(shape, np.int32)
+            except MemoryError as error:
+                self._give_way(error)
+        if self._orders is None:
+            self._orders = SpillArray(shape, np.int32, self.placement.on_disk)
+        if tiling := self.tiling:
+            for tiles, seats in tiling.seatings():
+                for columns, order in self._blocks(self.placement.slab_columns, changing=True):
+                    tiling.enter(order, columns, tiles, seats)
+            self.tiling = None
+
+    def _streams(self) -> bool:
+        """Whether values go through the engine a slab at a time. If not, they are now there."""
+        if self._values is None and self.own and not self.placement.slab_columns:
+            try:
+                self._values = self._load(self.own)
+            except MemoryError as error:
+                self._give_way(error)
+        if self.placement.slab_columns and not self.tables.on_demand:
+            self.tables = self._spill_tables()
+        return bool(self.placement.slab_columns)
+
+    def _give_way(self, error: MemoryError) -> None:
+        """Another process has taken the memory that was counted on."""
+        if self.engine.name != "cuda":
+            raise TooLargeError(f"the matrix does not fit in memory: {error}") from error
+        self.placement, self._values = (
+            place(self._demand, self.engine, self.limit, stream=True),
+            None,
+        )
+
+    def _blocks(self, step: int | None, changing: bool) -> Iterator[tuple[range, DeviceArray]]:
+        step, spilled = step or max(len(self.own), 1), isinstance(self._orders, SpillArray)
+        for start in range(0, len(self.own), step):
+            kept = self._orders[start : start + step]
+            order = self.engine.upload(kept) if spilled else kept
+            yield self.own[start : start + step], order
+            if changing and order is not kept:
+                kept[:] = self.engine.download(order)
+
+    def _load(self, columns: range) -> tuple[DeviceArray, DeviceArray]:
         used, source = np.unique(self.source[columns.start : columns.stop], return_inverse=True)
-        values, source = tables.load(self.engine, used), self.engine.upload(source.astype(np.int32))
-        return Slab(values, source, order, None, self.key, columns.start)
+        return self.tables.load(self.engine, used), self.engine.upload(source.astype(np.int32))
 
     def _spill_tables(self) -> Tables:
         indices = np.arange(len(self.tables.extremes))

@@ -5,12 +5,11 @@ A task yields the sweeps that it needs next, and is resumed once they are done.
 
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Sequence
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from gpu_ra._engine.contract import Engine, Slab
-from gpu_ra._matrix.groups import sweep_in_groups
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tiles import Tiling, sweep_together
 
 T = TypeVar("T")
 
@@ -18,7 +17,7 @@ T = TypeVar("T")
 class Sweeps(NamedTuple):
     store: Store
     n_sweeps: int
-    grouped: bool = False  #: one sweep, in row groups
+    tiled: bool = False  #: the first sweep, of a store that has been cut into tiles
 
 
 Task: TypeAlias = Generator[list[Sweeps], None, T]
@@ -44,19 +43,19 @@ def together(tasks: Iterable[Task[T]]) -> Task[list[T]]:
 def sweep_all(wanted: Sequence[Sweeps]) -> None:
     """Do the sweeps: resident matrices as one batch an engine, the others as a pipeline."""
     batches: dict[tuple[Engine, int], list[Slab]] = defaultdict(list)
-    in_groups: dict[Engine, list[Store]] = defaultdict(list)
+    tilings: dict[Engine, dict[Store, Tiling]] = defaultdict(dict)
     relayed = []
-    for store, n_sweeps, grouped in wanted:
-        if grouped:
-            in_groups[store.engine].append(store)
-        elif store.resident is not None and store.ring.size == 1:
-            batches[store.engine, n_sweeps].append(
-                replace(store.resident, sums=store.sums, key=store.key)
-            )
+    for store, n_sweeps, tiled in wanted:
+        if tiled and store.tiling:
+            tilings[store.engine][store] = store.tiling
+        elif slab := store.resident():
+            batches[store.engine, n_sweeps].append(slab)
         else:
             relayed.append((store, n_sweeps))
-    for stores in in_groups.values():
-        sweep_in_groups(stores)
+    for each in tilings.values():
+        sweep_together(list(each.values()))
+        for store, tiling in each.items():
+            store.sums = tiling.sums()
     for (engine, n_sweeps), slabs in batches.items():
         engine.sweep(slabs, n_sweeps)
     for turn in range(max((n_sweeps for _, n_sweeps in relayed), default=0)):

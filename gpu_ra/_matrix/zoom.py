@@ -5,22 +5,25 @@ into equal parts gives a matrix of its own. However that is arranged, it and the
 coupling, whose rows are no longer equally likely.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.laws import Cells
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, StoredTables
+from gpu_ra._matrix.grids import Grid, GridValues, have_few_steps
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
-from gpu_ra._types import Floats, Integers, Mask
+from gpu_ra._types import DeviceArray, Floats, Integers, Mask
 
 _SHARE, _PARTS = 8, 8  # one row in 8 is cut into 8, so every matrix has the same size
-_FINEST = 2.0**-40  # a cell's mean is a difference of integrals, and would lose its digits
-_END_WEIGHT = 2**8  # how much rougher than its step shows that the last cell of a heavy tail is
+_FINEST = 2.0**-40  # a cell's edges, and its mean if that is a difference, would lose their digits
+_CELLS_AT_ONCE = 2**21
+_END_WEIGHT = 2**4  # how much wider than it shows that the last cell of a heavy tail is
 
 
 @dataclass(eq=False)
@@ -28,58 +31,146 @@ class Level:
     """A matrix, of whose rows those ``kept`` count. ``cells`` has a line for each column."""
 
     store: Store
-    n_cells: int
-    cells: Floats | None  #: ``None`` for the whole grid
+    means: GridValues
+    cells: Cells
     kept: Mask
     parent: Any = None  #: the coarser level's store, and the rows of it that were cut
-    survey: Any = None  #: what a ceiling has found out about its rows
-
-    @cached_property
-    def orders(self) -> Integers:
-        """Once it has been arranged. They are all that evidence need keep of a finer level."""
-        return np.vstack(list(self.store.orders()))
 
     @classmethod
-    def whole(cls, store: Store) -> "Level":
-        return cls(store, store.n_rows, None, np.ones(store.n_rows, dtype=bool))
+    def whole(cls, store: Store, portfolio: Portfolio, steps_up: bool) -> "Level":
+        n_rows, rounded = store.n_rows, have_few_steps(portfolio, store.n_rows) & steps_up
+        means = GridValues(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows, rounded)
+        cells = Cells(np.zeros((store.n_columns, 1), np.int64), n_rows)
+        return cls(store, means, cells, np.ones(n_rows, dtype=bool))
 
-    def columns(self) -> Iterator[tuple[Floats, Floats, Integers]]:
-        """Each column's cells, their means, and the rows that hold them."""
+    @property
+    def n_cells(self) -> int:
+        return self.means.n_cells
+
+    @cached_property
+    def sums(self) -> Floats:
+        return np.array(self.store.engine.download(self.store.sums))
+
+    @cached_property
+    def limits(self) -> tuple[GridValues, GridValues, Floats]:
+        """The cells' least and greatest values, except that an unbounded cell keeps its mean.
+
+        With them, for each law and end, how far such a cell's mean lies from its finite limit.
+        """
+        means = self.means
+        least, most = (
+            GridValues(
+                means.portfolio, replace(means.grid, kind=kind), means.n_cells, means.rounded
+            )
+            for kind in ("lower", "upper")
+        )
+        unbounded = np.isinf(least.ends) | np.isinf(most.ends)
+        finite = np.stack([most.ends[:, 0], least.ends[:, 1]], axis=1)
+        spreads = np.where(unbounded, abs(means.ends - finite) + 1e-300, 0.0)
+        least.ends[unbounded] = most.ends[unbounded] = means.ends[unbounded]
+        return least, most, spreads
+
+    @cached_property
+    def moves(self) -> tuple[Floats, Floats]:
+        """How far each row can fall and rise, as its bounded cells are ranged over."""
+        least, most = (self.totals(values) for values in self.limits[:2])
+        return (self.sums - least).clip(min=0), (most - self.sums).clip(min=0)
+
+    @cached_property
+    def squares(self) -> Floats:
+        """Each row's sum of its means' squared distances from their laws' own."""
+        engine, portfolio = self.store.engine, self.means.portfolio
+        centres = portfolio.mean().value[portfolio.source, :, None]
+
+        def squared(means: DeviceArray, columns: slice) -> DeviceArray:
+            engine.xp.subtract(means, engine.upload(centres[columns]), out=means)
+            return engine.xp.square(means, out=means)
+
+        return self.totals(self.means, squared)
+
+    def totals(
+        self, values: GridValues, change: Callable[[DeviceArray, slice], DeviceArray] | None = None
+    ) -> Floats:
+        """The row sums, if the cells had other values."""
+
+        def of(columns: range) -> DeviceArray:
+            own = slice(columns.start, columns.stop)
+            cells = self.cells._replace(starts=self.cells.starts[own])
+            found = values.at(self.store.engine, values.portfolio.source[own], cells)
+            return change(found, own) if change else found
+
+        return self.store.add_other(of)
+
+    def outer_rows(self, top: bool, count: int) -> tuple[Integers, Mask]:
+        """The rows of each column's outermost cells, and whether they start at an unbounded end."""
+        engine, ranks = self.store.engine, slice(-count, None) if top else slice(count)
+        rows = self._by_column(lambda order: engine.xp.ascontiguousarray(order[:, ranks]))
+        starts, length = self.cells[:2]
+        at_end = starts[:, -1] + length == self.n_cells if top else starts[:, 0] == 0
+        spreads = self.limits[2][self.means.portfolio.source, int(top)]
+        return rows[:, :: -1 if top else 1], at_end & (spreads > 0)
+
+    def cells_in(self, rows: Mask) -> Integers:
+        """For each column, the ascending cells that some rows hold."""
+        xp, marks = self.store.engine.xp, self.store.engine.upload(rows)
+        places = self._by_column(lambda order: xp.flatnonzero(xp.take(marks, order)))
+        runs, within = np.divmod(
+            places.reshape(self.store.n_columns, -1) % rows.size, self.cells.length
+        )
+        return np.asarray(np.take_along_axis(self.cells.starts, runs, axis=1) + within)
+
+    def _by_column(self, read: Callable[[DeviceArray], DeviceArray]) -> Integers:
         store = self.store
-        cells = [np.arange(store.n_rows, dtype=np.float64)] * store.n_columns
-        means = (table for chunk in store.values(store.source) for table in chunk)
-        orders = (order for chunk in store.orders() for order in chunk)
-        return zip(cells if self.cells is None else self.cells, means, orders, strict=True)
+        own = [store.engine.download(read(order)) for _, order in store.blocks()]
+        return np.concatenate([part for parts in store.ring.gather(own) for part in parts])
+
+
+class _Finer:
+    """Tables of the means of some runs of cells."""
+
+    on_device = on_demand = False
+
+    def __init__(self, engine: Engine, means: GridValues, cells: Cells) -> None:
+        self._means, self._cells, self._laws = means, cells, means.portfolio.source
+        self.n_rows = cells.starts.shape[1] * cells.length
+        outermost = Cells(cells.starts[:, [0, -1]] + [0, cells.length - 1], 1)
+        self.extremes = np.array(engine.download(means.at(engine, self._laws, outermost))[..., 0])
+
+    def load(self, engine: Engine, indices: Integers) -> DeviceArray:
+        cells = self._cells._replace(starts=self._cells.starts[indices])
+        return self._means.at(engine, self._laws[indices], cells).reshape(len(indices), -1)
+
+    def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
+        step = max(_CELLS_AT_ONCE // self.n_rows, 1)
+        out = engine.xp.empty((*ranks.starts.shape, ranks.length), np.float64)
+        for own in (slice(start, start + step) for start in range(0, len(indices), step)):
+            tables, starts = self.load(engine, indices[own]), engine.upload(ranks.starts[own])
+            lines = engine.xp.arange(len(tables), dtype=np.int32)
+            engine.take(out[own], tables, lines, ranks._replace(starts=starts))
+        return out
 
 
 def can_zoom(portfolio: Portfolio, level: Level) -> bool:
     """Whether every law still knows its quantiles at the edges of finer cells."""
-    reach = max(law.least_depth(top) for law in portfolio.laws for top in (False, True))
-    return bool(level.n_cells * _PARTS * max(reach, _FINEST) <= 1)
+    return bool(level.n_cells * _PARTS * max(portfolio.least_depth, _FINEST) <= 1)
 
 
-def zoom(run: Run, portfolio: Portfolio, level: Level, steps_up: bool) -> Level:
+def zoom(run: Run, level: Level) -> Level:
     """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
-    roughness = np.zeros(level.store.n_rows)
-    unbounded = np.isinf(portfolio.quantile([0.0, 1.0]))[portfolio.source]
-    room_for_ends = roughness.size // _SHARE >= unbounded.sum()
-    for (below, above), (cells, means, order) in zip(unbounded, level.columns(), strict=True):
-        steps = np.pad(np.diff(means) * (np.diff(cells) == 1), 1)
-        widths = np.maximum(steps[:-1], steps[1:]) ** 2
-        ends = (cells == 0) & below | (cells == level.n_cells - 1) & above
-        widths[ends] = np.inf if room_for_ends else _END_WEIGHT * widths[ends]
-        roughness[order] += widths
+    portfolio, engine = level.means.portfolio, level.store.engine
+    roughness, spreads = np.add(*level.moves), level.limits[2][portfolio.source]
+    room_for_ends = roughness.size // _SHARE >= np.count_nonzero(spreads)
+    for top in (False, True):
+        rows, unbounded = level.outer_rows(top, 1)
+        weights = np.inf if room_for_ends else _END_WEIGHT * spreads[unbounded, int(top)]
+        np.add.at(roughness, rows[unbounded, 0], weights)
     roughness[~level.kept] = -1
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
-    coarse = np.array([cells[chosen[order]] for cells, _, order in level.columns()])
-    fine = (coarse[..., None] * _PARTS + np.arange(float(_PARTS))).reshape(len(coarse), -1)
-    grid, n_cells = Grid(0.0, 1.0, 0.0, "mean", steps_up), level.n_cells * _PARTS
-    laws = (portfolio.laws[law] for law in portfolio.source)
-    values = np.array([grid.table(law, own, n_cells) for law, own in zip(laws, fine, strict=True)])
-    np.maximum.accumulate(values, axis=1, out=values)
-    source = np.arange(len(values), dtype=np.int32)
-    store = run.store(StoredTables(values, values[:, [0, -1]]), source, level.store.engine)
+    means = GridValues(portfolio, level.means.grid, level.n_cells * _PARTS, level.means.rounded)
+    cells = Cells(level.cells_in(chosen) * _PARTS, _PARTS)
+    source = np.arange(portfolio.n_risks, dtype=np.int32)
+    store = run.store(_Finer(engine, means, cells), source, engine)
     level.kept = level.kept & ~chosen
     parent = level.store, np.flatnonzero(chosen)
-    return Level(store, n_cells, fine, np.ones(store.n_rows, dtype=bool), parent)
+    return Level(store, means, cells, np.ones(store.n_rows, dtype=bool), parent)

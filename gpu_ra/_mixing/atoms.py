@@ -3,10 +3,11 @@
 from contextlib import suppress
 
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, GridTables, aligned_rows
+from gpu_ra._matrix.grids import Grid, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._proofs.packing import OutOfWork, Packing, plan_orders
 

@@ -11,10 +11,11 @@ from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import Grid, GridTables, StoredTables, Tables, aligned_rows
+from gpu_ra._matrix.grids import Grid, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables, StoredTables, Tables
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import atoms, theorems
 from gpu_ra._options import RunOptions

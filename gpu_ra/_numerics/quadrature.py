@@ -7,7 +7,7 @@ the least probability at which it can be trusted, a generalised Pareto tail stan
 import itertools
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,15 +21,8 @@ _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
 _TO_INTEGRAL = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1, axis=1)
-_TO_POWERS = np.array(
-    [
-        np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _DEGREE + 1 - k))
-        for k in range(_DEGREE + 2)
-    ]
-)
 _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
 _FIRST_WIDTH = 2.0
-_RESOLVED = 1e-12
 _MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
 _TAIL_RATIO = 16.0
 _INDEX_NOISE = 1e-9
@@ -140,37 +133,6 @@ class Antiderivative(Antiderivatives):
 
     def __init__(self, function: Callable[[Floats], Floats], *limits: Any, **options: Any) -> None:
         super().__init__(lambda p, _: function(p.ravel()).reshape(p.shape), *limits, **options)
-
-    @property
-    def resolved(self) -> bool:
-        """Whether every panel's error is little more than rounding."""
-        return bool(self._errors.sum() <= _RESOLVED * self._inner[1, 0])
-
-    def interpolate(self, p: Floats) -> tuple[Floats, Floats]:
-        """The function's values within its reach, and an estimate of their error."""
-        panels, values = self._evaluate(self._powers[1], p)
-        return values / p, 4 * (self._errors / self._widths)[panels] / p
-
-    def cumulative(self, p: Floats) -> Floats:
-        """The integral from the reach, quickly and with no account of its error."""
-        panels, values = self._evaluate(self._powers[0], p)
-        return np.asarray(self._outer[0, panels] + values)
-
-    @cached_property
-    def _powers(self) -> tuple[Floats, Floats]:
-        """The series of the integral, and of its slope, in powers of a panel's own variable."""
-        powers = self._series @ _TO_POWERS
-        slopes = powers[:, 1:] * np.arange(1, _DEGREE + 2) * 2 / self._widths[:, None]
-        return powers.T.copy(), slopes.T.copy()
-
-    def _evaluate(self, powers: Floats, p: Floats) -> tuple[Integers, Floats]:
-        t = np.log(p)
-        panels = np.maximum(np.searchsorted(self._starts, t, side="right") - 1, 0)
-        x, values = 2 * (t - self._starts[panels]) / self._widths[panels] - 1, np.zeros(p.size)
-        for coefficients in powers[::-1]:
-            values *= x
-            values += coefficients.take(panels, mode="wrap")  # "wrap" skips the bounds check
-        return panels, values
 
 
 def _first_panels(reach: Floats, stop: float, breaks: Floats) -> tuple[Integers, Floats, Floats]:

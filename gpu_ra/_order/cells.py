@@ -10,7 +10,8 @@ import numpy as np
 
 from gpu_ra._engine.contract import Engine
 from gpu_ra._laws.law import Law
-from gpu_ra._matrix.grids import Grid
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._types import Floats, Integers
 
 
@@ -22,11 +23,9 @@ class CellEnds(NamedTuple):
 
     @classmethod
     def of(cls, law: Law, below: float, mass: float, above: float, n_rows: int) -> "CellEnds":
-        cells = np.arange(n_rows, dtype=np.float64)
-        ends = (
-            Grid(below, mass, above, kind).table(law, cells, n_rows) for kind in ("lower", "upper")
-        )
-        return cls(*map(np.maximum.accumulate, ends))
+        alone = Portfolio([law], np.zeros(1, np.int32), None)
+        grids = (Grid(below, mass, above, kind) for kind in ("lower", "upper"))
+        return cls(*(GridValues(alone, grid, n_rows).whole()[0] for grid in grids))
 
 
 def pair_cells(engine: Engine, x: CellEnds, y: CellEnds, surely: bool) -> Integers:

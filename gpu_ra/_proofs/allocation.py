@@ -16,6 +16,7 @@ _NUDGE = 1e-3
 _MAX_LOG_STEP = 12.0
 _FIRST_GAPS = 64
 _LOW_STEPS = 4
+_MANY_LAWS = 200  # their depths change so smoothly that a few gaps show them all
 _UNITS = 48
 _ZOOMS = 5
 
@@ -81,7 +82,8 @@ def over_lows(portfolio: Portfolio, budgets: Floats) -> Floats:
     trial = np.geomspace(max(widest, usual), 1e-4 * usual, _FIRST_GAPS)
     lows = np.repeat(portfolio.quantile(0.25), trial.size, axis=1)
     depths, lows = _at_gaps(portfolio, trial, lows)
-    for count in (max(budgets.size // 4, _FIRST_GAPS), budgets.size):
+    many = portfolio.smooth and len(portfolio.laws) > _MANY_LAWS
+    for count in (max(budgets.size // 4, _FIRST_GAPS), budgets.size)[: 2 - many]:
         spent = np.maximum.accumulate(portfolio.total(depths))
         wanted = budgets[np.linspace(0, budgets.size - 1, count).round().astype(int)]
         places = np.interp(np.log(wanted), np.log(spent + 1e-300), np.arange(trial.size))

@@ -4,15 +4,14 @@ Cell means lie below the laws in convex order, so their row sums alone prove not
 become a true coupling when each risk ranges over its cell, and that coupling is what is bounded.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._laws.law import Law
+from gpu_ra._engine.laws import Cells
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, has_few_steps
+from gpu_ra._matrix.grids import GridValues
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics import allowances
 from gpu_ra._numerics.quadrature import Antiderivative
@@ -23,55 +22,48 @@ Function = Callable[[Floats], Floats]
 _OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straight line
 
 
-def mean_error(n_cells: int, portfolio: Portfolio) -> float:
-    """A row's rounding: a cell's mean is a difference of integrals n_cells times its size."""
+def mean_error(means: GridValues) -> float:
+    """A row's error. A cell's mean may be a difference of integrals n_cells times its size."""
+    portfolio = means.portfolio
     sizes = abs(portfolio.mean([0.0, 0.5], [0.5, 1.0]).value).sum(axis=1, keepdims=True)
-    return allowances.of_row(16 * n_cells + portfolio.n_risks) * float(portfolio.total(sizes)[0])
+    share = allowances.of_row(16 * means.n_cells + portfolio.n_risks)
+    return share * float(portfolio.total(sizes)[0]) + means.error
 
 
-def cells_evidence(levels: Sequence[Level], portfolio: Portfolio, steps_up: bool) -> dict[str, Any]:
+def cells_evidence(levels: Sequence[Level]) -> dict[str, Any]:
     """Each level's orders, and the rows of an earlier level that it stands for."""
-    whole, stores = levels[0].store, [level.store for level in levels]
+    whole, stores = levels[0].means, [level.store for level in levels]
     finer = [
-        {"orders": x.orders, "parent": stores.index(x.parent[0]), "rows": x.parent[1]}
+        {"orders": x.store, "parent": stores.index(x.parent[0]), "rows": x.parent[1]}
         for x in levels[1:]
     ]
-    rounded = np.array([steps_up and has_few_steps(law, whole.n_rows) for law in portfolio.laws])
-    return {"levels": [{"orders": whole}, *finer], "rounded": rounded[portfolio.source]}
+    rounded = np.asarray(whole.rounded)[whole.portfolio.source]
+    return {"levels": [{"orders": stores[0]}, *finer], "rounded": rounded}
 
 
-def variance_ceiling(levels: Sequence[Level], portfolio: Portfolio) -> float:
+def variance_ceiling(levels: Sequence[Level]) -> float:
     """The rows' variance, plus that within the cells, where the risks are left independent."""
-    centres, on_grid = portfolio.mean().value[portfolio.source, 0], np.zeros(portfolio.n_risks)
-    square = 0.0
+    portfolio, between, on_grid = levels[0].means.portfolio, 0.0, 0.0
+    centre = float(portfolio.total(portfolio.mean().value)[0])
     for level in levels:
-        sums = level.store.engine.download(level.store.sums)[level.kept]
-        error = mean_error(level.n_cells, portfolio)
-        square += float(np.square(abs(sums - centres.sum()) + error).sum()) / level.n_cells
-        for k, (_, means, order) in enumerate(level.columns()):
-            on_grid[k] += np.square(means[level.kept[order]] - centres[k]).sum() / level.n_cells
-    variances = np.array([sum(law.variance()) for law in portfolio.laws])[portfolio.source]
-    return square + float((variances * (1 + allowances.SUM_ERROR) - on_grid).clip(min=0).sum())
+        distances = abs(level.sums[level.kept] - centre) + mean_error(level.means)
+        own = (np.sqrt(level.squares[level.kept]) - level.means.error).clip(min=0)
+        between += float(np.square(distances).sum()) / level.n_cells
+        on_grid += float(np.square(own).sum()) / level.n_cells
+    on_grid *= 1 - allowances.of_additions(portfolio.n_risks)
+    return between + max(float(portfolio.counts @ portfolio.variances) - on_grid, 0.0)
 
 
 class _OuterCells(NamedTuple):
-    """The outermost cells of one unbounded tail, from its end inwards."""
+    """The outermost cells at one end, from there inwards, with a line for each risk.
 
-    law: Law
-    top: bool
-    edges: Floats
+    They have no width if the risk is bounded there.
+    """
+
+    widths: Floats
     means: Floats
     spreads: Floats
-    rows: Integers  #: a line for each risk that has this law
-
-
-class _Survey(NamedTuple):
-    """For each row of a level, how far its bounded cells can move, and its outer ones' spread."""
-
-    down: Floats
-    up: Floats
-    spread: Floats
-    tails: list[_OuterCells]
+    rows: Integers
 
 
 class Rows:
@@ -82,49 +74,85 @@ class Rows:
     Jensen, one with a share s of its row's spread counts s, and moves 1/s as far.
     """
 
-    def __init__(self, levels: Sequence[Level], portfolio: Portfolio, piecewise: bool) -> None:
+    def __init__(self, levels: Sequence[Level], piecewise: bool) -> None:
         """For a rising, ``piecewise`` linear measure, a tail has only one outer cell."""
-        self._error = mean_error(max(level.n_cells for level in levels), portfolio)
-        self._tails, parts, n_before = list[_OuterCells](), [], 0
+        self._portfolio = portfolio = levels[0].means.portfolio
+        count = int(np.clip(levels[0].n_cells // (8 * portfolio.n_risks), 1, _OUTER_CELLS))
+        shape = portfolio.n_risks, 1 if piecewise else count
+        assert shape[1] == 1 or len(levels) == 1
+        self._tails = [
+            _OuterCells._make([*np.zeros((3, *shape)), np.zeros(shape, int)]) for _ in range(2)
+        ]
+        parts: list[Floats] = []
         for level in levels:
-            level.survey = level.survey or _survey(level, portfolio, piecewise)
-            *figures, tails = level.survey
-            sums = level.store.engine.download(level.store.sums)
-            weights = np.full(sums.size, 1 / level.n_cells)
-            parts.append(np.array([*figures, sums, weights])[:, level.kept])
-            places = n_before + np.cumsum(level.kept) - 1
-            for tail in tails:
-                assert tail.means.size == 1 or len(levels) == 1
-                if (rows := tail.rows[level.kept[tail.rows[:, 0]]]).size:
-                    self._tails.append(tail._replace(rows=places[rows]))
-            n_before = places[-1] + 1
-        self._down, self._up, self._spread, sums, self._weights = np.hstack(parts)
+            down, up = map(np.array, level.moves)
+            places = sum(part.shape[1] for part in parts) + np.cumsum(level.kept) - 1
+            for top in (False, True):
+                self._take_outer(level, top, places, down, up)
+            rounding = allowances.of_row(portfolio.n_risks) * level.store.magnitude
+            constants = np.outer([1 / level.n_cells, mean_error(level.means)], np.ones(up.size))
+            moves = np.array([down, up]) + rounding * (down + up > 0)
+            parts.append(np.vstack([moves, level.sums, constants])[:, level.kept])
+        self._down, self._up, sums, self._weights, self._error = np.hstack(parts)
         self._ends = np.stack([sums - self._down, sums + self._up])
+        self._spread = sum(
+            (np.bincount(x.rows.ravel(), x.spreads.ravel(), sums.size) for x in self._tails),
+            start=np.zeros(sums.size),
+        )
+
+    def _take_outer(
+        self, level: Level, top: bool, places: Integers, down: Floats, up: Floats
+    ) -> None:
+        """Note the outer cells in a level's kept rows, and take their moves out of those rows'."""
+        tail, engine = self._tails[top], level.store.engine
+        rows, unbounded = level.outer_rows(top, count := tail.rows.shape[1])
+        if not (risks := np.flatnonzero(unbounded & level.kept[rows[:, 0]])).size:
+            return
+        laws, rows = self._portfolio.source[risks], rows[risks]
+        cells = Cells(np.full((risks.size, 1), top * (level.n_cells - count)), count)
+        means, least, most = (
+            engine.download(values.at(engine, laws, cells))[:, 0, :: -1 if top else 1]
+            for values in (level.means, *level.limits[:2])
+        )
+        falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
+        for moves, own in ((down, falls), (up, rises)):
+            np.maximum(moves - np.bincount(rows.ravel(), own.ravel(), moves.size), 0, out=moves)
+        spreads = (falls if top else rises) + 1e-300
+        spreads[:, 0] = level.limits[2][laws, int(top)]
+        tail.widths[risks], tail.rows[risks] = 1 / level.n_cells, places[rows]
+        tail.means[risks], tail.spreads[risks] = means, spreads
 
     def expectation(self, f: Function) -> float:
         """An upper bound on E f(S), for convex f."""
         with np.errstate(all="ignore"):
             total, chances = self._bounded(f)
 
-            def outer(cells: _OuterCells) -> float:
-                law, top, edges, means, spreads, _ = cells
+            def outer(risks: Integers, top: bool) -> float:
+                law, tail = self._portfolio.laws[self._portfolio.source[risks[0]]], self._tails[top]
+                (widths, means, spreads), lines = (x[risks[0]] for x in tail[:3]), tail.rows[risks]
 
                 def integrand(p: Floats) -> Floats:
-                    cell = np.minimum(p / edges[1], means.size - 1).astype(int)
+                    cell = np.minimum(p / widths[0], means.size - 1).astype(int)
                     offset, result = law.quantile(p, top) - means[cell], np.zeros(p.size)
-                    for rows in cells.rows[:, cell]:
+                    for rows in lines[:, cell]:
                         share = spreads[cell] / self._spread[rows]
                         values = f(self._ends[:, rows] + offset / share)
                         result += share * (chances[:, rows] * values).sum(axis=0)
                     return result
 
-                breaks = np.append(edges[1:], law.breaks(top))
+                edges = widths * np.arange(1, widths.size + 1)
+                breaks = np.append(edges, law.breaks(top))
                 area = Antiderivative(
                     integrand, law.least_depth(top), edges[-1], breaks, law.blur(top)
                 )
                 return float(np.sum(area.between(0, edges[-1])))
 
-            total += sum(map(outer, self._tails))
+            for top, tail in zip((False, True), self._tails, strict=True):
+                groups: dict[tuple[int, float], list[int]] = {}
+                for risk in np.flatnonzero(tail.widths[:, 0]).tolist():
+                    key = self._portfolio.source[risk], tail.widths[risk, 0]
+                    groups.setdefault(key, []).append(risk)
+                total += sum(outer(np.array(risks), top) for risks in groups.values())
         return np.inf if np.isnan(total) else total
 
     def quantiles(self, depths: Floats) -> Floats:
@@ -142,17 +170,28 @@ class Rows:
     def premium(self, t: float) -> float:
         """An upper bound on E (S - t)₊."""
         total, chances = self._bounded(lambda x: np.maximum(x - t, 0))
-        for law, top, edges, means, spreads, rows in self._tails:
-            share = spreads / self._spread[rows]
-            retention = means + share * (t - self._ends[:, rows] - self._error)
-            cut = np.clip(law.beyond(retention, top), edges[:-1], edges[1:])
-            start, stop = (edges[:-1], cut) if top else (cut, edges[1:])
-            area, error = law.integral(start, stop, top)
-            premiums = (
-                area + error - retention * (stop - start) + 8 * EPSILON * abs(retention) * stop
-            )
-            total += float((chances[:, rows] * premiums.clip(min=0)).sum())
+        for top, tail in zip((False, True), self._tails, strict=True):
+            for laws, risks in self._portfolio.by_count if tail.widths.any() else ():
+                own = _OuterCells._make(x[risks] for x in tail)
+                total += self._outer_premium(laws or self._portfolio, own, top, t, chances)
         return np.inf if np.isnan(total) else total
+
+    def _outer_premium(
+        self, laws: Portfolio, cells: _OuterCells, top: bool, t: float, chances: Floats
+    ) -> float:
+        """``cells`` is (laws, risks, cells). Each is taken at both ends of its row."""
+        edges = [cells.widths * (np.arange(cells.widths.shape[-1]) + k) for k in (0, 1)]
+        share = cells.spreads / np.where(cells.widths > 0, self._spread[cells.rows], 1)
+        retention = cells.means + share * (t - self._ends[:, cells.rows] - self._error[cells.rows])
+        retention, near, far, weights = (
+            np.hstack(list(np.broadcast_to(x, retention.shape))).reshape(len(share), -1)
+            for x in (retention, *edges, chances[:, cells.rows])
+        )
+        cut = np.clip(laws.beyond(retention, top), near, far)
+        start, stop = (near, cut) if top else (cut, far)
+        area, error = laws.integral(start, stop, top)
+        premiums = area + error - retention * (stop - start) + 8 * EPSILON * abs(retention) * stop
+        return float((weights * premiums.clip(min=0)).sum())
 
     def _bounded(self, f: Function) -> tuple[float, Floats]:
         """What the rows with no outer cell give, and every row's chance of each of its ends."""
@@ -168,46 +207,3 @@ class Rows:
             spread > 0, (self._down + error) / np.where(spread > 0, spread, 1), 0
         ).clip(0, 1)
         return np.stack([1 - chance, chance])
-
-
-def _survey(level: Level, portfolio: Portfolio, piecewise: bool) -> _Survey:
-    n_rows = level.store.n_rows
-    n_outer = 1 if piecewise else min(max(n_rows // (8 * portfolio.n_risks), 1), _OUTER_CELLS)
-    down, up, spread = np.zeros((3, n_rows))
-    edges, known = np.arange(n_outer + 1) / level.n_cells, None
-    tails: dict[tuple[int, bool], tuple[Floats, Floats]] = {}
-    holders = defaultdict[tuple[int, bool], list[Integers]](list)
-    for law, (cells, means, order) in zip(portfolio.source.tolist(), level.columns(), strict=True):
-        if level.cells is not None or law != known:
-            least, most = _cell_ends(portfolio.laws[law], cells, level.n_cells)
-            known = law
-        falls, rises = (means - least).clip(min=0), (most - means).clip(min=0)
-        if piecewise:  # a cell that was rounded up only ever lowers its row
-            falls[rises == 0] = 0
-        for top, end in ((False, least[0]), (True, most[-1])):
-            if np.isinf(end):
-                part = slice(None, -n_outer - 1, -1) if top else slice(n_outer)
-                spreads = (falls if top else rises)[part] + 1e-300
-                own = tails.setdefault((law, top), (means[part].copy(), spreads))
-                holders[law, top].append(order[part].copy())
-                spread[order[part]] += own[1]
-                falls[part] = rises[part] = 0
-        wide = np.flatnonzero(falls + rises)
-        down[order[wide]] += falls[wide]
-        up[order[wide]] += rises[wide]
-    outer = [
-        _OuterCells(portfolio.laws[law], top, edges, *own, np.array(holders[law, top]))
-        for (law, top), own in tails.items()
-    ]
-    return _Survey(down, up, spread, outer)
-
-
-def _cell_ends(law: Law, cells: Floats, n_cells: int) -> tuple[Floats, Floats]:
-    """The least and greatest value in each cell. A smooth law's neighbours share theirs."""
-    lower, upper = (Grid(0.0, 1.0, 0.0, kind) for kind in ("lower", "upper"))
-    least = lower.table(law, cells, n_cells)
-    if not law.smooth:
-        return least, upper.table(law, cells, n_cells)
-    most, last = np.roll(least, -1), np.diff(cells, append=np.inf) > 1
-    most[last] = upper.table(law, cells[last], n_cells)
-    return least, most

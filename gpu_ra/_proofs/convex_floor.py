@@ -21,7 +21,6 @@ from gpu_ra._proofs.allocation import best_split, over_lows
 from gpu_ra._types import EPSILON, Floats, Mask
 
 _DEEPEST_LOGIT = 90.0
-_MAX_EVALUATIONS = 2**18  # among many risks the floor is smooth, and needs fewer points
 FEW_RISKS = 10  # that the dynamic programme can split a depth among
 NEARBY = 2.0  # in logits: the masses that the hull may join across a tail mean's own
 _RARE = 1e-4  # the depth at which risks are compared for width
@@ -45,7 +44,6 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
 
     if portfolio.n_risks == 1 and portfolio.all_atoms:
         return Floor(portfolio.atoms()[0], 0.0, None)
-    n_points = max(min(n_points, _MAX_EVALUATIONS // len(portfolio.laws)), 256)
     mean = portfolio.mean()
     centre = float(portfolio.total(mean.value)[0])
     doubt = float(
@@ -62,17 +60,10 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
-    tops, from_top = _top_integrals(portfolio, t, widely)
-    bottoms, from_bottom = _top_integrals(portfolio.negated(), rest, widely)
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
-    sides = (
-        np.where(rest > _COARSEST, tops - t * (centre + doubt), 0),
-        np.where(
-            t > _COARSEST,
-            bottoms + rest * (centre - doubt),
-            0,
-        ),
-    )
+    tops, from_top = _top_integrals(portfolio, t, widely, rest > _COARSEST)
+    bottoms, from_bottom = _top_integrals(portfolio.negated(), rest, widely, t > _COARSEST)
+    sides = tops - t * (centre + doubt), bottoms + rest * (centre - doubt)
     surplus = np.nan_to_num(np.fmax(*sides)).clip(min=0)
     heights = np.pad(surplus * (1 - 8 * EPSILON / np.minimum(t, rest).clip(min=_COARSEST)), 1)
     widths = np.where(
@@ -92,11 +83,17 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
 
 
 def _top_integrals(
-    portfolio: Portfolio, t: Floats, widely: Mask
+    portfolio: Portfolio, t: Floats, widely: Mask, wanted: Mask
 ) -> tuple[Floats, Callable[[], Floats]]:
     """Lower bounds on the integral of the sum's top t, and the risks' depths that give them."""
+    t, widely, found = t[wanted], widely[wanted], np.full(t.size, -np.inf)
 
     def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
+        if t.ndim == 1 and 0 < (short := t <= 0.5).sum() < t.size:  # these need one half of a law
+            both = np.empty(depths.shape)
+            for own in (short, ~short):
+                both[:, own] = integrals(laws, depths[:, own], t[own])
+            return both
         top, bottom = (
             laws.integral(0.0, depths, top=True),
             laws.integral(0.0, (t - depths).clip(min=0)),
@@ -114,7 +111,7 @@ def _top_integrals(
     balanced = integrals(portfolio, depths, t)
     best: Floats = np.fmax(led, portfolio.total(balanced))
     alone, afresh = best == led, dict[int, tuple[Any, Floats]]()
-    if (some := np.flatnonzero(widely & (1 - t > _COARSEST))).size:
+    if (some := np.flatnonzero(widely)).size:
         # The widest risks share their depths afresh, and the others keep theirs.
         ranges = np.ptp(portfolio.quantile([_RARE, 1 - _RARE]), axis=1)[portfolio.source]
         widest = np.argsort(-ranges, kind="stable")
@@ -137,9 +134,12 @@ def _top_integrals(
         each[firsts[leaders[alone]], alone] = t[alone]
         for k, (risks, own) in afresh.items():
             each[risks, k] = own
-        return np.asarray(each)
+        every = np.zeros((portfolio.n_risks, wanted.size))
+        every[:, wanted] = each
+        return every
 
-    return best, of_risks
+    found[wanted] = best
+    return found, of_risks
 
 
 def tail_cap(tails: Portfolio, share: float, span: float = 0.0) -> tuple[float, Any]:

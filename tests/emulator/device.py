@@ -44,8 +44,8 @@ class ArrayModule:
 
     NAMES = (
         *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
-        *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "subtract"),
-        *("argsort", "partition", "put", "sort", "take"),
+        *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "square", "subtract"),
+        *("argsort", "flatnonzero", "partition", "put", "sort", "take"),
     )
 
     def __init__(self, device):

@@ -26,7 +26,8 @@ WITHOUT_EFFECT = (
 )
 HANDLES = ("eventCreateWithFlags", "moduleLoadData", "streamCreateWithPriority")
 NATIVE = ("asarray", "empty", "zeros")  # these launch no kernel on what we give them
-THRUST = ("argsort", "partition", "sort")  # these call the driver behind CuPy's back
+#: These call the driver behind CuPy's back, or read what a kernel found.
+THRUST = ("argsort", "flatnonzero", "partition", "sort")
 
 
 class Driver:

@@ -44,7 +44,7 @@ EXPRESSIONS = {
     "sub": "{0} - {1}",
     "xor": "{0} ^ {1}",
 }
-WITHOUT_EFFECT = {"rn", "approx", "ftz", "to", "global", "uni"}
+WITHOUT_EFFECT = {"rn", "rzi", "approx", "ftz", "to", "global", "uni"}
 
 
 def translate(ptx):

@@ -76,9 +76,6 @@ class Slice(Law):
         cuts = tuple(x > 0.5 for x in self._outside) if self.smooth else (self._outside, self._mass)
         return Slice, cuts, self._law.kind()
 
-    def is_slow(self) -> bool:
-        return self._law.is_slow()
-
     def stack(self, laws: Sequence["Slice"]) -> Law:
         below, above, mass = np.array([[*law._outside, law._mass] for law in laws]).T[..., None]
         cuts = (
@@ -139,6 +136,9 @@ class Slice(Law):
             return np.empty(0)
         inside = (self._law.breaks(top) - self._outside[top]) / self._mass
         return np.asarray(inside[(inside > 0) & (inside < 1)])
+
+    def kinks(self, top: bool) -> Floats:
+        return np.asarray((self._law.kinks(top) - self._outside[top]) / self._mass)
 
     def least_depth(self, top: bool) -> Any:
         whole = np.minimum(self._law.least_depth(top) / self._mass, 1e-4)
@@ -224,9 +224,6 @@ class _Mixture(_OfPortfolio):
         each = np.array([law.expectation(function) for law in self._portfolio.laws])
         value, error = self._total(each, each[0])
         return float(value), float(error)
-
-    def is_slow(self) -> bool:
-        return True
 
     def features(self, top: bool) -> Floats | None:
         return self._half_antiderivative(lambda x: x, top).panels()

@@ -30,9 +30,6 @@ class _Logarithm(Numeric):
     def horizon(self, top: bool = True) -> Horizon:
         return self._law.horizon(top)
 
-    def is_slow(self) -> bool:
-        return self._law.is_slow()
-
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(top)
 

@@ -42,9 +42,6 @@ class SmoothMixture(Law):
         stacks = [own[0][0].stack([law for law, _ in own]) for own in places]
         return SmoothMixture(stacks, np.array([[[weight] for _, weight in own] for own in places]))
 
-    def is_slow(self) -> bool:
-        return True
-
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         return np.asarray(sum(weight * law.beyond(x, top) for law, weight in self._parts))
 

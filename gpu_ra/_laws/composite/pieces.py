@@ -10,6 +10,8 @@ from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
 
+_BESIDE_EDGE = np.array([-1e-11, 0, 1e-11])
+
 
 class Piecewise(Law):
     """``laws`` one above the other, each with its share of the probability."""
@@ -91,6 +93,10 @@ class Piecewise(Law):
         edges = np.unique(np.concatenate(each))
         return edges[(edges > 0) & (edges < 1)]
 
+    def kinks(self, top: bool) -> Floats:
+        each = [(edge, edge + mass * law.kinks(top)) for law, mass, edge in self._from(top)]
+        return _side_by_side([part for both in each for part in both])
+
     def least_depth(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
         return np.maximum(law.least_depth(top) * mass, super().least_depth(top))
@@ -130,9 +136,6 @@ class Clipped(Law):
     def stack(self, laws: Sequence["Clipped"]) -> Law:
         terms = np.array([[law._scale, law._shift, *law._ends] for law in laws]).T[..., None]
         return Clipped(self._law.stack([law._law for law in laws]), *terms)
-
-    def is_slow(self) -> bool:
-        return self._law.is_slow()
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._of(self._law.quantile(p, top, upper))
@@ -180,6 +183,11 @@ class Clipped(Law):
     def breaks(self, top: bool = False) -> Floats:
         return self._law.breaks(top)
 
+    def kinks(self, top: bool) -> Floats:
+        # An edge is found only to within rounding, so the flat part starts just beyond it.
+        edges = (self._edge(end, top) * (1 + _BESIDE_EDGE) for end in self._ends)
+        return _side_by_side([self._law.kinks(top), *edges])
+
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(top)
 
@@ -193,3 +201,10 @@ class Clipped(Law):
         """The probability, from one side, at which the law passes one of its ends."""
         finite = (np.where(np.isinf(end), 0.0, end) - self._shift) / self._scale
         return np.where(np.isinf(end), (end > 0) != top, self._law.beyond(finite, top))
+
+
+def _side_by_side(parts: list[Any]) -> Floats:
+    """Probabilities that are shared by a stack, or have a row for each of its laws."""
+    parts = [np.atleast_2d(part) for part in parts]
+    n_rows = max(map(len, parts))
+    return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])

@@ -137,6 +137,12 @@ class Atoms(_Steps):
         count = int(np.searchsorted(side.edges[:-1], mass - snap_distance(mass), side="left"))
         return side.values[:count], np.diff(np.append(side.edges[:count], mass)) / mass
 
+    def half(self, top: bool) -> tuple[Floats, Floats]:
+        """From one end to well past the median: the probability before each atom, and its value."""
+        side = self._side(top)
+        count = np.searchsorted(side.edges, 0.75, side="right")
+        return side.edges[:count], side.values[:count]
+
     def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
         return np.searchsorted(self._side(top).edges[1:-1], p, side=side)
 

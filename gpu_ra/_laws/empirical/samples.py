@@ -149,6 +149,11 @@ class Sample(Atoms):
     def breaks(self, top: bool = False) -> Floats:
         return self._ranked.breaks(top)
 
+    def layout(self) -> tuple[Ranks, list[int]]:
+        """Where its values are, in the form that an engine takes."""
+        ranks, row = self._ranks, self._row
+        return ranks, [ranks.starts[row], ranks.kept[row], ranks.sizes[row], self._sign]
+
     def negated(self) -> "Sample":
         return Sample(self._ranks, self._row, -self._sign)
 

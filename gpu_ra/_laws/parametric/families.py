@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gpu_ra._engine.contract import Formula
-from gpu_ra._engine.formulas import STANDARD_QUANTILES, hazard
 from gpu_ra._laws.law import Law, Traits
+from gpu_ra._laws.parametric.formulas import STANDARD_QUANTILES, hazard
 from gpu_ra._types import EPSILON, Floats
 
 _EXPONENTIAL = 1e-200  # a Pareto shape so small that the law is exponential to the last bit
@@ -47,15 +46,8 @@ class Family(Law):
     def kind(self) -> Hashable:
         return self.name
 
-    def is_slow(self) -> bool:
-        return self.name == "gamma"
-
     def stack(self, laws: Sequence["Family"]) -> "Family":
         return Family(self.name, np.array([law.parameters for law in laws]).T.copy()[..., None], {})
-
-    @staticmethod
-    def formula(laws: Sequence["Family"]) -> Formula:
-        return Formula(laws[0].name, np.array([law.parameters for law in laws]))
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         with np.errstate(all="ignore"):

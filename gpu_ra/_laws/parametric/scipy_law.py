@@ -71,9 +71,6 @@ class SciPyLaw(Numeric):
         form = self._name and getattr(self._variable.dist, "parameterization", None)
         return (SciPyLaw, self._name, form) if self._name else self
 
-    def is_slow(self) -> bool:
-        return True
-
     def stack(self, laws: Sequence["SciPyLaw"]) -> Law:
         parameters = {
             key: np.array([[law._variable.kwds[key]] for law in laws])

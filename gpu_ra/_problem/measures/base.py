@@ -71,7 +71,7 @@ class ConvexMeasure(Measure):
 
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         """An upper bound on the measure of the coupling that matrices of cell means stand for."""
-        return Rows(levels, portfolio, self.steps_up).expectation(self.function(portfolio))
+        return Rows(levels, self.steps_up).expectation(self.function(portfolio))
 
     def floor_between(self, portfolio: Portfolio, least: Floats, most: Floats) -> float:
         """A lower bound, when each equally likely row is known only to lie between two sums."""

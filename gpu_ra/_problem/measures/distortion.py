@@ -70,7 +70,7 @@ class Distortion(ConvexMeasure):
 
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         """Chords of the bound on E (S - t)₊ are the premiums of a law that lies above the sum."""
-        rows, total = Rows(levels, portfolio, True), Comonotonic(portfolio)
+        rows, total = Rows(levels, True), Comonotonic(portfolio)
         depths = np.append(
             np.geomspace(1e-9, 0.05, _RETENTIONS // 2), np.linspace(0.06, 1, _RETENTIONS // 2)
         )

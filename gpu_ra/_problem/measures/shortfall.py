@@ -36,7 +36,7 @@ class Shortfall(ConvexMeasure):
         return value, max(high - value, value - low) if math.isfinite(value) else 0.0
 
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
-        return Rows(levels, portfolio, True).shortfall(self.top_mass)
+        return Rows(levels, True).shortfall(self.top_mass)
 
     def floor_between(self, portfolio: Portfolio, least: Floats, most: Floats) -> float:
         return -mean_of_least(-least, self.top_mass)

@@ -41,7 +41,7 @@ class Variance(ConvexMeasure):
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         if ordered:  # cells of ordered risks cannot be left independent
             return super().ceiling(portfolio, levels, ordered)
-        return variance_ceiling(levels, portfolio)
+        return variance_ceiling(levels)
 
     def infinite(self, portfolio: Portfolio) -> bool:
         def heavy(law: Law, top: bool) -> bool:

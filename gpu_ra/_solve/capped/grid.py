@@ -12,9 +12,10 @@ import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, descend
-from gpu_ra._matrix.grids import Grid, GridTables, StoredTables
+from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables, StoredTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._proofs.convex_ceiling import mean_error
@@ -33,21 +34,22 @@ class CappedGrid:
         """``on_average`` values a row by its cells' means, and not by their least values."""
         self._run, self._name, self._steps = run, f"{name}, {n_rows} rows", 0
         self.n_rows, self.sweeps = n_rows, 0
-        self.means = self._valued = _store(run, portfolio, "mean", n_rows)
+        means = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
+        self.means = self._valued = run.store(means, means.source)
         self._bottomless = np.zeros(portfolio.n_risks, dtype=bool)
         if not on_average:
-            self._valued = _store(run, portfolio, "lower", n_rows)
+            lower = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
+            self._valued = run.store(lower, lower.source)
             self._bottomless = np.isinf(portfolio.quantile(0.0, upper=True))[portfolio.source, 0]
         values = self._valued.values(np.arange(len(portfolio.laws)))
         self._values = np.vstack([*values, np.zeros(n_rows)])
         self._source = np.append(portfolio.source, len(portfolio.laws)).astype(np.int32)
         self._work: Store | None = None
-        self._error = mean_error(n_rows, portfolio)
+        self._error = mean_error(means.values)
         self._own_error = self._error * on_average
-        variances = np.array([sum(law.variance()) for law in portfolio.laws]) * (1 + SUM_ERROR)
-        self._within = float(
-            portfolio.counts @ (variances - self.means.table_variances()).clip(min=0)
-        )
+        spread = math.sqrt(portfolio.counts @ self.means.table_variances()) - means.values.error
+        on_grid = max(spread, 0.0) ** 2
+        self._within = max(float(portfolio.counts @ portfolio.variances) - on_grid, 0.0)
 
     def spread(self, n_high: int, gap: float) -> Task[None]:
         """Arrange the rows so that ``n_high`` of them stand about ``gap`` above the others."""
@@ -56,11 +58,10 @@ class CappedGrid:
         before = self._work
         work = self._run.store(tables, self._source, self.means.engine)
 
-        def start(store: Store) -> bool:
+        def start(store: Store) -> None:
             store.arrange(before.orders()) if before else store.shuffle(self._run.settings.seed)
             if n_high and not before:
                 store.arrange(self._seeded(np.vstack(list(store.orders())), n_high, gap))
-            return False
 
         n_sweeps = _SMALL_SWEEPS if self.n_rows * self._source.size <= _SMALL_CELLS else _SWEEPS
         goal = Goal("variance", least_gain=math.inf, sweeps_per_round=n_sweeps)
@@ -125,8 +126,3 @@ class CappedGrid:
         kept = self._run.store(means.held_tables(), means.source, means.engine)
         kept.arrange(means.orders())
         return kept
-
-
-def _store(run: Run, portfolio: Portfolio, kind: str, n_rows: int) -> Store:
-    tables = GridTables(portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows)
-    return run.store(tables, tables.source)

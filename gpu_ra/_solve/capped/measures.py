@@ -97,7 +97,7 @@ class CappedShortfall(CappedSearch):
             return -mean_of_least(-totals, self.mass) - self.rounding
         if grid.n_rows == 1:
             return math.inf
-        return Rows([Level.whole(grid.means)], self.portfolio, False).shortfall(self.mass)
+        return Rows([Level.whole(grid.means, self.portfolio, False)], False).shortfall(self.mass)
 
     def assured(self) -> End:
         excess = -self.hull.cantelli(1.0) if self.problem.worst else self.hull.cantelli(self.mass)

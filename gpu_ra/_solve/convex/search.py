@@ -3,6 +3,7 @@
 There may be no least sum, so each measure is searched for itself.
 """
 
+import copy
 import math
 from dataclasses import replace
 
@@ -11,11 +12,13 @@ import numpy as np
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import Grid, GridTables, aligned_rows
+from gpu_ra._matrix.grids import Grid, aligned_rows, have_few_steps
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._numerics.allowances import SUM_ERROR
@@ -33,9 +36,12 @@ from gpu_ra._solve.refinement import Search
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
+_FLOOR_EVALUATIONS = 2**18
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
 _ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
-_ZOOM_PATIENCE = 0.02
+_ZOOM_PATIENCE = 0.1
+_SLIGHT = 0.01  # of the width wanted: what more sweeps must be able to gain
+_ROUGHLY = 9  # times the width wanted
 _NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
 _LONE_STEPS = 8  # a law of this few atoms seldom has two steps in one cell
 _FIRST_ROWS = 2**10  # a smaller grid saves nothing
@@ -130,7 +136,7 @@ class ConvexSearch(Search):
     def premium(self, retention: float) -> float:
         """An upper bound on E (S - retention)₊ under ``coupling``, whose evidence is ``behind``."""
         if isinstance(self._attained, list):
-            self._attained = Rows(self._attained, self.portfolio, self._measure.steps_up)
+            self._attained = Rows(self._attained, self._measure.steps_up)
         if isinstance(law := self._attained, Rows):
             return law.premium(retention)
         mass = law.beyond(retention, top=True, inclusive=False)
@@ -186,6 +192,12 @@ class ConvexSearch(Search):
         return Status.CLOSED_FORM if self.closed() else Status.QUADRATURE
 
     def _raise_floor(self, n_points: int, span: float = 0.0) -> Floor:
+        # Among many risks the floor is smooth, and a tail mean needs fewer points.
+        affordable = _FLOOR_EVALUATIONS // len(self.portfolio.laws)
+        n_points = max(
+            min(n_points, affordable),
+            256 if self._measure.steps_up else 512 if self.portfolio.smooth else 256,
+        )
         floor = convex_floor(self.portfolio, n_points, self._measure.top_mass, span)
         shifted = [
             self._measure.of(floor.law.mapped(s.__add__))
@@ -198,8 +210,14 @@ class ConvexSearch(Search):
         return floor
 
     def _store(self, n_rows: int, kind: str) -> Store:
-        grid = Grid(0.0, 1.0, 0.0, kind, self._measure.steps_up)
-        return self.run.store(tables := GridTables(self.portfolio, grid, n_rows), tables.source)
+        rounded = have_few_steps(self.portfolio, n_rows) & (
+            self._measure.steps_up and kind == "mean"
+        )
+        tables = GridTables(self.portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows, rounded=rounded)
+        return self.run.store(tables, tables.source)
+
+    def _whole(self, store: Store) -> list[Level]:
+        return [Level.whole(store, self.portfolio, self._measure.steps_up)]
 
     def _paired(self, store: Store, bound: bool = True) -> Store:
         """Arrange two columns oppositely, as far as any order allows."""
@@ -220,9 +238,14 @@ class ConvexSearch(Search):
 
     def _goal(self) -> Goal:
         # The score of cell means can be under the floor, so that cannot tell when to stop.
+        measure, enough = self._measure, -math.inf
+        if measure.zooms and not self.run.settings.n_rows:  # nothing beats a constant sum
+            even = Atoms(self.portfolio.total(self.portfolio.mean().value))
+            enough = self.agreed(measure.of(even)[0] + _SLIGHT * self.target())
         return Goal(
             "variance",
-            self._measure.score,
+            measure.score,
+            enough=enough,
             least_gain=0.01 * max(self.target(), self.negligible),
             method=self.run.settings.method or "column",
             packs=self.portfolio.all_atoms and not self.run.settings.n_rows,
@@ -233,7 +256,7 @@ class ConvexSearch(Search):
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")
         outcome = yield from best_descent(self.run, name, store, goal, restarts)
         self.count(outcome)
-        self._offer(outcome.store, levels := [Level.whole(outcome.store)])
+        self._offer(outcome.store, levels := self._whole(outcome.store))
         if not (label or self.run.settings.n_rows):
             yield from self._zoom(levels, goal)
 
@@ -256,13 +279,10 @@ class ConvexSearch(Search):
         """
         whole = deepest = levels[0]
         goal = replace(goal, score=None, least_gain=0, floor=0, patience=_ZOOM_PATIENCE, watch=None)
-        gains, widened, lenient = list[float](), False, self.run.settings.rtol is None
+        gains, widened = list[float](), False
         deepen = self._zoom_pays and self._zooms(whole.n_cells) and not self._rounds_up()
-        while not (self.closed() or (lenient and self.width <= self.negligible) or self.halted()):
-            width, wanted = (
-                self._ceiling - self.lower,
-                max(self.target(), self.negligible * lenient),
-            )
+        while not (self.closed() or self.width <= self._tolerable() or self.halted()):
+            width, wanted = self._ceiling - self.lower, max(self.target(), self._tolerable())
             deepen = deepen and can_zoom(self.portfolio, deepest)
             short = len(gains) > 1 and width - deepen * gains[-1] / gains[-2] * gains[-1] > wanted
             if short and width < _NEAR * wanted and not widened:
@@ -277,28 +297,43 @@ class ConvexSearch(Search):
                 break
         self.grids = len(levels) if self._zoom_pays else 1
 
+    def _tolerable(self) -> float:
+        """With no ``rtol`` given, a value near 0 is zoomed in on only to a couple of digits."""
+        if self.run.settings.rtol is not None:
+            return 0.0
+        return (
+            min(self.negligible, _ROUGHLY * self.target())
+            if self.width < self.lower
+            else self.negligible
+        )
+
     def _look(self, levels: list[Level], coarse: Level, goal: Goal) -> Task[Level]:
         """Add a level in place of some of the ``coarse`` one's rows, and offer them all."""
         self.show("zooming")
-        levels.append(fine := zoom(self.run, self.portfolio, coarse, self._measure.steps_up))
+        levels.append(fine := zoom(self.run, coarse))
         name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
-        self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
+        # The rows' spread adds its square to a variance, and itself over the mass to a tail mean.
+        slight = _SLIGHT * self.target() * fine.n_cells / fine.store.n_rows
+        enough = (slight * self._measure.top_mass) ** 2 if self._measure.steps_up else slight
+        self.count(
+            (yield from best_descent(self.run, name, fine.store, replace(goal, enough=enough), 1))
+        )
         self._offer(levels[0].store, levels)
         return fine
 
     def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
-        measure, portfolio, levels = self._measure, self.portfolio, levels or [Level.whole(store)]
+        measure, portfolio, levels = self._measure, self.portfolio, levels or self._whole(store)
         if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
             ceiling = sum(measure.of(Comonotonic(portfolio)))
             end = End.by(Source.CLOSED_FORM, ceiling + self.rounding, opposed=False)
         else:
             ceiling = measure.ceiling(portfolio, levels, bool(self._order))
             source = Source.ORDERED if self._order else Source.CELLS
-            evidence = cells_evidence(levels, portfolio, measure.steps_up)
+            evidence = cells_evidence(levels)
             end = End.by(source, ceiling + self.rounding, **evidence)
         self._ceiling = self.agreed(end.value)
         if self.lower_upper(end) or self.coupling is None:
             self._estimate = self._goal().judge(store)[0] if measure.score else self.upper
             self.coupling, self.behind = QuantileMatrix(store, portfolio.given_names), end.evidence
             if store.n_rows > 1 and self.request.is_part:  # a later zoom changes which rows count
-                self._attained = [replace(level) for level in levels]
+                self._attained = [copy.copy(level) for level in levels]

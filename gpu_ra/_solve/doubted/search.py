@@ -12,7 +12,7 @@ from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import StoredTables
+from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import of_additions
 from gpu_ra._problem.knowledge import Doubted, Unknown

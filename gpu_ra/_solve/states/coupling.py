@@ -12,10 +12,11 @@ from gpu_ra._checks import warn_caller
 from gpu_ra._laws.states import State
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent, descend
-from gpu_ra._matrix.grids import Grid, StoredTables, aligned_rows
+from gpu_ra._matrix.grids import Grid, GridValues, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, built
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._solve.bracket import Bracket
 from gpu_ra._types import Floats
@@ -79,10 +80,8 @@ def _row_counts(states: Sequence[State], parts: Sequence[Part], n_risks: int) ->
 def _columns(run: Run, state: State, part: Part, n_rows: int) -> Floats:
     if state.rows is not None:
         return np.tile(state.rows.T, n_rows // len(state.rows))
-    portfolio, cells = state.portfolio, np.arange(n_rows, dtype=np.float64)
     grid = Grid(0.0, 1.0, 0.0, "midpoint")
-    dense = np.array([grid.table(law, cells, n_rows) for law in portfolio.laws])
-    dense = np.maximum.accumulate(dense, axis=1)[portfolio.source]
+    dense = GridValues(state.portfolio, grid, n_rows).whole()[state.portfolio.source]
     if size := min(math.ceil(part.mass * n_rows - 1e-6), n_rows):
         dense[:, -size:] = _arranged(run, dense[:, -size:], part)
     return dense
@@ -109,9 +108,8 @@ def _arranged(run: Run, values: Floats, part: Part) -> Floats:
             StoredTables(values, values[:, [0, -1]]), np.arange(n_risks, dtype=np.int32)
         )
 
-    def from_found(store: Store) -> bool:
+    def from_found(store: Store) -> None:
         store.arrange([start])
-        return False
 
     best = []
     for restarts in range(start is None, _RESTARTS + 1, _RESTARTS - 1):

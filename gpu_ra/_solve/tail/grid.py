@@ -10,10 +10,11 @@ import numpy as np
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._matrix.descent import Goal, best_descent, descend, tail_score
-from gpu_ra._matrix.grids import GridTables, aligned_rows
+from gpu_ra._matrix.grids import aligned_rows, on_engine
 from gpu_ra._matrix.matrix import QuantileMatrix, mirrored
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convex_floor import NEARBY, tail_cap
@@ -141,7 +142,7 @@ class TailSearch(Search):
 
     def demand(self, n_rows: int) -> Demand:
         stored, fold = self._folded(n_rows)
-        on_demand = GridTables.regenerate(self._held, self.tail.grid())
+        on_demand = on_engine(self._held)
         return Demand(stored, self.portfolio.n_risks, fold * len(self.portfolio.laws), on_demand)
 
     def packing(self) -> Packing | None:
@@ -215,13 +216,12 @@ class TailSearch(Search):
     def _follow_lumps(self, lumps: Lumps) -> Task[None]:
         planned: dict[int, Integers] = self.agreed(lumps.orders(self._rows))
 
-        def start(store: Store) -> bool:
+        def start(store: Store) -> None:
             store.shuffle(self.run.settings.seed)
             shuffled = enumerate(order for chunk in store.orders() for order in chunk)
             store.arrange(
                 [(planned[k][:: self._sign] if k in planned else x)[None] for k, x in shuffled]
             )
-            return False
 
         name = f"{self.tail.key(self._sign < 0)}, {self._rows} rows from the lumps"
         outcome = yield from descend(self.run, name, self.store(self._rows), self._goal(), start)

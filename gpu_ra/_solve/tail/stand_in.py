@@ -15,7 +15,7 @@ from gpu_ra._checks import naming
 from gpu_ra._laws.numerical.numeric import check_ascending
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import StoredTables
+from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._proofs import mixing
 from gpu_ra._proofs.peeling import Centre, Peel

@@ -1,8 +1,8 @@
 """The classical range of the rearrangement algorithm. Its outer end is not a bound."""
 
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.grids import GridTables
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._problem.measures.var import Quantiles
 from gpu_ra._problem.problem import Problem

@@ -14,10 +14,10 @@ import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent, tail_score
-from gpu_ra._matrix.grids import StoredTables
 from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
+from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._options import Settings
 from gpu_ra._problem.tail import Tail

@@ -1,7 +1,4 @@
-"""Quantiles of the standard families at ``p``, or at ``1 - p`` when ``top`` is set.
-
-kernels/fill.cu holds the same formulas, numbered in the order of ``STANDARD_QUANTILES``.
-"""
+"""Quantiles of the standard families at ``p``, or at ``1 - p`` when ``top`` is set."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,0 +1,147 @@
+"""The quantile functions of many laws, fitted by polynomials on octaves of the probability.
+
+Octave k runs from 2^-(k+1) to 2^-k, but octave 0 stops at 3/4. It is cut at any kink that a law
+knows of, and a panel is then halved until its polynomial is resolved.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gpu_ra._engine.laws import CENTRE, ERROR, N_TERMS, POLYNOMIAL_SIZE, SCALE
+from gpu_ra._laws.law import Law, stacked
+from gpu_ra._numerics.decimals import snap_distance
+from gpu_ra._types import EPSILON, Floats, Integers
+
+_NODES = chebyshev.chebpts1(N_TERMS)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, N_TERMS - 1)).T
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, N_TERMS - 1 - k)) for k in range(N_TERMS)]
+)
+_TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), N_TERMS - 1).T
+#: Errors, beside the greatest value in the octave: one that is aimed for, and one that is
+#: accepted once halving has stopped helping, as it does for a noisy function.
+_RESOLVED, _TOLERATED = 4e-13, 1e-8
+_HELPING = 0.1  # a half's error, over the whole's
+_MAX_ROUNDS, _MAX_HALVES = 32, 16  # the latter for one law and octave, in one round
+_PANELS_AT_ONCE, _ROWS_IN_PRODUCT = 2**13, 64
+
+
+class Fitted(NamedTuple):
+    """Panels in no order. An infinite error marks one that could not be fitted."""
+
+    owners: Integers
+    starts: Floats
+    stops: Floats
+    least: Floats
+    most: Floats
+    errors: Floats
+    polynomials: Floats  #: of the panels whose least and most differ
+
+
+def octave_of(p: float) -> int:
+    return int(-np.frexp(p)[1])
+
+
+def fitted(laws: Sequence[Law], top: bool, octaves: range) -> Iterator[Fitted]:
+    """For laws of one kind."""
+    edges = np.minimum(2.0 ** -np.arange(octaves.start, octaves.stop + 1.0), 0.75)
+    step = max(_PANELS_AT_ONCE // edges.size, 1)
+    for first in range(0, len(laws), step):
+        stack = stacked(some := laws[first : first + step])
+        parts = edges, np.atleast_2d(stack.kinks(top)).clip(edges[-1], edges[0])
+        cuts = np.sort(np.hstack([np.broadcast_to(x, (len(some), x.shape[-1])) for x in parts]))
+        owners, places = np.nonzero(np.diff(cuts))
+        for found in _refined(
+            some, stack, top, owners, cuts[owners, places], cuts[owners, places + 1]
+        ):
+            yield found._replace(owners=first + found.owners)
+
+
+def _refined(
+    laws: Sequence[Law], stack: Law, top: bool, owners: Integers, starts: Floats, stops: Floats
+) -> Iterator[Fitted]:
+    sizes, before = np.zeros(starts.size), np.full(starts.size, np.inf)
+    for turn in range(_MAX_ROUNDS):
+        with np.errstate(all="ignore"):
+            found = _fit(laws, stack, top, owners, starts, stops)
+        groups = np.unique(owners * 2**11 + np.frexp(starts)[1], return_inverse=True)[1]
+        greatest = np.zeros(groups.max() + 1)
+        np.fmax.at(greatest, groups, np.fmax(sizes, np.fmax(abs(found.least), abs(found.most))))
+        sizes = greatest[groups]
+        errors, curved = found.errors, found.least != found.most
+        tolerated = (errors <= _TOLERATED * sizes) & np.isfinite(errors)
+        again = (errors > _RESOLVED * sizes) & np.isfinite(errors)
+        again &= ~tolerated | (errors < _HELPING * before)
+        again &= (np.bincount(groups, again)[groups] <= _MAX_HALVES) & (turn < _MAX_ROUNDS - 1)
+        errors[~tolerated & ~again] = np.inf
+        kept = [part[~again] for part in found[:-1]]
+        yield Fitted._make([*kept, found.polynomials[~again[curved]]])
+        if not again.any():
+            return
+        middles = np.sqrt(starts[again]) * np.sqrt(stops[again])
+        halved = np.repeat(np.flatnonzero(again), 2)
+        owners, sizes, before = owners[halved], sizes[halved], errors[halved]
+        starts, stops = (
+            np.ravel([starts[again], middles], "F"),
+            np.ravel([middles, stops[again]], "F"),
+        )
+
+
+def _fit(
+    laws: Sequence[Law], stack: Law, top: bool, owners: Integers, starts: Floats, stops: Floats
+) -> Fitted:
+    near = _quantiles(laws, stack, owners, starts[:, None], top, not top)[:, 0]
+    far = _quantiles(laws, stack, owners, stops[:, None], top, top)[:, 0]
+    least, most = np.minimum(near, far), np.maximum(near, far)
+    curved = np.flatnonzero(least != most)
+    centres, halves = (starts + stops)[curved] / 2, (stops - starts)[curved] / 2
+    p = centres[:, None] + halves[:, None] * _NODES
+    values = _quantiles(laws, stack, owners[curved], p, top, top)
+    # A law that is itself approximate rounds one way or the other, as it is asked.
+    other = _quantiles(laws, stack, owners[curved], p[:, [N_TERMS // 2]], top, not top)[:, 0]
+    middle = values[:, N_TERMS // 2]
+    series = _times(values - middle[:, None], _TO_SERIES)
+    # A jump or a kink outside the outermost nodes shows only at the panel's ends.
+    ends = np.stack([near[curved], far[curved]], axis=1) - middle[:, None]
+    missed = abs(_times(series, _TO_ENDS) - ends).max(axis=1)
+    error = 2 * (np.maximum(abs(series[:, -2:]).sum(axis=1), missed) + abs(other - middle))
+    size = np.maximum(abs(least), abs(most))[curved]
+    falls = (np.diff(values) * (1 if top else -1)).max(axis=1) > error + 1e-11 * size
+    polynomials = np.zeros((curved.size, POLYNOMIAL_SIZE))
+    polynomials[:, :N_TERMS] = _times(series, _TO_POWERS)
+    polynomials[:, 0] += middle
+    polynomials[:, CENTRE], polynomials[:, SCALE] = centres, 1 / halves
+    polynomials[:, ERROR] = error = error + 4 * EPSILON * size
+    # Both ends of a sliver are on both of its edges. Its least and most say all that is known.
+    sliver = halves <= 2 * snap_distance(centres)
+    polynomials[sliver, 1:N_TERMS], polynomials[sliver, ERROR] = 0, (most - least)[curved][sliver]
+    errors = np.zeros(starts.size)
+    errors[curved] = np.where(sliver, 0.0, np.where(falls | np.isnan(error), np.inf, error))
+    errors[~np.isfinite(most - least)] = np.inf
+    return Fitted(owners, starts, stops, least, most, errors, polynomials)
+
+
+def _quantiles(
+    laws: Sequence[Law], stack: Law, owners: Integers, p: Floats, top: bool, upper: bool
+) -> Floats:
+    """At a row of probabilities for each of the ascending ``owners``, in one call."""
+    if not owners.size:
+        return p
+    used, firsts, rows, counts = np.unique(owners, True, True, True)
+    if used.size < len(laws):
+        stack = stacked([laws[k] for k in used.tolist()])
+    padded = firsts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    values = stack.quantile(p[padded].reshape(used.size, -1), top, upper)
+    return np.asarray(
+        values.reshape(*padded.shape, -1)[rows, np.arange(owners.size) - firsts[rows]]
+    )
+
+
+def _times(rows: Floats, matrix: Any) -> Floats:
+    """In products too small to wake BLAS's threads, which would spin on the engine's cores."""
+    padded = np.zeros((-(-len(rows) // _ROWS_IN_PRODUCT), _ROWS_IN_PRODUCT, N_TERMS))
+    padded.reshape(-1, N_TERMS)[: len(rows)] = rows
+    return np.asarray(padded @ matrix).reshape(-1, matrix.shape[1])[: len(rows)]

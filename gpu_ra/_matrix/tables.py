@@ -1,0 +1,120 @@
+"""Where a matrix's sorted values come from: a grid of quantiles, or an array that holds them."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.laws import Cells
+from gpu_ra._engine.selection import on_gpu
+from gpu_ra._io.spill import SpillArray
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.grids import Grid, GridValues
+from gpu_ra._types import DeviceArray, Floats, Integers, Mask
+
+LARGEST = 1e300  # row sums and their differences must not overflow
+
+
+class Tables(Protocol):
+    """Ascending tables of one length."""
+
+    n_rows: int
+    extremes: Floats  #: (tables, 2): bounds on each table's values
+    on_demand: bool  #: whether loading a table again is cheap enough not to keep it
+    on_device: bool  #: whether they are in a GPU's memory already
+
+    def load(self, engine: Engine, indices: Integers) -> DeviceArray:
+        """The tables with these ascending indices, in the engine's memory."""
+
+    def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
+        """Runs of values from any tables. The runs' ``starts`` are on the host."""
+
+
+class GridTables:
+    """A portfolio's quantiles on a grid.
+
+    With ``fold`` copies of each law, the grid has ``fold`` times as many cells as there are rows,
+    and copy c holds every ``fold``-th cell from the c-th on. Letting the copies take each other's
+    places in turn gives a coupling on the whole grid, with the same row sums.
+    """
+
+    on_device = False
+
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        grid: Grid,
+        n_rows: int,
+        fold: int = 1,
+        rounded: Mask | None = None,
+    ) -> None:
+        self.n_rows, self.fold, n_cells = n_rows, fold, n_rows * fold
+        copies = copy_numbers(portfolio.source, fold)
+        self.source = (copies * len(portfolio.laws) + portfolio.source).astype(np.int32)
+        self.values = GridValues(portfolio, grid, n_cells, rounded)
+        self.on_demand, ends = not self.values.on_host.any(), self.values.ends
+        # An end cell of an unbounded law has no quantile at its edge, and takes its midpoint's.
+        unbounded = (
+            np.isinf(ends) & (grid.kind != "mean") & (np.array([grid.below, grid.above]) == 0)
+        )
+        if unbounded.any():
+            inside, outermost = replace(grid, kind="midpoint"), np.array([0.0, n_cells - 1])
+            ends[unbounded] = inside.values(portfolio, outermost, n_cells)[unbounded]
+        for law in np.flatnonzero(~(abs(ends) < LARGEST / portfolio.n_risks).all(axis=1)):
+            cause = "its tail has no finite mean" if grid.kind == "mean" else "it overflows"
+            raise ValueError(f"{portfolio.subject(law)}: {cause} on a grid of {n_cells} rows")
+        self.extremes = np.tile(ends, (fold, 1))
+
+    def load(self, engine: Engine, indices: Integers) -> DeviceArray:
+        whole = Cells(np.zeros((len(indices), 1), np.int64), self.n_rows)
+        return self.at(engine, indices, whole).reshape(len(indices), self.n_rows)
+
+    def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
+        (copies, laws), fold = np.divmod(indices, len(self.values.ends)), self.fold
+        starts = copies[:, None] + fold * ranks.starts
+        cells = ranks._replace(starts=starts, stride=fold * ranks.stride, gap=fold * ranks.gap)
+        return self.values.at(engine, laws, cells)
+
+
+class StoredTables:
+    """Tables that are held: in a spill array, or in one array on the host or a device."""
+
+    on_demand = True
+
+    def __init__(self, values: SpillArray | DeviceArray, extremes: Floats) -> None:
+        self._values, self.extremes = values, extremes
+        self.n_rows, self.on_device = int(values.shape[1]), on_gpu(values)
+
+    def load(self, engine: Engine, indices: Integers) -> DeviceArray:
+        first, last = int(indices[0]), int(indices[-1])
+        if last - first + 1 == len(indices):
+            return _move(engine, self._values[first : last + 1])
+        tables = engine.xp.empty((len(indices), self.n_rows), np.float64)
+        for k, index in enumerate(indices.tolist()):
+            engine.xp.copyto(tables[k : k + 1], _move(engine, self._values[index : index + 1]))
+        return tables
+
+    def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
+        if self.on_device == (engine.name == "cuda"):
+            tables = engine.upload(self._values[:])
+        else:
+            used, indices = np.unique(indices, return_inverse=True)
+            tables = self.load(engine, used)
+        out = engine.xp.empty((*ranks.starts.shape, ranks.length), np.float64)
+        source, starts = engine.upload(indices.astype(np.int32)), engine.upload(ranks.starts)
+        engine.take(out, tables, source, ranks._replace(starts=starts))
+        return out
+
+
+def copy_numbers(source: Integers, fold: int) -> Integers:
+    """For each column, how many earlier columns have its law, modulo ``fold``."""
+    by_law = np.argsort(source, kind="stable")
+    numbers = np.empty_like(by_law)
+    numbers[by_law] = np.arange(source.size) % fold  # every law's count is a multiple of fold
+    return numbers
+
+
+def _move(engine: Engine, array: DeviceArray) -> DeviceArray:
+    stranded = engine.name != "cuda" and hasattr(array, "get")
+    return engine.upload(array.get() if stranded else array)

@@ -1,0 +1,156 @@
+"""A large matrix's first sweep, tile by tile. Nothing passes between tiles, threads or ranks.
+
+Tiles are nearly alike, so all start from the arrangement of one *pilot*, which has the middle
+offset in every column. One sweep from there does what three do from any other start. A tile's
+values and orders follow from its number, so only the row sums need be kept. Orders that there is no
+room to hold are made again if they are wanted.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Tiles, Visit
+from gpu_ra._engine.host import get_num_threads
+from gpu_ra._engine.laws import Cells
+from gpu_ra._matrix.cuts import Cut, in_step
+from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.tables import GridTables, Tables
+from gpu_ra._types import DeviceArray, Integers
+
+_LEAST_TILES = 4  # a shorter column fits the cache, and gains nothing
+_LEAST_COLUMNS = 16  # with fewer, tiles level off far from what whole columns reach
+_VALUE_BYTES = {"cuda": 2**33, "cpu": 2**24, "numpy": 2**26}  # that are best made at once
+
+
+def suit(n_rows: int, n_columns: int) -> bool:
+    return n_rows >= _LEAST_TILES * TILE_ROWS and n_columns >= _LEAST_COLUMNS
+
+
+class Tiling:
+    """``room`` is the bytes that values in flight may take, and that kept orders may."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        ring: Ring,
+        tables: Tables,
+        source: Integers,
+        cut: Cut,
+        key: Key,
+        room: int,
+    ) -> None:
+        self.engine, self._ring, self._tables, self._source = engine, ring, tables, source
+        self._cut, self._key, self._room = cut, key, min(ring.gather(room))
+        self._n_tiles, self._size = cut.ranks.stride, cut.ranks.length
+        self._own, cells = ring.share(self._n_tiles), source.size * self._size
+        self._at_once = max(self._room // (2 * cells), 1)
+        self._kept = self._at_once * ring.size >= self._n_tiles
+        if isinstance(tables, GridTables):  # any other tables are best read a column at a time
+            threads = max(ring.gather(get_num_threads()))
+            fitting = min(_VALUE_BYTES[engine.name], self._room) // (8 * cells * threads)
+            self._at_once = min(self._at_once, threads * max(fitting, 1))
+        self._pilot = engine.xp.empty((source.size, 1, self._size), np.uint16)
+        self._sums = engine.xp.zeros((len(self._own), self._size), np.float64)
+        self._seats: dict[range, DeviceArray] = {}
+
+    def work(self) -> Iterator[Tiles]:
+        """Each part must be done before the next is asked for."""
+        xp, columns = self.engine.xp, self._cut.widest_first
+        middle = self._cut.ranks._replace(starts=np.full((columns.size, 1), self._n_tiles // 2))
+        one_by_one, sums = (
+            np.append(Visit.IN_TURN, columns[:-1]),
+            xp.zeros((1, self._size), np.float64),
+        )
+        yield from self._start_and_sweep(middle, self._pilot, one_by_one, sums)
+        for tiles in self._batches(self._own):
+            lines = slice(tiles.start - self._own.start, tiles.stop - self._own.start)
+            yield from self._from_pilot(tiles, seats := self._new_seats(tiles), self._sums[lines])
+            if self._kept:
+                self._seats[tiles] = seats
+
+    def sums(self) -> DeviceArray:
+        """Of all rows, fresh, on every rank."""
+        engine, tiled, spare = self.engine, self._sums, self._cut.spare
+        if self._ring.size > 1:
+            tiled = engine.upload(np.concatenate(self._ring.gather(engine.download(tiled))))
+        sums = engine.xp.empty(self._tables.n_rows, np.float64)
+        engine.xp.copyto(sums[: tiled.size], tiled.reshape(-1))
+        if spare:
+            left = in_step(engine, self._tables, self._source, spare.start, len(spare))
+            engine.xp.copyto(sums[tiled.size :], left)
+        return sums
+
+    def seatings(self) -> Iterator[tuple[range, DeviceArray]]:
+        """All tiles' orders, some tiles at a time, once. Every rank must ask."""
+        engine, ring = self.engine, self._ring
+        for rank in range(ring.size):
+            for tiles in self._batches(ring.share(self._n_tiles, rank)):
+                seats = self._seats.pop(tiles, None)
+                if rank == ring.rank and seats is None:
+                    sums = engine.xp.zeros((len(tiles), self._size), np.float64)
+                    for work in self._from_pilot(tiles, seats := self._new_seats(tiles), sums):
+                        engine.sweep_tiles([work])
+                if ring.size > 1:
+                    seats = engine.upload(
+                        ring.agree(None if seats is None else engine.download(seats), rank)
+                    )
+                yield tiles, seats
+
+    def enter(self, order: DeviceArray, columns: range, tiles: range, seats: DeviceArray) -> None:
+        """Write one of the ``seatings`` into some whole columns' orders."""
+        engine, spare, lines = self.engine, self._cut.spare, slice(columns.start, columns.stop)
+        ranks = self._ranks(tiles)
+        ranks = ranks._replace(starts=engine.upload(ranks.starts[lines]))
+        engine.join_tiles(order, seats[lines], ranks, tiles.start * self._size)
+        if spare and not tiles.start:
+            rows = engine.xp.arange(order.shape[1] - len(spare), order.shape[1], dtype=np.int32)
+            engine.xp.copyto(order[:, spare.start : spare.stop], rows)
+
+    def _batches(self, tiles: range) -> list[range]:
+        return [
+            tiles[start : start + self._at_once] for start in range(0, len(tiles), self._at_once)
+        ]
+
+    def _new_seats(self, tiles: range) -> DeviceArray:
+        return self.engine.xp.empty((self._source.size, len(tiles), self._size), np.uint16)
+
+    def _ranks(self, tiles: range) -> Cells:
+        return self._cut.ranks._replace(starts=self._cut.ranks.starts[:, tiles.start : tiles.stop])
+
+    def _from_pilot(self, tiles: range, seats: DeviceArray, sums: DeviceArray) -> Iterator[Tiles]:
+        self.engine.xp.copyto(seats, self._pilot)
+        placed = np.full(self._source.size, Visit.NONE)
+        return self._start_and_sweep(self._ranks(tiles), seats, placed, sums)
+
+    def _start_and_sweep(
+        self, ranks: Cells, seats: DeviceArray, start: Integers, sums: DeviceArray
+    ) -> Iterator[Tiles]:
+        """Values are made once if there is room for all of them, and otherwise twice."""
+        engine, columns, line_bytes = self.engine, self._cut.widest_first, 8 * seats[0].size
+        running, unused = engine.xp.zeros((2, *sums.shape), np.float64)
+        room = self._room if isinstance(self._tables, GridTables) else _VALUE_BYTES[engine.name]
+        once = line_bytes * columns.size <= min(room, self._room)
+        step = (
+            columns.size
+            if once
+            else max(min(_VALUE_BYTES[engine.name], self._room) // line_bytes, 1)
+        )
+        values = None
+        for visited, fresh in ((start, unused), (columns, sums)):
+            for own in (slice(first, first + step) for first in range(0, columns.size, step)):
+                if values is None or not once:
+                    some, values = ranks._replace(starts=ranks.starts[columns[own]]), None
+                    values = self._tables.at(engine, self._source[columns[own]], some)
+                steps = np.stack([np.arange(len(values)), columns[own], visited[own]], axis=1)
+                yield Tiles(
+                    engine.upload(steps.astype(np.int32)), values, seats, running, fresh, self._key
+                )
+
+
+def sweep_together(tilings: Sequence[Tiling]) -> None:
+    """For matrices that share an engine, in shared launches."""
+    works = [tiling.work() for tiling in tilings]
+    while batch := list(filter(None, (next(work, None) for work in works))):
+        tilings[0].engine.sweep_tiles(batch)
+        batch.clear()  # or its values would be held while the next are made

@@ -1,0 +1,131 @@
+// Tiles: a block for each, with its row sums in shared memory. A step reads a tile's values and
+// seats in one run each, and writes the seats back. Order, ties and zeros follow the contract.
+
+#include "block.cuh"
+#include "cells.cuh"
+#include "problem.cuh"
+#include "tile.cuh"
+
+constexpr int TILE_KEY_DROP = 11;
+constexpr int TILE_PASSES = 3;  // for the 21 bits that are left
+
+using Seat = unsigned short;
+
+constexpr int PLACED = -2;  // Visit.NONE
+
+struct Step {
+    int line, column, visited;
+};
+
+// The layout mirrors `sweep_tiles` in the CUDA engine.
+struct Tiles {
+    const Step* steps;
+    const double* values;  // (lines, tiles, rows)
+    Seat* seats;           // (columns, tiles, rows)
+    double* running;       // (tiles, rows)
+    double* fresh;
+    Offset n_steps, n_tiles, n_rows;
+    Key key;
+
+    __device__ Offset start_of(Offset line) const { return (line * n_tiles + blockIdx.x) * n_rows; }
+};
+
+// Add the tile's values to the fresh sums, which stay in the registers of their seats' threads.
+__device__ inline void add_by_seat(const Tile& tile, int size, const double* values, double* fresh) {
+    double* held = reinterpret_cast<double*>(Tile::exchange_space());
+    __syncthreads();
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i)
+        if (i < tile.n_items && tile.slot(i) < size) held[tile.rows[i]] = values[i];
+    __syncthreads();
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i)
+        if (i * THREADS + threadIdx.x < size) fresh[i] += held[i * THREADS + threadIdx.x];
+}
+
+__device__ inline void place(const Tiles& tiles, Step step, double* sums) {
+    const double* table = tiles.values + tiles.start_of(step.line);
+    const Seat* seats = tiles.seats + tiles.start_of(step.column);
+    for (int k = threadIdx.x; k < tiles.n_rows; k += THREADS) sums[seats[k]] += table[k];
+    __syncthreads();
+}
+
+__device__ inline void tile_step(const Tiles& tiles, Step step, double* sums, double* fresh) {
+    const int size = tiles.n_rows, middle = size / 2;
+    const double* table = tiles.values + tiles.start_of(step.line);
+    Seat* seats = tiles.seats + tiles.start_of(step.column);
+    const Seat* before = tiles.seats + tiles.start_of(step.visited);
+    const bool starting = step.visited != step.column, seated = step.visited >= 0;
+    const double pivot = sums[seated ? before[middle] : middle] - (starting ? 0 : table[middle]);
+    __syncthreads();
+
+    Tile tile(size);
+    double values[ITEMS];
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        tile.keys[i] = PADDING;
+        tile.rows[i] = 0;
+        values[i] = 0;
+        if (i >= tile.n_items || tile.slot(i) >= size) continue;
+        const int seat = tile.rows[i] = seated ? before[tile.slot(i)] : tile.slot(i);
+        values[i] = table[tile.slot(i)];
+        if (!starting) sums[seat] -= values[i];
+        tile.keys[i] = sort_key(pivot - sums[seat], tiles.key, TILE_KEY_DROP);
+    }
+#pragma unroll 1
+    for (int pass = 0; pass < TILE_PASSES; ++pass) tile.sort_pass(pass);
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        if (i >= tile.n_items || tile.slot(i) >= size) continue;
+        sums[tile.rows[i]] += values[i];
+        seats[tile.slot(i)] = tile.rows[i];
+    }
+    add_by_seat(tile, size, values, fresh);
+}
+
+// blockIdx.x is a tile and blockIdx.y a problem.
+extern "C" __global__ void __launch_bounds__(THREADS, 2)  // room enough not to spill
+sweep_tiles(const Tiles* problems) {
+    __shared__ double sums[TILE];
+    const Tiles tiles = problems[blockIdx.y];
+    if (blockIdx.x >= tiles.n_tiles) return;
+    const Offset first = tiles.start_of(0);
+    double fresh[ITEMS];
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        const int row = i * THREADS + threadIdx.x;
+        sums[row] = row < tiles.n_rows ? tiles.running[first + row] : 0;
+        fresh[i] = row < tiles.n_rows ? tiles.fresh[first + row] : 0;
+    }
+    __syncthreads();
+    for (int k = 0; k < tiles.n_steps; ++k) {
+        const Step step = tiles.steps[k];
+        if (step.visited == PLACED) place(tiles, step, sums);
+        else tile_step(tiles, step, sums, fresh);
+    }
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        const int row = i * THREADS + threadIdx.x;
+        if (row >= tiles.n_rows) continue;
+        tiles.running[first + row] = sums[row];
+        tiles.fresh[first + row] = fresh[i];
+    }
+}
+
+// Cut tiles out of tables that are held. blockIdx.y is a column, one thread a cell.
+extern "C" __global__ void __launch_bounds__(THREADS)
+take_cells(double* out, const double* tables, const int* source, const Cells* cells, int n_rows) {
+    const Offset k = thread_index(), column = blockIdx.y;
+    if (k >= cells->size()) return;
+    const double* table = tables + Offset(source[column]) * n_rows;
+    out[column * cells->size() + k] = table[cells->number(column, k)];
+}
+
+// Enter tiles in whole columns' orders, likewise.
+extern "C" __global__ void __launch_bounds__(THREADS)
+join_tiles(int* order, const Seat* seats, const Cells* ranks, int n_rows, int first_row) {
+    const Offset k = thread_index(), column = blockIdx.y;
+    if (k >= ranks->size()) return;
+    const int first = first_row + k - unsigned(k) % unsigned(ranks->length);
+    order[column * n_rows + ranks->number(column, k)] = first + seats[column * ranks->size() + k];
+}
