@@ -1,7 +1,6 @@
 """The compiled engine: the NumPy engine with its loops in machine code, on several threads."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from gpu_ra._engine import contract
 from gpu_ra._engine.contract import Moments, Slab, Tiles
-from gpu_ra._engine.host import get_num_threads
+from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._engine.laws import Cells, Fill, Panels
 from gpu_ra._types import Floats, Integers
 from gpu_ra.cpu_fallback import _compiled_laws as laws
@@ -61,7 +60,7 @@ class CompiledEngine(NumpyEngine):
         if len(slabs) >= n_threads > 1 and max(cells) <= _CELLS_PER_CALL:
             for start in range(0, len(slabs), 4 * n_threads):
                 batch = slabs[start : start + 4 * n_threads]
-                _together(
+                in_threads(
                     [partial(_sweep, batch[k::n_threads], n_sweeps, 1) for k in range(n_threads)]
                 )
         else:
@@ -74,7 +73,7 @@ class CompiledEngine(NumpyEngine):
                 part = tiles._replace(steps=tiles.steps[start : start + step])
                 n_threads = min(n_tiles, _threads_for(len(part.steps) * tiles.running.size))
                 shares = pairwise(n_tiles * k // n_threads for k in range(n_threads + 1))
-                _together(
+                in_threads(
                     [partial(tiled.sweep, part, *own, tiled.Workspace.new()) for own in shares]
                 )
 
@@ -109,7 +108,7 @@ def _sweep(slabs: Sequence[Slab], n_sweeps: int, n_threads: int) -> None:
             else:
                 work.signal[0] = 0
                 members = [partial(sweeps.sweep_as_team, k, *arrays) for k in range(team_size)]
-                _together(members, work.dismiss)
+                in_threads(members, work.dismiss)
 
 
 def _threads_for(n_cells: int) -> int:
@@ -127,21 +126,4 @@ def _by_columns(work: Callable[[slice], None], n_columns: int, n_rows: int) -> N
     step = max(1, min(_CELLS_PER_CALL // 4 // n_rows, -(-n_columns // n_threads)))
     calls = [partial(work, slice(start, start + step)) for start in range(0, n_columns, step)]
     for k in range(0, len(calls), n_threads):
-        _together(calls[k : k + n_threads])
-
-
-def _together(
-    calls: Sequence[Callable[[], None]], give_up: Callable[[], None] | None = None
-) -> None:
-    """Run the first call on this thread, which keeps its core, and each other on a new one."""
-    if len(calls) == 1:
-        return calls[0]()
-    with ThreadPoolExecutor(len(calls) - 1, thread_name_prefix="gpu_ra") as pool:
-        try:
-            futures = [pool.submit(call) for call in calls[1:]]
-            calls[0]()
-        finally:
-            if give_up:
-                give_up()
-    for future in futures:
-        future.result()
+        in_threads(calls[k : k + n_threads])

@@ -130,6 +130,7 @@ class Question:
             depths = [depths_read(*tail, portfolio.n_risks) for tail in tails]
             focus = np.min(depths), np.max(depths), run.settings.tolerance
             portfolio = self._portfolio = portfolio.focused(*focus)
+        portfolio.build()
         knowledge = self._knowledge(portfolio)
         facts: list[Any] = [self.parameters] * bool(self.parameters)
         if isinstance(knowledge, known.Doubted):  # the marginals do not say how the rows are paired

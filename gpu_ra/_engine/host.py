@@ -1,7 +1,10 @@
 """What this process may use of its machine: cores and memory."""
 
 import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from pathlib import Path
 
 from gpu_ra._checks import check_count
@@ -39,6 +42,24 @@ def get_num_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def in_threads(
+    calls: Sequence[Callable[[], object]], give_up: Callable[[], None] | None = None
+) -> None:
+    """Run the first call on this thread, which keeps its core, and each other on a new one."""
+    if len(calls) == 1:
+        calls[0]()
+        return
+    with ThreadPoolExecutor(len(calls) - 1, thread_name_prefix="gpu_ra") as pool:
+        try:
+            futures = [pool.submit(copy_context().run, call) for call in calls[1:]]
+            calls[0]()
+        finally:
+            if give_up:
+                give_up()
+    for future in futures:
+        future.result()
 
 
 def free_host_bytes() -> int:

@@ -214,6 +214,10 @@ class Law(ABC):
         """This law, if it need be known to a relative ``error`` between two depths alone."""
         return self
 
+    def size_and_cost(self, deepest: float, shallowest: float) -> tuple[float, float]:
+        """If it is built on demand: about its mean between two depths, and the work for a digit."""
+        return 0.0, 0.0
+
     def with_breaks(self) -> "Law":
         """This law, having been searched for any jumps that ``breaks`` does not yet know."""
         return self

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._laws.composite.enclosed import Enclosed
+from gpu_ra._engine.host import get_num_threads, in_threads
+from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
 from gpu_ra._laws.listing import Listing, subject
@@ -19,6 +20,7 @@ from gpu_ra._laws.parametric.families import Family
 from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
 
+_BUILDERS = 8  # each takes up to 200 MB
 _FAR = 1e-6  # the depth that stands for an unbounded end
 
 
@@ -122,9 +124,34 @@ class Portfolio:
         return allowances.of_additions(self.n_risks) * allowances.terms_of(threshold, losses, gains)
 
     def focused(self, deepest: float, shallowest: float, rtol: float) -> "Portfolio":
-        """With any law that is built on demand made fine between two depths alone."""
-        focus = deepest, shallowest, min(max(0.15 * rtol, 3e-5), 3e-3)
-        return self.mapped(lambda law: law.focused(*focus)) if self.enclosed else self
+        """With any law that is built on demand made fine between two depths alone.
+
+        The errors are shared out so as to make the least work of their total.
+        """
+        if not self.enclosed:
+            return self
+        error = min(max(0.11 * rtol, 2e-5), 3e-3)
+        sizes, costs = np.array([law.size_and_cost(deepest, shallowest) for law in self.laws]).T
+        with np.errstate(all="ignore"):
+            sizes = sizes * self.counts
+            errors = error * np.sqrt(costs / sizes) * sizes.sum() / np.sqrt(costs * sizes).sum()
+        errors = np.nan_to_num(errors, nan=error).clip(error / 2, 3e-3).tolist()
+        laws = [
+            law.focused(deepest, shallowest, own)
+            for law, own in zip(self.laws, errors, strict=True)
+        ]
+        return Portfolio(laws, self.source, self.given_names)
+
+    def build(self) -> None:
+        """Build now, on several threads, any laws that would be built one by one on first use."""
+        laws = [law for law in self.laws if isinstance(law, Enclosed)]
+        waiting = iter(laws)
+
+        def work() -> None:
+            for law in waiting:
+                sides(law)
+
+        in_threads([work] * max(min(get_num_threads(), len(laws), _BUILDERS), 1), laws.clear)
 
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""

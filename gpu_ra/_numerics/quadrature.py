@@ -22,7 +22,6 @@ _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), _DEGREE).T
 _TO_INTEGRAL = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1, axis=1)
 _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on its edge
-_FIRST_WIDTH = 2.0
 _MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
 _TAIL_RATIO = 16.0
 _INDEX_NOISE = 1e-9
@@ -37,9 +36,11 @@ class Effort(NamedTuple):
 
     tolerance: float
     max_splits: int
+    first_width: float = 2.0  #: of a panel, in log p
 
 
 EXACT = Effort(1e-13, 20_000)
+BRISK = Effort(1e-11, 20_000, 3.0)  # for many at once, whose values are costly
 NOISY = Effort(1e-11, 400)  # for one that comes from root finding or integration
 
 #: Values at a row of probabilities for each of some owners, which are numbered from 0.
@@ -73,7 +74,10 @@ class Antiderivatives:
             blur = np.broadcast_to(np.ravel(blur), reach.shape)
             tails = np.array([_extrapolate(*each) for each in zip(far, reach, blur, strict=True)])
             owners, self._starts, self._widths, self._series, errors = _resolve(
-                function, _first_panels(reach, stop, np.asarray(breaks, np.float64)), blur, effort
+                function,
+                _first_panels(reach, stop, np.asarray(breaks, np.float64), effort.first_width),
+                blur,
+                effort,
             )
             areas = self._series.sum(axis=1)
             self._errors = errors + 32 * EPSILON * abs(areas)
@@ -135,13 +139,15 @@ class Antiderivative(Antiderivatives):
         super().__init__(lambda p, _: function(p.ravel()).reshape(p.shape), *limits, **options)
 
 
-def _first_panels(reach: Floats, stop: float, breaks: Floats) -> tuple[Integers, Floats, Floats]:
+def _first_panels(
+    reach: Floats, stop: float, breaks: Floats, width: float
+) -> tuple[Integers, Floats, Floats]:
     """The owner, start and width of panels that cover each function's range, in log p."""
 
     @cache
     def edges(reach: float) -> Floats:
         span = math.log(reach), math.log(stop)
-        even = np.linspace(*span, math.ceil((span[1] - span[0]) / _FIRST_WIDTH) + 1)
+        even = np.linspace(*span, math.ceil((span[1] - span[0]) / width) + 1)
         return np.union1d(even, np.log(breaks[(breaks > reach) & (breaks < stop)]))
 
     each = [edges(one) for one in reach.tolist()]
@@ -156,7 +162,7 @@ def _resolve(
     owners, starts, widths = panels
     places, stop = np.append(_NODES, [-1.0, 1.0]), math.exp(starts[-1] + widths[-1])
     finished, splits, total = [], np.zeros(blur.size), None
-    tolerance, max_splits = effort
+    tolerance, max_splits, _ = effort
     while starts.size:
         inset = np.minimum(_INSET, widths / 1024)[:, None]
         t = (

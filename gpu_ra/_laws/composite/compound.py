@@ -7,7 +7,7 @@ hides the tail, the two largest claims bound it instead. docs/methods.md has the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -22,7 +22,8 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._types import EPSILON, Floats
 
-_ROUGH_ERROR, _ROUGH_GROWTH, _GROWTH = 3e-3, 8, 3  # the ratios are of a range's two ends
+_ROUGH_GROWTH, _GROWTH = 8, 3  # the ratio of a range's two ends
+_FAR_ERROR, _FURTHER_RANGES = 3e-3, 4  # beyond the focus
 _POINTS = (2**15, 2**22)
 _NEEDED_SECONDS = 0.5  # of a time limit, for a fine range to be begun
 _MAX_POLYNOMIAL_WORK = 2**28  # for a count with no closed form
@@ -43,6 +44,15 @@ class Focus(NamedTuple):
     shallowest: float = 0.9
     error: float = 1e-4
 
+    @property
+    def narrow(self) -> bool:
+        """Whether only a tail is read."""
+        return self.shallowest <= 0.5
+
+    @property
+    def rough_error(self) -> float:
+        return _FAR_ERROR * (8 if self.narrow else 1)
+
 
 class Compound(Enclosed):
     """It is built when it is first asked for, and only as finely as its ``focus`` says."""
@@ -61,7 +71,16 @@ class Compound(Enclosed):
         return laws[name == "high"]
 
     def focused(self, deepest: float, shallowest: float, error: float) -> Law:
-        return Compound(self._count, self._severity, Focus(deepest, shallowest, error))
+        return Compound(
+            self._count, self._severity, Focus(deepest, shallowest, error)
+        )
+
+    def size_and_cost(self, deepest: float, shallowest: float) -> tuple[float, float]:
+        mean = float(self._count.weights @ self._count.values)
+        depths = np.minimum(np.array([deepest, shallowest]) / mean, [0.25, 0.5])
+        claim = sides(self._severity)[1]
+        size = claim.mean(*depths, True).value + mean * claim.mean(depths[1], 1, True).value
+        return float(size), math.sqrt(mean) + 2
 
     def horizon(self, top: bool = True) -> Horizon:
         """The chance that some claim lies beyond the data."""
@@ -77,7 +96,9 @@ def _enclose(count: Atoms, severity: Law, focus: Focus, horizon: Horizon) -> tup
     under, over = [x[0] for x in found[low]], [x[1] for x in found[high]]
     last, first = max(_DEEPEST, 4 * severity.least_depth(True)), 0.25 / max(mean, pairs / mean, 1)
     # Depths of one claim, closer together where they weigh more.
-    claims = first * (last / first) ** np.linspace(1, 0, _FAR_POINTS) ** 2
+    claims = (
+        first * (last / first) ** np.linspace(1, 0, _FAR_POINTS // (8 if focus.narrow else 1)) ** 2
+    )
     # The sum is at least its largest claim, and at most that and the second largest for the rest.
     under.append((low.quantile(claims, True, True), mean * claims - pairs * claims**2 / 2))
     largest = high.quantile(claims, True)
@@ -104,22 +125,41 @@ def _lattice_points(count: Atoms, severity: Law, focus: Focus) -> list[tuple[Poi
     largest = float(severity.quantile(depth, top=True)) or float(severity.mean(1e-6, 1, True).value)
     typical = mean * float(severity.mean(depth, 1, True).value) + largest or 1.0
     start, stop, found = 0.0, typical, list[tuple[Points, Points]]()
-    while stop < 1e300:
-        *points, left, floor = _range(count, severity, start, stop, _LAST_PROBABILITY, _ROUGH_ERROR)
+    while stop < 1e300 and not _clock.halt_reason():
+        *points, left, floor = _range(
+            count, severity, start, stop, _LAST_PROBABILITY, focus.rough_error
+        )
         found.append((points[0], points[1]))
         if left <= max(_LAST_PROBABILITY, 4 * floor):
             break
         start, stop = stop, stop * _ROUGH_GROWTH
-    x, chances = _ascending([over for _, over in found])
-    first, last = (x[np.argmax(np.append(chances[:-1], 0) <= p)] for p in focus[1::-1])
-    first = max(0.95 * first, min(typical, last) / 8)
-    n_ranges = max(math.ceil(math.log(max(last / first, 1)) / math.log(_GROWTH)), 1) if last else 0
-    edges = np.geomspace(first, 1.01 * last, n_ranges + 1).tolist() if last else []
-    for start, stop in pairwise([0.0] * bool(focus.shallowest > 0.5) + edges):
+    for finer in _finer(_ascending([over for _, over in found]), typical, focus) if found else ():
         if _clock.seconds_left() > _NEEDED_SECONDS and not _clock.halt_reason():
-            left = max(chances[min(np.searchsorted(x, stop), x.size - 1)], _LAST_PROBABILITY)
-            found.append(_range(count, severity, start, stop, left, focus.error)[:2])
+            found.append(_range(count, severity, *finer)[:2])
     return found
+
+
+def _finer(
+    rough: Points, typical: float, focus: Focus
+) -> Iterator[tuple[float, float, float, float]]:
+    """Each range's start, stop, least probability and error."""
+    x, chances = rough[0], np.minimum.accumulate(rough[1])
+    first, last = (x[np.argmax(np.append(chances[:-1], 0) <= p)] for p in focus[1::-1])
+    if not last:
+        return
+    first = max((0.96 - 4 * focus.rough_error) * first, min(typical, last) / 8)
+    n_ranges = max(math.ceil(math.log(max(last / first, 1)) / math.log(_GROWTH)), 1)
+    edges = [0.0] * (not focus.narrow) + np.geomspace(first, 1.01 * last, n_ranges + 1).tolist()
+    further = (edges[-1] * _ROUGH_GROWTH**k for k in range(1, _FURTHER_RANGES * focus.narrow + 1))
+    for start, stop in pairwise([*edges, *further]):
+        entered, left = chances[np.searchsorted(x[:-1], [start, stop])].clip(min=_LAST_PROBABILITY)
+        # A range that holds less of the tail's mean may be coarser.
+        share = min(entered * start / (focus.shallowest * first), 1.0) if focus.narrow else 1.0
+        error = focus.error / share**0.4
+        if start > last:
+            error = max(focus.error / share / 2, _FAR_ERROR)
+        if (error < focus.rough_error and start < x[-1]) or not focus.narrow:
+            yield start, stop, left, error
 
 
 def _range(

@@ -61,10 +61,12 @@ class Piecewise(Law):
             first, last = (np.clip((p - edge) / mass, 0, 1) for p in (start, stop))
             if not whole and (last - first == 1).any():
                 whole += [law.integral(0.0, 1.0, top)]
-            parts = whole[0] if whole else (0.0, 0.0)
-            if ((last > first) & (last - first < 1)).any():
-                parts = law.integral(first, last, top)
-            total += [np.where(last > first, mass * part, 0.0) for part in parts]
+            parts = np.array([x + 0 * first for x in (whole[0] if whole else (0.0, 0.0))])
+            if (some := (last > first) & (last - first < 1)).any() and np.ndim(mass):
+                parts[:] = law.integral(first, last, top)
+            elif some.any():
+                parts[:, some] = law.integral(first[some], last[some], top)
+            total += np.where(last > first, mass * parts, 0.0)
         # Probabilities are rounded on their way into a piece.
         ends = sum(
             p * abs(np.nan_to_num(self.quantile(p, top, top), posinf=0, neginf=0))

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from gpu_ra._laws.law import Law
-from gpu_ra._numerics.quadrature import Antiderivatives
+from gpu_ra._numerics.quadrature import EXACT, Antiderivatives
 from gpu_ra._types import Floats, Integers
 
 COARSE_DEPTH = 2.0**-44  # 1 - p still has 9 bits of p here
@@ -20,6 +20,8 @@ _GUESS_ERRORS = (1e-11, 1e-8, 1e-5)
 
 class Numeric(Law):
     """A law, or a stack of them, that is integrated numerically. Subclasses evaluate it."""
+
+    effort = EXACT
 
     def __init__(self) -> None:
         self._antiderivatives: dict[bool, Antiderivatives] = {}
@@ -66,6 +68,7 @@ class Numeric(Law):
                 0.5,
                 self.breaks(top),
                 self.blur(top),
+                self.effort,
             )
         return self._antiderivatives[top]
 

@@ -19,6 +19,7 @@ from gpu_ra._laws.parametric.lattice import from_masses
 from gpu_ra._laws.parametric.scipy_law import Frozen, SciPyLaw
 
 _MANY = "its parameters are arrays, so it is many risks, and one is needed here"
+_COUNTS = ("poisson", "nbinom", "binom")
 
 
 def from_frozen(frozen: Any) -> Law:
@@ -63,7 +64,7 @@ def _from_family(
             raise ValueError(f"{family.name} does not accept the parameters {parameters}")
     if hasattr(family, "xk"):
         return Atoms(family.xk + parameters["loc"], np.asarray(family.pk, dtype=np.float64))
-    law = plain = _discrete(frozen) if discrete else SciPyLaw(frozen, ends, name)
+    law = plain = _discrete(frozen, ends, name) if discrete else SciPyLaw(frozen, ends, name)
     traits = partial(shapes.traits, name or "", parameters)
     if isinstance(law, Atoms):
         law.known = traits(frozen.cdf)
@@ -88,21 +89,28 @@ def _from_family(
     return law
 
 
-def _discrete(variable: Any) -> Law:
+def _discrete(variable: Any, ends: Any, name: str | None = None) -> Law:
     """The median is asked for only where SciPy need not find it by adding up the masses."""
     from scipy import stats
 
-    shift, summed = 0.0, False
+    shift, summed, pmf, median = 0.0, False, variable.pmf, variable.median
     if hasattr(variable, "dist"):
         given, family = parameters_of(variable), variable.dist
         # A fractional shift does not survive being added and taken off again.
         shift, variable = float(given["loc"]), Frozen(family, given | {"loc": 0})
-        summed = type(family)._ppf is stats.rv_discrete._ppf
-    ends = [float(end) for end in variable.support()]
+        summed, pmf, median = (
+            type(family)._ppf is stats.rv_discrete._ppf,
+            variable.pmf,
+            variable.median,
+        )
+        ends = [float(end) for end in variable.support()] if shift else ends
+        if name in _COUNTS:  # checking their parameters again would take most of the time
+            shapes = [x for key, x in given.items() if key != "loc"]
+            pmf, median = (lambda k: family._pmf(k, *shapes)), (lambda: family._ppf(0.5, *shapes))
     with quietly():
-        centre = ends[0] if summed and math.isfinite(ends[0]) else float(variable.median())
+        centre = ends[0] if summed and math.isfinite(ends[0]) else float(median())
     return from_masses(
-        variable.pmf, centre if math.isfinite(centre) else round(variable.mean()), ends, shift
+        pmf, centre if math.isfinite(centre) else round(variable.mean()), ends, shift
     )
 
 
@@ -120,7 +128,7 @@ def from_variable(variable: Any) -> Law:
             return _standard("norm", float(variable.mean()), float(variable.standard_deviation()))
         if "Uniform" in kinds:
             return _standard("uniform", ends[0], ends[1] - ends[0])
-    law = _discrete(variable) if "DiscreteDistribution" in kinds else SciPyLaw(variable, ends)
+    law = _discrete(variable, ends) if "DiscreteDistribution" in kinds else SciPyLaw(variable, ends)
     law.description = {"scipy": " ".join(str(variable).split()), **_fingerprint(law)}
     return law
 

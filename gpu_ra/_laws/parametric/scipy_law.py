@@ -8,15 +8,31 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._laws.law import DEEPEST, Law, Traits
 from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, quietly
 from gpu_ra._laws.parametric import copies, shapes
+from gpu_ra._numerics.quadrature import BRISK
 from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
 #: For a stack, where going further takes five times the evaluations, and for a bounded side, where
 #: it gains nothing and SciPy is apt to give NaN.
 _SHALLOW_DEPTHS = (2.0**-20, 2.0**-32, COARSE_DEPTH, 2.0**-64)
+#: Families whose inverse is a search in compiled code, which is worth sharing among threads.
+_SEARCHED = {
+    "beta",
+    "betaprime",
+    "chi",
+    "f",
+    "gengamma",
+    "invgamma",
+    "invgauss",
+    "nct",
+    "ncx2",
+    "t",
+}
+_POINTS_PER_THREAD = 2**10
 
 
 class Frozen:
@@ -30,11 +46,8 @@ class Frozen:
     def __getattr__(self, method: str) -> Callable[..., Any]:
         if method.startswith("_") or method == "dist":
             raise AttributeError(method)
-        if (
-            method in ("ppf", "isf")
-            and method not in vars(type(self.dist))
-            and "scale" in self.kwds
-        ):
+        plain = method not in vars(type(self.dist))
+        if plain and method in ("ppf", "isf") and "scale" in self.kwds:
             return partial(self._inverse, method)
         return partial(getattr(self.dist, method), **self.kwds)
 
@@ -44,9 +57,19 @@ class Frozen:
         if not (p.size and p.min() > 0 and p.max() < 1):
             return getattr(self.dist, method)(p, **self.kwds)
         *shapes, loc, scale = self.kwds.values()
-        zeros = np.zeros(np.broadcast(p, *shapes, loc, scale).shape)
-        standard = getattr(self.dist, f"_{method}")(*((x + zeros).ravel() for x in (p, *shapes)))
-        return np.reshape(standard, zeros.shape) * scale + loc
+        standard = np.zeros(np.broadcast(p, *shapes, loc, scale).shape)
+        arguments, flat = [(x + standard).ravel() for x in (p, *shapes)], standard.reshape(-1)
+
+        def invert(part: slice) -> None:
+            flat[part] = getattr(self.dist, f"_{method}")(*(x[part].copy() for x in arguments))
+
+        n = (
+            min(get_num_threads(), flat.size // _POINTS_PER_THREAD)
+            if self.dist.name in _SEARCHED
+            else 1
+        )
+        in_threads([partial(invert, slice(k, None, max(n, 1))) for k in range(max(n, 1))])
+        return standard * scale + loc
 
 
 class SciPyLaw(Numeric):
@@ -78,7 +101,7 @@ class SciPyLaw(Numeric):
         }
         ends = list(np.array([law._ends for law in laws]).T[..., None])
         stack = SciPyLaw(Frozen(self._variable.dist, parameters), ends, name=self._name)
-        stack._depths = _SHALLOW_DEPTHS
+        stack._depths, stack.effort = _SHALLOW_DEPTHS, BRISK
         return stack
 
     def some(self, rows: Integers) -> Law:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
+from gpu_ra._engine.rows import mean_of_greatest
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
@@ -39,7 +40,7 @@ _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
 _FLOOR_EVALUATIONS = 2**18
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
 _ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
-_ZOOM_PATIENCE = 0.1
+_ZOOM_PATIENCE = 0.002
 _SLIGHT = 0.01  # of the width wanted: what more sweeps must be able to gain
 _ROUGHLY = 9  # times the width wanted
 _NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
@@ -278,7 +279,7 @@ class ConvexSearch(Search):
         If that would just fall short, the whole grid's next roughest rows may save a finer grid.
         """
         whole = deepest = levels[0]
-        goal = replace(goal, score=None, least_gain=0, floor=0, patience=_ZOOM_PATIENCE, watch=None)
+        goal = replace(goal, score=None, floor=0, patience=_ZOOM_PATIENCE, watch=None)
         gains, widened = list[float](), False
         deepen = self._zoom_pays and self._zooms(whole.n_cells) and not self._rounds_up()
         while not (self.closed() or self.width <= self._tolerable() or self.halted()):
@@ -312,12 +313,11 @@ class ConvexSearch(Search):
         self.show("zooming")
         levels.append(fine := zoom(self.run, coarse))
         name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
-        # The rows' spread adds its square to a variance, and itself over the mass to a tail mean.
         slight = _SLIGHT * self.target() * fine.n_cells / fine.store.n_rows
-        enough = (slight * self._measure.top_mass) ** 2 if self._measure.steps_up else slight
-        self.count(
-            (yield from best_descent(self.run, name, fine.store, replace(goal, enough=enough), 1))
-        )
+        if self._measure.steps_up:
+            goal, slight = replace(goal, score=_unevenness), slight * self._measure.top_mass
+        goal = replace(goal, enough=slight, least_gain=slight)
+        self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
         self._offer(levels[0].store, levels)
         return fine
 
@@ -337,3 +337,10 @@ class ConvexSearch(Search):
             self.coupling, self.behind = QuantileMatrix(store, portfolio.given_names), end.evidence
             if store.n_rows > 1 and self.request.is_part:  # a later zoom changes which rows count
                 self._attained = [copy.copy(level) for level in levels]
+
+
+def _unevenness(store: Store) -> float:
+    """The most by which a premium of the rows exceeds that of their mean, to a factor of 2."""
+    return (
+        mean_of_greatest(store.engine, store.sums, 0.5) - store.engine.moments(store.sums).mean
+    ) / 2
