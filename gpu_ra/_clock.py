@@ -19,7 +19,7 @@ _interrupted = threading.Event()
 
 
 def seconds_left() -> float:
-    return _deadline.get() - time.monotonic()
+    return 0.0 if _interrupted.is_set() else _deadline.get() - time.monotonic()
 
 
 def halt_reason() -> str:
@@ -34,6 +34,28 @@ def limited(seconds: float | None) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+@contextmanager
+def halting_on_sigterm(note: Callable[[], None]) -> Iterator[None]:
+    """Let SIGTERM hurry the searches, so that whoever takes ``note`` of it soon gets a turn."""
+
+    def halt(*_: object) -> None:
+        note()
+        received.append(True)
+        _interrupted.set()
+
+    if threading.current_thread() is not threading.main_thread():
+        yield  # Python delivers signals to the main thread alone
+        return
+    received: list[bool] = []
+    previous = signal.signal(signal.SIGTERM, halt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        if received:
+            _interrupted.clear()
 
 
 @contextmanager

@@ -139,3 +139,32 @@ def test_a_zoomed_search_is_the_same_on_every_engine(backend, measure):
     ours, truth = (measure(risks, rtol=0.02, backend=x) for x in (backend, "numpy"))
     assert (ours.lower, ours.upper) == (truth.lower, truth.upper)
     assert ra.verify(ours, risks)
+
+
+@pytest.mark.parametrize("measure", [ra.worst_var, ra.best_var])
+def test_samples_on_a_gpu_are_sorted_there_together(monkeypatch, emulated, rng, measure):
+    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
+    table, options = rng.lognormal(size=(2000, 30)), {"n_rows": 100, "backend": "numpy"}
+    ours = measure(given := emulated.upload(table), 0.99, **options)
+    downloads = [int(entry.split()[1]) for entry in emulated.log if entry.startswith("download")]
+    assert downloads == [30 * (23 if measure is ra.worst_var else 2001)]
+    assert ours.to_dict() == measure(table, 0.99, **options).to_dict()
+    given[7, 3] = np.nan
+    with pytest.raises(ValueError, match="risk 3: sample: it holds NaN at index 7"):
+        measure(given, 0.99, **options)
+
+
+def test_losses_that_are_often_zero_form_one_batch():
+    chances, shapes = np.array([0.05, 0.3, 0.9]), [1.5, 2, 3]
+    risks = [
+        ra.mixture([stats.lomax(c), [0]], [p, 1 - p]) for c, p in zip(shapes, chances, strict=True)
+    ]
+    portfolio, depths = Portfolio.of(risks), np.array([1e-9, 0.01, 0.2, 0.95])
+    truth = stats.lomax(np.c_[shapes]).isf(np.minimum(depths / chances[:, None], 1))
+    assert len(portfolio._stacks) == 1
+    assert portfolio.quantile(depths, top=True) == pytest.approx(truth, rel=1e-12)
+    assert portfolio.mean().value[:, 0] == pytest.approx(
+        chances / np.subtract(shapes, 1), rel=1e-12
+    )
+    for bound in (ra.worst_var(risks, 0.99), ra.best_var(risks, 0.99), ra.best_es(risks, 0.9)):
+        assert ra.verify(bound, risks)

@@ -127,12 +127,15 @@ def test_doctor_without_a_gpu(run):
 def test_doctor_with_a_gpu(run, emulated, monkeypatch):
     monkeypatch.setattr(doctor, "THOROUGH_SIZES", [33])
     monkeypatch.setattr(doctor, "BENCHMARK_ROWS", [64])
+    monkeypatch.setattr(doctor, "JOB_RISKS", 3)
+    monkeypatch.setattr(doctor, "JOB_ROWS", 100)
     run("doctor")
     report = json.loads(Path(doctor.REPORT).read_text())
     assert (report["backends"]["cuda"]["state"], list(report["timings"][0])) == (
         "ok",
         ["n_rows", "numpy", "cpu", "cuda"],
     )
+    assert [list(job) for job in report["jobs"]] == [["job", "cpu", "cuda", "speed-up"]] * 3
 
 
 def test_doctor_with_a_faulty_gpu(run, install_device):

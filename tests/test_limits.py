@@ -5,12 +5,14 @@ import json
 import logging
 import signal
 
+import numpy as np
 import pytest
 from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra import _clock
 from gpu_ra._cli.main import main
+from gpu_ra._laws.composite import compound
 from gpu_ra._matrix.run import Run
 from tests.test_cli import OPRISK
 
@@ -95,3 +97,40 @@ def test_ctrl_c_prints_the_bracket_so_far(monkeypatch, capsys):
     worst = json.loads(capsys.readouterr().out)[0]["worst"]
     assert (status, worst["stop_reason"], _clock.halt_reason()) == (130, "interrupted", "")
     assert worst["lower"] <= ra.worst_var(ra.read_portfolio(OPRISK), 0.99).value <= worst["upper"]
+
+
+def test_sigterm_hurries_the_work_before_the_first_sweep(monkeypatch, tmp_path):
+    built, build = [], compound._range
+
+    def terminating(*arguments):
+        built.append(signal.raise_signal(signal.SIGTERM))
+        return build(*arguments)
+
+    cells = [ra.compound(stats.poisson(mean), stats.lomax(2)) for mean in (2, 3, 4)]
+    options = {"rtol": 0.01, "checkpoint": tmp_path / "run.ra"}
+    ra.set_num_threads(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(compound, "_range", terminating)
+        with pytest.raises(SystemExit, match="143"):
+            ra.worst_var(cells, 0.99, **options)
+    assert (len(built), _clock.halt_reason()) == (1, "")
+    assert ra.worst_var(cells, 0.99, **options).lower == ra.worst_var(cells, 0.99, rtol=0.01).lower
+
+
+SAMPLES = np.random.default_rng(0).lognormal(size=(6, 4, 50))
+HURRIED = {
+    "states": (ra.states(list(map(list, SAMPLES))), ra.worst_var, {}),
+    "best of states": (ra.states(list(map(list, SAMPLES))), ra.best_var, {}),
+    "doubted": (SAMPLES.reshape(-1, 4), ra.worst_var, {"doubted": 0.02}),
+    "compound": ([ra.compound(stats.poisson(9), stats.lomax(2))] * 3, ra.worst_var, {}),
+    "shortfall": (stats.lognorm(np.linspace(0.5, 1.5, 40)), ra.best_es, {}),
+}
+
+
+@pytest.mark.parametrize("name", HURRIED)
+def test_a_bracket_made_after_the_time_is_up_is_still_proven(name):
+    risks, measure, options = HURRIED[name]
+    cut, full = (measure(risks, 0.9, rtol=0.01, time_limit=x, **options) for x in (1e-9, None))
+    assert -np.inf < cut.lower <= full.upper
+    assert full.lower <= cut.upper < np.inf
+    assert ra.verify(cut, risks)

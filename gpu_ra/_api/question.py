@@ -110,8 +110,8 @@ class Question:
     def portfolio(self, cases: Sequence[Case] = ()) -> Portfolio:
         """The laws, read once. Of large samples, only the top that the cases depend on."""
         if self._portfolio is None:
-            top = 1.0 if cases and not self._names else None
-            if top and all(measure.reads_tail for measure, _ in cases):
+            top = 1.0 if cases and self._names in ([], ["doubted"]) else None
+            if top and not self._names and all(measure.reads_tail for measure, _ in cases):
                 top = max(
                     m.tail.mass if isinstance(m, Quantiles) and sense is Sense.WORST else 1.0
                     for m, sense in cases
@@ -130,7 +130,6 @@ class Question:
             depths = [depths_read(*tail, portfolio.n_risks) for tail in tails]
             focus = np.min(depths), np.max(depths), run.settings.tolerance
             portfolio = self._portfolio = portfolio.focused(*focus)
-        portfolio.build()
         knowledge = self._knowledge(portfolio)
         facts: list[Any] = [self.parameters] * bool(self.parameters)
         if isinstance(knowledge, known.Doubted):  # the marginals do not say how the rows are paired
@@ -148,6 +147,7 @@ class Question:
                 x.digest() for x in [s.portfolio for s in states] or [portfolio]
             ),
         )
+        portfolio.build()
         return together(self._bound(run, Problem(portfolio, *case, knowledge)) for case in cases)
 
     def _knowledge(self, portfolio: Portfolio) -> known.Knowledge:

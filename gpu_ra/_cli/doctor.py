@@ -2,12 +2,16 @@
 
 import platform
 import time
+import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gpu_ra._api.measures import best_es, min_variance, worst_var
+from gpu_ra._bounds.bound import ConvergenceWarning
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.host import get_num_threads
 from gpu_ra._engine.selection import BackendError, gpu_present, select_engine
@@ -20,6 +24,30 @@ from gpu_ra._version import __version__
 REPORT = "gpu-ra-report.json"
 BENCHMARK_ROWS = (2**11, 2**16, 2**20)
 _RISKS = 8
+JOB_RISKS, JOB_ROWS = 1000, 2**17
+
+
+def _fitted() -> Any:
+    from scipy import stats
+
+    rng = np.random.default_rng(0)
+    scales, shapes = 10 ** rng.uniform(0, 2, (3, JOB_RISKS // 3)), rng.random(JOB_RISKS // 3)
+    families = (
+        (stats.lognorm, 0.4 + shapes),
+        (stats.genpareto, 0.4 * shapes),
+        (stats.gamma, 1 + 5 * shapes),
+    )
+    return [family(shape, scale=own) for (family, shape), own in zip(families, scales, strict=True)]
+
+
+#: Jobs of the size that a GPU node is booked for, each on some backend.
+JOBS: dict[str, Callable[[str], object]] = {
+    "best ES of fitted laws": lambda on: best_es(_fitted(), 0.975, backend=on),
+    "least variance of fitted laws": lambda on: min_variance(_fitted(), backend=on),
+    "worst VaR on a fixed grid": lambda on: worst_var(
+        _fitted(), 0.995, n_rows=JOB_ROWS, max_sweeps=1, backend=on
+    ),
+}
 
 
 def doctor(given: Namespace) -> int:
@@ -53,6 +81,10 @@ def doctor(given: Namespace) -> int:
             export.text_table(["rows", *working], timings),
             sep="\n",
         )
+    jobs = [[job, *_time_job(job, working[-2:])] for job in JOBS if "cuda" in working]
+    if jobs:
+        header = ["job", *(f"{name} seconds" for name in working[-2:]), "speed-up"]
+        print("\nwhole jobs, host time included", export.text_table(header, jobs), sep="\n")
     on_gpu = gpu_present() or "cuda" in working
     if path := given.report or (REPORT if on_gpu else None):
         report = {
@@ -60,6 +92,9 @@ def doctor(given: Namespace) -> int:
             "versions": versions,
             "system": platform.platform(),
             "backends": backends,
+            "jobs": [
+                dict(zip(["job", *working[-2:], "speed-up"], row, strict=True)) for row in jobs
+            ],
         }
         export.write_json(
             path,
@@ -90,3 +125,14 @@ def _time(backend: str, n_rows: int) -> float:
     start = time.perf_counter()
     sweeps = rearrange(matrix, max_sweeps=4, backend=backend).sweeps
     return round((time.perf_counter() - start) / (sweeps * n_rows * _RISKS) * 1e9, 2)
+
+
+def _time_job(job: str, backends: list[str]) -> list[float]:
+    """The seconds on each backend, and the first over the last."""
+    times = []
+    for backend in backends:
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            JOBS[job](backend)
+        times.append(time.perf_counter() - start)
+    return [round(x, 2) for x in (*times, times[0] / times[-1])]

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.laws import POLYNOMIAL_SIZE, Panels, Samples
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
-from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.empirical.atoms import Atoms, halves
 from gpu_ra._laws.empirical.samples import Ranks, Sample
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.polynomials import Fitted, fitted, octave_of
@@ -68,14 +68,14 @@ class Batches:
     def polynomials(self, engine: Engine) -> Panels:
         if (engine, None) not in self._uploaded:
             every = [*self._fitted[0], *self._fitted[1]]
-            halves = np.concatenate(
+            numbers = np.concatenate(
                 [2 * x.owners + top for top in (0, 1) for x in self._fitted[top]]
             )
             _, starts, _, least, most, _, terms = map(np.concatenate, zip(*every, strict=True))
             fits = np.where(least != most, np.cumsum(least != most) - 1, -1).astype(np.int32)
-            order = np.lexsort((starts, halves))
+            order = np.lexsort((starts, numbers))
             each = [x[order] for x in (starts, least, most, fits)]
-            self._uploaded[engine, None] = self._panels(engine, halves[order], each, terms)
+            self._uploaded[engine, None] = self._panels(engine, numbers[order], each, terms)
         return self._uploaded[engine, None]
 
     def atoms(self, engine: Engine, spans: Spans, laws: Integers) -> tuple[Panels, Integers] | None:
@@ -84,13 +84,17 @@ class Batches:
             return None
         tops = tuple(top for top in (False, True) if spans[top]) or (False,)
         if (engine, tops) not in self._uploaded:
-            listed: Any = [(k, self.laws[k]) for k in np.flatnonzero(self._listed).tolist()]
-            edges, values = zip(*(law.half(top) for _, law in listed for top in tops), strict=True)
-            numbers = [2 * k + top for k, _ in listed for top in tops]
-            halves, held = np.repeat(numbers, [x.size for x in edges]), np.concatenate(values)
-            each = [np.concatenate(edges), held, held, np.full(held.size, -1, np.int32)]
+            rows = np.flatnonzero(self._listed)
+            listed: Any = [self.laws[k] for k in rows.tolist()]
+            found = [halves(listed, top) for top in tops]
+            numbers = np.concatenate(
+                [2 * rows[x[0]] + top for x, top in zip(found, tops, strict=True)]
+            )
+            order = np.argsort(numbers, kind="stable")
+            edges, held = (np.concatenate([x[k] for x in found])[order] for k in (1, 2))
+            each = [edges, held, held, np.full(held.size, -1, np.int32)]
             none = np.zeros((1, POLYNOMIAL_SIZE))
-            self._uploaded[engine, tops] = self._panels(engine, halves, each, none)
+            self._uploaded[engine, tops] = self._panels(engine, numbers[order], each, none)
         return self._uploaded[engine, tops], np.where(own, laws, -1)
 
     def samples(self, engine: Engine, laws: Integers) -> Iterator[tuple[Samples, Integers]]:
@@ -118,10 +122,10 @@ class Batches:
             self._octaves[top] = range(min(known.start, wanted.start), max(known.stop, wanted.stop))
             self._uploaded = {key: x for key, x in self._uploaded.items() if key[1] is not None}
 
-    def _panels(self, engine: Engine, halves: Integers, each: list[Any], terms: Floats) -> Panels:
-        """From panels in order. A half that has none is never read, and is given one of zeros."""
-        counts = np.bincount(halves, minlength=2 * len(self.laws))
-        places = np.searchsorted(halves, np.flatnonzero(counts == 0))
+    def _panels(self, engine: Engine, numbers: Integers, each: list[Any], terms: Floats) -> Panels:
+        """From panels in the order of their halves' ``numbers``. An empty half gets zeros."""
+        counts = np.bincount(numbers, minlength=2 * len(self.laws))
+        places = np.searchsorted(numbers, np.flatnonzero(counts == 0))
         each = [np.insert(x, places, y) for x, y in zip(each, (0, 0, 0, -1), strict=True)]
         firsts = np.append(0, np.cumsum(np.maximum(counts, 1)))
         return Panels(*map(engine.upload, (firsts, *each, terms)))

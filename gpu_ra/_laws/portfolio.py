@@ -86,6 +86,13 @@ class Portfolio:
         return any(isinstance(law, Enclosed) for law in self.laws)
 
     @cached_property
+    def support(self) -> Floats:
+        """Each law's least and greatest value."""
+        if self.all_atoms:
+            return np.array([law.ends() for law in self.laws])
+        return np.hstack([self.quantile(0.0, top, not top) for top in (False, True)])
+
+    @cached_property
     def least_depth(self) -> float:
         """The least probability, from either end, at which every law can be trusted."""
         return float(
@@ -102,8 +109,8 @@ class Portfolio:
         """Laws that equally many risks have, or ``None`` for all; and each one's risks."""
         risks, found = np.argsort(self.source, kind="stable"), list[tuple[Any, Integers]]()
         for count in (counts := np.unique(self.counts)):
-            laws = [self.laws[k] for k in np.flatnonzero(self.counts == count)]
-            some = Portfolio(laws, np.arange(len(laws)), None) if counts.size > 1 else None
+            laws = np.flatnonzero(self.counts == count)
+            some = self.some(laws) if counts.size > 1 else None
             own = risks[self.counts[self.source[risks]] == count]
             found.append((some, own.reshape(len(laws), -1)))
         return found
@@ -159,6 +166,12 @@ class Portfolio:
 
     def mapped(self, change: Callable[[Law], Law]) -> "Portfolio":
         return Portfolio([change(law) for law in self.laws], self.source, self.given_names)
+
+    def some(self, laws: Integers) -> "Portfolio":
+        """One risk of each of these laws, under the name that errors give it."""
+        firsts = np.unique(self.source, return_index=True)[1][laws].tolist()
+        names = self.given_names and [self.given_names[k] for k in firsts]
+        return Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
 
     def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""

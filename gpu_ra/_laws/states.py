@@ -116,9 +116,11 @@ def one_factor_credit(
     cuts = np.linspace(*_FACTOR_RANGE, check_count(n_states, "n_states") + 1)[1:-1]
     edges = special.ndtr(np.concatenate([[-np.inf], cuts, [np.inf]]))
 
+    scores, loading, rest = special.ndtri(chances), np.sqrt(rho), np.sqrt(1 - rho)
+
     def conditional(u: float) -> Any:
         factor = special.ndtri(np.clip(u, 1e-300, 1 - 1e-16))
-        return special.ndtr((special.ndtri(chances) - np.sqrt(rho) * factor) / np.sqrt(1 - rho))
+        return special.ndtr((scores - loading * factor) / rest)
 
     def band(low: float, high: float) -> list[Atoms]:
         means = quad_vec(conditional, low, high, epsrel=1e-12, norm="max")[0] / (high - low)

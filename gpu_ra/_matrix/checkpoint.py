@@ -7,18 +7,18 @@ jumps to where it had got to. Descents that were already superseded are cheap, a
 import os
 import re
 import signal
-import threading
 import time
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.store import Store
@@ -49,7 +49,7 @@ class Checkpoint:
         self._saved: dict[str, dict[str, Any]] = {}
         self._reached: set[str] = set()
         self._next_save = 0.0
-        self._terminated = False
+        self.terminated = False
         if not os.access(path.resolve().parent, os.W_OK):
             raise ValueError(f"checkpoint {path}: its folder is missing or cannot be written")
         if ring.agree(path.exists()):
@@ -85,7 +85,7 @@ class Checkpoint:
 
     def pause(self, last: bool = False) -> None:
         """Between rounds, when every descent is consistent: save if due, and obey SIGTERM."""
-        terminated = any(self._ring.gather(self._terminated))
+        terminated = any(self._ring.gather(self.terminated))
         if terminated or last or self._ring.agree(time.monotonic() >= self._next_save):
             started = time.monotonic()
             try:
@@ -99,16 +99,8 @@ class Checkpoint:
         if terminated:
             raise SystemExit(128 + signal.SIGTERM)
 
-    @contextmanager
-    def catching_sigterm(self) -> Iterator[None]:
-        if threading.current_thread() is not threading.main_thread():
-            yield  # Python delivers signals to the main thread alone
-            return
-        previous = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_terminated", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+    def catching_sigterm(self) -> AbstractContextManager[None]:
+        return _clock.halting_on_sigterm(lambda: setattr(self, "terminated", True))
 
     def _save(self) -> None:
         entries = {}

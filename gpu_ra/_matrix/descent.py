@@ -107,7 +107,7 @@ def descend(
         yield from _start(run, store, goal, start, descent)
         if descent.sweeps:
             descent.stop_reason = _stop_reason(descent, goal, max_sweeps, first=True) or (
-                run.halted() and HALTED
+                run.halted(descending=True) and HALTED
             )
     variances = store.table_variances()[store.source] if goal.method == "block" else None
     while not descent.stop_reason:
@@ -123,7 +123,9 @@ def descend(
         _record(descent, goal, store)
         if goal.watch:
             goal.watch(descent.scores[-1])
-        descent.stop_reason = _stop_reason(descent, goal, max_sweeps) or (run.halted() and HALTED)
+        descent.stop_reason = _stop_reason(descent, goal, max_sweeps) or (
+            run.halted(descending=True) and HALTED
+        )
         if descent.stop_reason and not fresh:
             store.resum()
             descent.scores[-1], descent.variances[-1] = goal.judge(store)
@@ -166,7 +168,7 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
     for start in range(0, restarts, at_once):
         best += yield from together(map(restart, range(start, min(start + at_once, restarts))))
         best = [min(best, key=lambda outcome: outcome.score)]
-        if run.halted():
+        if run.halted(descending=True):
             break
     return best[0]
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ from gpu_ra._types import DeviceArray, Floats, Integers, Mask
 #: Where in its cell each kind of grid takes the quantile. "mean" averages over the cell.
 GRIDS = {"lower": 0.0, "upper": 1.0, "midpoint": 0.5, "mean": 0.5}
 _KINDS = {"lower": LOWER, "upper": UPPER, "midpoint": MIDPOINT, "mean": MEAN}
-_FITTED_CELLS, _FITTED_LAWS = 2**10, 32  # with fewer of both, fitting costs more than it saves
+_FITTED_CELLS = 2**10  # fewer quantiles than this cost less than fitting would
+_QUANTILES_PER_MEAN, _MANY_LAWS = 8, 32  # for few laws, setting up a fit costs more still
 _CELLS_AT_ONCE = 2**18
 _CELLS_PER_STEP, _MOST_STEPS = 32, 2**13  # for a law's steps to count as few
 _MAX_ALIGNED_ROWS = 2**17  # a finer grid than this loses little by missing the atoms' edges
@@ -93,7 +95,8 @@ class GridValues:
         side = {"lower": 0, "mean": None}.get(grid.kind, 1)
         self._batches, self._spans = Batches.of(portfolio, side), grid.spans(n_cells)
         errors = np.where(self._batches.is_atoms, 0.0, np.inf)
-        if any(self._spans) and (n_cells >= _FITTED_CELLS or errors.size >= _FITTED_LAWS):
+        costly = grid.kind == "mean" and errors.size >= _MANY_LAWS
+        if any(self._spans) and n_cells * (_QUANTILES_PER_MEAN if costly else 1) >= _FITTED_CELLS:
             own = _are_functions(portfolio) & (grid.kind != "mean")
             errors = np.where(own, np.inf, errors if own.all() else self._batches.fit(self._spans))
         self.on_host: Mask = np.isinf(errors)
@@ -113,6 +116,12 @@ class GridValues:
                 where = cells._replace(starts=starts), window._replace(steps_up=steps_up)
                 engine.fill(out, Fill(batch, engine.upload(source.astype(np.int32)), ends, *where))
 
+        hosted = np.flatnonzero(self.on_host[laws])
+        if hosted.size and self._small is not None:
+            values = self._small[laws[:, None, None], cells.of(slice(None))]
+            engine.xp.copyto(out, engine.upload(values))
+        for k in hosted.tolist() if self._small is None else ():
+            engine.xp.copyto(out[k], engine.upload(self._evaluate(laws[k], cells.of(k))))
         if (fitted := ~(self.on_host | batches.is_atoms)[laws]).any():
             fill(batches.polynomials(engine), np.where(fitted, laws, -1))
         if atoms := batches.atoms(engine, self._spans, laws):
@@ -121,8 +130,6 @@ class GridValues:
                 fill(atoms[0], np.where(rounded == steps_up, atoms[1], -1), steps_up)
         for samples in batches.samples(engine, laws):
             fill(*samples)
-        for k in np.flatnonzero(self.on_host[laws]).tolist():
-            engine.xp.copyto(out[k], engine.upload(self._evaluate(laws[k], cells.of(k))))
         return out
 
     def whole(self) -> Floats:
@@ -131,6 +138,22 @@ class GridValues:
         cells = Cells(np.zeros((laws.size, 1), np.int64), self.n_cells)
         values: Floats = self.at(select_engine("numpy"), laws, cells)[:, 0]
         return np.maximum.accumulate(values, axis=1, out=values)
+
+    @cached_property
+    def _small(self) -> Floats | None:
+        """Of a small grid, the values of all the host's laws at once."""
+        if self.n_cells >= _FITTED_CELLS or not (hosted := np.flatnonzero(self.on_host)).size:
+            return None
+        values = np.zeros((self.on_host.size, self.n_cells))
+        laws = self.portfolio if self.on_host.all() else self.portfolio.some(hosted)
+        values[hosted] = self.grid.values(laws, np.arange(float(self.n_cells)), self.n_cells)
+        values[hosted, 0], values[hosted, -1] = self.ends[hosted].T
+        sound = (values[:, 1:] >= values[:, :-1]).all(axis=1) & np.isfinite(values[:, 1:-1]).all(
+            axis=1
+        )
+        for law in np.flatnonzero(~sound).tolist():
+            values[law] = self._evaluate(law, np.arange(self.n_cells))
+        return values
 
     def _evaluate(self, law: int, numbers: Integers) -> Floats:
         order = np.argsort(numbers, axis=None, kind="stable")

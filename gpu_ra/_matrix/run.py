@@ -102,9 +102,14 @@ class Run:
             self._cautions.add(message)
             warn_caller(message)
 
-    def halted(self) -> str:
-        """Why the run should stop early, if it should. Every rank must ask, and gets one answer."""
-        return self.ring.agree(_clock.halt_reason())
+    def halted(self, descending: bool = False) -> str:
+        """Why the run should stop early, if it should. Every rank must ask, and gets one answer.
+
+        On SIGTERM a descent goes on to its next pause, where it is saved as it stands.
+        """
+        reason = _clock.halt_reason()
+        saving = descending and self._checkpoint is not None and self._checkpoint.terminated
+        return self.ring.agree("" if saving else reason)
 
     def log(self, text: str) -> None:
         log.info("%s: %s", self.name, text)

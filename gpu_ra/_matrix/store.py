@@ -137,6 +137,12 @@ class Store:
         if not isinstance(self.tables, StoredTables):
             self._values = None
 
+    def shrink(self) -> None:
+        """Of a matrix that will only be read, keep short orders on the host in half the memory."""
+        if self.engine.name != "cuda" and self.n_rows <= 2**16 and not self.placement.on_disk:
+            self._prepare()
+            self._orders = self._orders[:].astype(np.uint16)
+
     def arrange(self, chunks: Iterable[DeviceArray]) -> None:
         """Take every column's order, and add the rows up afresh."""
         self.set_order(chunks)
@@ -164,7 +170,7 @@ class Store:
             for lines in self.chunks(len(self.ring.share(self.n_columns, rank))):
                 chunk: Any = self._orders[lines] if rank == self.ring.rank else None
                 if chunk is not None and not isinstance(self._orders, SpillArray):
-                    chunk = self.engine.download(chunk)
+                    chunk = self.engine.download(chunk).astype(np.int32, copy=False)
                 yield self.ring.agree(chunk, rank)
 
     def values(self, indices: Integers) -> Iterator[Floats]:
@@ -240,7 +246,7 @@ class Store:
         step, spilled = step or max(len(self.own), 1), isinstance(self._orders, SpillArray)
         for start in range(0, len(self.own), step):
             kept = self._orders[start : start + step]
-            order = self.engine.upload(kept) if spilled else kept
+            order = self.engine.upload(kept) if spilled else kept.astype(np.int32, copy=False)
             yield self.own[start : start + step], order
             if changing and order is not kept:
                 kept[:] = self.engine.download(order)

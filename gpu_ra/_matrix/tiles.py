@@ -129,8 +129,7 @@ class Tiling:
         """Values are made once if there is room for all of them, and otherwise twice."""
         engine, columns, line_bytes = self.engine, self._cut.widest_first, 8 * seats[0].size
         running, unused = engine.xp.zeros((2, *sums.shape), np.float64)
-        room = self._room if isinstance(self._tables, GridTables) else _VALUE_BYTES[engine.name]
-        once = line_bytes * columns.size <= min(room, self._room)
+        once = line_bytes * columns.size <= min(4 * _VALUE_BYTES[engine.name], self._room)
         step = (
             columns.size
             if once

@@ -71,10 +71,13 @@ class Level:
         return least, most, spreads
 
     @cached_property
-    def moves(self) -> tuple[Floats, Floats]:
-        """How far each row can fall and rise, as its bounded cells are ranged over."""
-        least, most = (self.totals(values) for values in self.limits[:2])
-        return (self.sums - least).clip(min=0), (most - self.sums).clip(min=0)
+    def falls(self) -> Floats:
+        """How far each row can fall, as its bounded cells are ranged over."""
+        return (self.sums - self.totals(self.limits[0])).clip(min=0)
+
+    @cached_property
+    def rises(self) -> Floats:
+        return (self.totals(self.limits[1]) - self.sums).clip(min=0)
 
     @cached_property
     def squares(self) -> Floats:
@@ -158,7 +161,7 @@ def can_zoom(portfolio: Portfolio, level: Level) -> bool:
 def zoom(run: Run, level: Level) -> Level:
     """Drop a level's roughest rows. The level that takes their place is yet to be arranged."""
     portfolio, engine = level.means.portfolio, level.store.engine
-    roughness, spreads = np.add(*level.moves), level.limits[2][portfolio.source]
+    roughness, spreads = 2 * level.rises, level.limits[2][portfolio.source]
     room_for_ends = roughness.size // _SHARE >= np.count_nonzero(spreads)
     for top in (False, True):
         rows, unbounded = level.outer_rows(top, 1)

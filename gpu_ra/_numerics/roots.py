@@ -12,7 +12,7 @@ from gpu_ra._types import EPSILON, Floats
 _MAGNITUDE = np.int64(2**63 - 1)
 
 
-def last_true(holds: Callable[[Floats], Any], low: Any, high: Any) -> Floats:
+def last_true(holds: Callable[[Floats], Any], low: Any, high: Any, bits: int = 4) -> Floats:
     """Elementwise, the greatest float in [low, high] at which ``holds``; ``low`` if none.
 
     ``holds`` must be true up to some point and false after it, and is given several points for
@@ -20,7 +20,7 @@ def last_true(holds: Callable[[Floats], Any], low: Any, high: Any) -> Floats:
     precision at any scale.
     """
     good, last = (_ranks(end) for end in np.broadcast_arrays(low, high))
-    bits = 4 if good.size <= 64 else 1
+    bits = bits if good.size <= 64 else 1
     shares = np.arange(1, 1 << bits).reshape(-1, *[1] * good.ndim)
     while (good < last).any():
         step = np.maximum((last >> bits) - (good >> bits), 1)
@@ -29,6 +29,16 @@ def last_true(holds: Callable[[Floats], Any], low: Any, high: Any) -> Floats:
         good = np.where(passed, points, good).max(axis=0)
         last = np.where(passed, last, points - 1).min(axis=0)
     return _floats(good)
+
+
+def count_leading(holds: Callable[[Floats], Any], points: Floats) -> int:
+    """At how many of the points it holds, if that is at all up to some point and none after."""
+    first, stop = 0, points.size
+    while first < stop:
+        places = np.arange(first, stop, -(-(stop - first) // 256))
+        count = int(np.logical_and.accumulate(holds(points[places])).sum())
+        first, stop = np.append(first - 1, places)[count] + 1, np.append(places, stop)[count]
+    return int(first)
 
 
 def zoom(

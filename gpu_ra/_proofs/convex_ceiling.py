@@ -85,7 +85,7 @@ class Rows:
         ]
         parts: list[Floats] = []
         for level in levels:
-            down, up = map(np.array, level.moves)
+            down, up = level.falls.copy(), level.rises.copy()
             places = sum(part.shape[1] for part in parts) + np.cumsum(level.kept) - 1
             for top in (False, True):
                 self._take_outer(level, top, places, down, up)

@@ -25,6 +25,7 @@ FEW_RISKS = 10  # that the dynamic programme can split a depth among
 NEARBY = 2.0  # in logits: the masses that the hull may join across a tail mean's own
 _RARE = 1e-4  # the depth at which risks are compared for width
 _COARSEST = 1e-7
+_FEW_POINTS = 32  # are asked for only in haste, and get no search for depths
 _CAP_POINTS = 256
 
 
@@ -107,7 +108,7 @@ def _top_integrals(
     idle = integrals(portfolio, none, t)
     gains = integrals(portfolio, none + t, t) - idle
     led, leaders = portfolio.total(idle) + gains.max(axis=0), gains.argmax(axis=0)
-    depths = over_lows(portfolio, budgets[order])[:, order]
+    depths = over_lows(portfolio, budgets[order])[:, order] if t.size > _FEW_POINTS else none
     balanced = integrals(portfolio, depths, t)
     best: Floats = np.fmax(led, portfolio.total(balanced))
     alone, afresh = best == led, dict[int, tuple[Any, Floats]]()

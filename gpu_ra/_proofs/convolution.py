@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import EDGE, of_row, of_shares
@@ -65,10 +66,12 @@ class ConvolutionBound:
         """Try equal gaps, the optimum when densities fall, and one leader, when they rise."""
         if not self._narrow and math.isfinite(self.peel.floor):
             self._peel()
-        if not self.settled:
+        if not (self.settled or self._hurried()):
             zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
         equal_gaps = self.value
-        if not (self.settled and self.portfolio.monotone(self._whole)[0].all()):
+        if not (
+            self._hurried() or (self.settled and self.portfolio.monotone(self._whole)[0].all())
+        ):
             self._with_leader(np.linspace(*_LOGITS, 5))
         self.balanced = self.value >= equal_gaps - self.slack
         return self.value
@@ -80,7 +83,7 @@ class ConvolutionBound:
             self._split(np.array([-20.0]))
             return self.value
         zoom(self._with_leader, *_LOGITS, rounds=5)
-        if len(self.depths) <= _SPLIT_LAWS:
+        if len(self.depths) <= _SPLIT_LAWS and not self._hurried():
             if self.settled:
                 zoom(self._balanced, *_LOGITS, rounds=6)
             logit, _ = zoom(self._split, *_LOGITS, rounds=2, points=9)
@@ -113,6 +116,10 @@ class ConvolutionBound:
         rise = float(self.portfolio.total(gaps(self.portfolio, depths, width))[0])
         return rise * self._whole / (2 * n_rows * float(width[0]))
 
+    def _hurried(self) -> bool:
+        """Whether the time is up, and there is a bound to show for it."""
+        return math.isfinite(self.value) and bool(_clock.halt_reason())
+
     def _peel(self) -> None:
         """Peel towards the bound so far, and lower it with the depths reached (Dinkelbach)."""
         peel, budget, drop = self.peel, self._mass - self._least, math.inf
@@ -123,6 +130,8 @@ class ConvolutionBound:
         while math.isfinite(before := self.value) and peel.steps < (
             _MAX_STEPS if theorem else _TRIAL_STEPS
         ):
+            if self._hurried():
+                break
             rise = max(self.slack / 4, drop / 100)
             at_rest = peel.settle(before - self.slack, rise, _STEPS_PER_MEAN)
             if peel.spent >= budget:

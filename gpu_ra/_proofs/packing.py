@@ -90,6 +90,10 @@ class Packing:
         )
         return totals
 
+    @property
+    def n_atoms(self) -> int:
+        return int(self._offsets[-1])
+
     def seed(self, rows: Floats) -> None:
         """Start from the scenarios of a matrix of the atoms' values."""
         atoms = [

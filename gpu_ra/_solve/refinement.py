@@ -24,6 +24,7 @@ _EXPLAINED = 2  # the grid explains a width within this factor of its own error
 _WORTHWHILE = 0.15  # of the width: a gain that is worth a grid that is not cheap
 _FUTILE = 0.02  # more rows cannot help if the grid causes less than this share of the width
 _TIMING_CELLS = 2**19  # under a time limit, a first grid of this size shows what a cell costs
+_HURRIED_CELLS = 2**14  # once the time is up
 _ALIGNING_COST = 4  # the factor in rows that it is worth, to lose nothing at the atoms' edges
 
 
@@ -215,7 +216,10 @@ class Search(Bracket):
         if (left := _clock.seconds_left()) == math.inf:
             return left
         if not self._seconds_per_row:
-            return max(_TIMING_CELLS / self.portfolio.n_risks, 2)
+            cells = _TIMING_CELLS * min(max(left, 0.0), 1.0) ** 2
+            return max(
+                cells / self.portfolio.n_risks, min(_HURRIED_CELLS / self.portfolio.n_risks, 256), 2
+            )
         # The first grid may have paid for loading an engine, so a cheap one is always tried.
         doubled = 2 * self.stages[-1].n_rows
         return max(left / self._seconds_per_row, doubled if self._cheap(doubled) else 1)

@@ -45,7 +45,7 @@ class ArrayModule:
     NAMES = (
         *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
         *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "square", "subtract"),
-        *("argsort", "flatnonzero", "partition", "put", "sort", "take"),
+        *("argsort", "concatenate", "flatnonzero", "partition", "put", "sort", "stack", "take"),
     )
 
     def __init__(self, device):

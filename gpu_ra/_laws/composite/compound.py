@@ -71,15 +71,16 @@ class Compound(Enclosed):
         return laws[name == "high"]
 
     def focused(self, deepest: float, shallowest: float, error: float) -> Law:
-        return Compound(
-            self._count, self._severity, Focus(deepest, shallowest, error)
-        )
+        return Compound(self._count, self._severity, Focus(deepest, shallowest, error))
 
     def size_and_cost(self, deepest: float, shallowest: float) -> tuple[float, float]:
         mean = float(self._count.weights @ self._count.values)
         depths = np.minimum(np.array([deepest, shallowest]) / mean, [0.25, 0.5])
         claim = sides(self._severity)[1]
-        size = claim.mean(*depths, True).value + mean * claim.mean(depths[1], 1, True).value
+        size = (
+            claim.mean(depths[0], depths[1], True).value
+            + mean * claim.mean(depths[1], 1, True).value
+        )
         return float(size), math.sqrt(mean) + 2
 
     def horizon(self, top: bool = True) -> Horizon:

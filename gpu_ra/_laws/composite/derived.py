@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.composite.mixtures import SmoothMixture
+from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law, Traits
 from gpu_ra._laws.portfolio import Portfolio
@@ -50,6 +51,10 @@ def mixed(laws: Sequence[Law], weights: Floats) -> Law:
         return SmoothMixture(laws, np.asarray(weights))
     portfolio = Portfolio(laws, np.arange(len(laws)), None)
     if not portfolio.all_atoms:
+        least, most = portfolio.support.T
+        order = np.lexsort((most, least))
+        if (most[order[:-1]] <= least[order[1:]]).all():  # as for a loss that is often 0
+            return Piecewise([laws[k] for k in order], (weights / np.sum(weights))[order].tolist())
         return _Mixture(portfolio, weights)
     pairs = list(zip(portfolio.atoms(), weights, strict=True))
     each = np.concatenate([law.weights * weight for law, weight in pairs])

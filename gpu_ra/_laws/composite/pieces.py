@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
@@ -25,8 +26,9 @@ class Piecewise(Law):
         self.description = {"pieces": [[law.description, mass] for law, mass in self._pieces]}
 
     def kind(self) -> Hashable:
-        smooth = all(law.smooth for law, _ in self._pieces)
-        return (Piecewise, *(law.kind() for law, _ in self._pieces)) if smooth else self
+        laws = [law for law, _ in self._pieces]
+        unbroken = all(law.smooth or (isinstance(law, Atoms) and law.is_few(1)) for law in laws)
+        return (Piecewise, *(law.kind() for law in laws)) if unbroken else self
 
     def stack(self, laws: Sequence["Piecewise"]) -> Law:
         places = list(zip(*(law._pieces for law in laws), strict=True))

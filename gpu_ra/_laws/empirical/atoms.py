@@ -33,6 +33,10 @@ class _Steps(Law):
     def _n_atoms(self) -> Any: ...
 
     @abstractmethod
+    def _steps(self, top: bool) -> tuple[Floats, Floats]:
+        """A side's values and edges, without the cost of its integrals."""
+
+    @abstractmethod
     def _side(self, top: bool) -> _Side: ...
 
     @abstractmethod
@@ -45,7 +49,7 @@ class _Steps(Law):
             places = self._place(p + snap_distance(p), top, "right")
         else:
             places = self._place(np.where(p >= 1, 2, p - snap_distance(p)), top, "left")
-        return np.asarray(self._side(top).values[places])
+        return np.asarray(self._steps(top)[0][places])
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         side = self._side(top)
@@ -70,6 +74,8 @@ class Atoms(_Steps):
         if weights is None:
             self.values, counts = np.unique(values, return_counts=True)
             self._weights = counts.astype(np.float64)
+        elif (values[1:] > values[:-1]).all() and weights.all():
+            self.values, self._weights = np.array(values), weights.astype(np.float64)
         else:
             self.values, places = np.unique(values[weights > 0], return_inverse=True)
             self._weights = np.bincount(places, weights[weights > 0]).astype(np.float64)
@@ -100,6 +106,9 @@ class Atoms(_Steps):
         """The ascending values, and their weights unless those are equal."""
         return self.values, self._weights
 
+    def ends(self) -> tuple[float, float]:
+        return float(self.values[0]), float(self.values[-1])
+
     def is_few(self, most: int) -> bool:
         """Whether there are known to be no more atoms than this."""
         return bool(self._n_atoms <= most)
@@ -110,7 +119,7 @@ class Atoms(_Steps):
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         below = np.searchsorted(self.values, x, side="right" if inclusive != top else "left")
-        mass: Floats = self._side(top).edges[self.values.size - below if top else below]
+        mass: Floats = self._steps(top)[1][self.values.size - below if top else below]
         return mass
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
@@ -118,7 +127,7 @@ class Atoms(_Steps):
         return float(terms.sum()), 64 * EPSILON * float(abs(terms).sum())
 
     def breaks(self, top: bool = False) -> Floats:
-        return self._side(top).edges[1:-1]
+        return self._steps(top)[1][1:-1]
 
     def traits(self) -> Traits:
         return self.known
@@ -133,29 +142,34 @@ class Atoms(_Steps):
 
     def tail(self, mass: float, top: bool) -> tuple[Floats, Floats]:
         """The atoms within ``mass`` of one end, from that end inwards, and their shares of it."""
-        side = self._side(top)
-        count = int(np.searchsorted(side.edges[:-1], mass - snap_distance(mass), side="left"))
-        return side.values[:count], np.diff(np.append(side.edges[:count], mass)) / mass
-
-    def half(self, top: bool) -> tuple[Floats, Floats]:
-        """From one end to well past the median: the probability before each atom, and its value."""
-        side = self._side(top)
-        count = np.searchsorted(side.edges, 0.75, side="right")
-        return side.edges[:count], side.values[:count]
+        values, edges = self._steps(top)
+        count = int(np.searchsorted(edges[:-1], mass - snap_distance(mass), side="left"))
+        return values[:count], np.diff(np.append(edges[:count], mass)) / mass
 
     def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
-        return np.searchsorted(self._side(top).edges[1:-1], p, side=side)
+        return np.searchsorted(self._steps(top)[1][1:-1], p, side=side)
+
+    def _steps(self, top: bool) -> tuple[Floats, Floats]:
+        return (self.values[::-1], self._top_edges) if top else (self.values, self._bottom_edges)
 
     def _side(self, top: bool) -> _Side:
         return self._from_top if top else self._from_bottom
 
     @cached_property
+    def _bottom_edges(self) -> Floats:
+        return _running(self._weights)[0]
+
+    @cached_property
+    def _top_edges(self) -> Floats:
+        return _running(self._weights[::-1])[0]
+
+    @cached_property
     def _from_bottom(self) -> _Side:
-        return _accumulate(self.values, self._weights)
+        return _Side(*self._steps(False), *_running(self._weights, self.values))
 
     @cached_property
     def _from_top(self) -> _Side:
-        return _accumulate(self.values[::-1].copy(), self._weights[::-1])
+        return _Side(*self._steps(True), *_running(self._weights[::-1], self.values[::-1]))
 
 
 class _Stack(_Steps):
@@ -168,7 +182,8 @@ class _Stack(_Steps):
         self._laws, self.description = laws, {}
         self._owners = np.repeat(np.arange(len(laws)), self._n_atoms[:, 0] + 1)
         self._ends = np.cumsum(self._n_atoms + 1, axis=0) - 1
-        self._joined: dict[bool, tuple[_Side, Any, Any]] = {}
+        self._joined: dict[tuple[bool, bool], list[Floats]] = {}
+        self._keyed: dict[tuple[bool, bool], Any] = {}
 
     @cached_property
     def _n_atoms(self) -> Any:
@@ -176,31 +191,56 @@ class _Stack(_Steps):
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         wanted = keyed(np.arange(len(self._laws))[:, None], -np.asarray(x) if top else x)
-        places = np.searchsorted(self._join(top)[2], wanted, "right" if inclusive else "left")
-        mass: Floats = self._side(top).edges[np.minimum(places, self._ends)]
+        places = np.searchsorted(self._keys(top, False), wanted, "right" if inclusive else "left")
+        mass: Floats = self._steps(top)[1][np.minimum(places, self._ends)]
         return mass
 
     def breaks(self, top: bool = False) -> Floats:
-        edges = self._side(top).edges
+        edges = self._steps(top)[1]
         return np.unique(edges[(edges > 0) & (edges < 1)])
 
     def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
         wanted = keyed(np.arange(len(self._laws))[:, None], p)
-        places = np.searchsorted(self._join(top)[1], wanted, side) - 1
+        places = np.searchsorted(self._keys(top, True), wanted, side) - 1
         return np.asarray(places.clip(self._ends - self._n_atoms, self._ends - 1))
 
-    def _side(self, top: bool) -> _Side:
-        return self._join(top)[0]
+    def _steps(self, top: bool) -> tuple[Floats, Floats]:
+        values, edges = self._join(top, False)
+        return values, edges
 
-    def _join(self, top: bool) -> tuple[_Side, Any, Any]:
-        """The atoms from one end, and the keys that find them by probability and by value."""
-        if top not in self._joined:
-            sign, sides = -1 if top else 1, (law._side(top) for law in self._laws)
-            padded = [(np.append(values, sign * np.inf), *rest) for values, *rest in sides]
-            side = _Side(*map(np.concatenate, zip(*padded, strict=True)))
-            keys = keyed(self._owners, side.edges), keyed(self._owners, sign * side.values)
-            self._joined[top] = side, *keys
-        return self._joined[top]
+    def _side(self, top: bool) -> _Side:
+        return _Side(*self._steps(top), *self._join(top, True))
+
+    def _keys(self, top: bool, by_probability: bool) -> Any:
+        if (top, by_probability) not in self._keyed:
+            values, edges = self._steps(top)
+            own = edges if by_probability else -values if top else values
+            self._keyed[top, by_probability] = keyed(self._owners, own)
+        return self._keyed[top, by_probability]
+
+    def _join(self, top: bool, integrals: bool) -> list[Floats]:
+        """The values and edges from one end, or else the integrals; a size at a time."""
+        if (top, integrals) not in self._joined:
+            found, sizes = np.empty((2, self._owners.size)), self._n_atoms[:, 0]
+            for size in np.unique(sizes).tolist():
+                rows = np.flatnonzero(sizes == size)
+                both = np.array(
+                    [(self._laws[k].values, self._laws[k]._weights) for k in rows.tolist()]
+                )
+                values, weights = both[..., :: -1 if top else 1].swapaxes(0, 1)
+                padded = np.hstack([values, np.full((rows.size, 1), -np.inf if top else np.inf)])
+                own = _running(weights, values) if integrals else [padded, *_running(weights)]
+                found[:, self._ends[rows] - np.arange(size, -1, -1)] = own
+            self._joined[top, integrals] = list(found)
+        return self._joined[top, integrals]
+
+
+def halves(laws: Sequence[Atoms], top: bool) -> tuple[Integers, Floats, Floats]:
+    """From one end to well past the median: each atom's law, its edge and its value."""
+    stack = _Stack(laws)
+    values, edges = stack._steps(top)
+    near = edges <= 0.75
+    return stack._owners[near], edges[near], values[near]
 
 
 def digest(values: Floats, weights: Floats) -> str:
@@ -209,11 +249,16 @@ def digest(values: Floats, weights: Floats) -> str:
     return hashed.hexdigest()
 
 
-def _accumulate(values: Floats, weights: Floats) -> _Side:
+def _running(weights: Floats, values: Floats | None = None) -> list[Floats]:
+    """Along the last axis, from 0: the probability, or else the two integrals of a ``_Side``."""
     wide = weights.astype(np.longdouble)
-    total = np.cumsum(wide)[-1]
-    edges, areas, sizes = (
-        np.append(0.0, (np.cumsum(terms) / total).astype(np.float64))
-        for terms in (wide, wide * values, wide * abs(values))
+    masses = np.cumsum(wide, axis=-1)
+    sums = (
+        [masses]
+        if values is None
+        else [np.cumsum(wide * x, axis=-1) for x in (values, abs(values))]
     )
-    return _Side(values, edges, areas, sizes)
+    found = np.zeros((len(sums), *weights.shape[:-1], weights.shape[-1] + 1))
+    for line, own in zip(found, sums, strict=True):
+        line[..., 1:] = own / masses[..., -1:]
+    return list(found)

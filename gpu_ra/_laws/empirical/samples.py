@@ -5,7 +5,6 @@ sample matters, only the top is kept: the rest is taken to equal the least value
 """
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -118,17 +117,20 @@ class Sample(Atoms):
         self._ranked = _Ranked(ranks, row) if sign > 0 else Negated(_Ranked(ranks, row))
         self.n_observations, self.known = int(ranks.sizes[row]), Traits()
 
-    @cached_property
-    def description(self) -> dict[str, Any]:  # type: ignore[override]
+    def describe(self) -> None:
+        """Work out the ``description``, which otherwise waits until it is asked for."""
         size, kept = self.n_observations, int(self._ranks.kept[self._row])
         part = {} if kept == size else {"top": kept}
-        return {"sample": size, **part, "sha256": digest(*self._distinct())}
+        self.description = {"sample": size, **part, "sha256": digest(*self._distinct())}
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("values", "weights", "_weights"):
+        if name == "description":
+            self.describe()
+        elif name in ("values", "weights", "_weights"):
+            self.values, self._weights = self._distinct()
+            self.weights = self._weights / self._weights.sum()
+        else:
             raise AttributeError(name)
-        self.values, self._weights = self._distinct()
-        self.weights = self._weights / self._weights.sum()
         return getattr(self, name)
 
     def kind(self) -> Hashable:
@@ -148,6 +150,9 @@ class Sample(Atoms):
 
     def breaks(self, top: bool = False) -> Floats:
         return self._ranked.breaks(top)
+
+    def ends(self) -> tuple[float, float]:
+        return self._ranked.ends()
 
     def layout(self) -> tuple[Ranks, list[int]]:
         """Where its values are, in the form that an engine takes."""

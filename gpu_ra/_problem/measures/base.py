@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._proofs.convex_ceiling import Function, Rows
 from gpu_ra._proofs.transport import Costed, Prices
-from gpu_ra._types import Floats
+from gpu_ra._types import Floats, Mask
 
 
 class Measure(ABC):
@@ -99,10 +99,10 @@ class ConvexMeasure(Measure):
         return False
 
 
-def unopposed(
-    portfolio: Portfolio, is_infinite: Callable[[Law, bool], bool], sides: Sequence[bool]
-) -> bool:
-    """Whether some risk has an infinite tail on one of ``sides`` that no other can offset."""
-    heavy = np.array([[is_infinite(law, top) for top in (False, True)] for law in portfolio.laws])
+def unopposed(portfolio: Portfolio, heavy: Mask, sides: Sequence[bool]) -> bool:
+    """Whether some risk has an infinite tail on one of ``sides`` that no other can offset.
+
+    ``heavy`` says of each law whether its bottom is infinite, and its top.
+    """
     counts = portfolio.counts @ heavy
     return any((heavy[:, int(top)] & (counts[1 - top] == heavy[:, 1 - top])).any() for top in sides)

@@ -57,9 +57,8 @@ class Shortfall(ConvexMeasure):
         return float((retentions + premiums / self.top_mass).min()), list(tried.values())
 
     def infinite(self, portfolio: Portfolio) -> bool:
-        return unopposed(
-            portfolio, lambda law, top: math.isinf(law.mean(0, 0.5, top).value), [True]
-        )
+        halves = [portfolio.mean(0.0, 0.5, top).value for top in (False, True)]
+        return unopposed(portfolio, np.isinf(np.hstack(halves)), [True])
 
 
 class LowerTailMean(Measure):

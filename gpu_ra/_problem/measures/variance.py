@@ -44,9 +44,9 @@ class Variance(ConvexMeasure):
         return variance_ceiling(levels)
 
     def infinite(self, portfolio: Portfolio) -> bool:
-        def heavy(law: Law, top: bool) -> bool:
-            clip = np.maximum if top else np.minimum
-            wild = math.isinf(law.variance()[0])
-            return wild and math.isinf(law.expectation(lambda x: clip(x, 0) ** 2)[0])
-
+        heavy = np.zeros((len(portfolio.laws), 2), dtype=bool)
+        for k in np.flatnonzero(np.isinf(portfolio.variances)).tolist():
+            for top, clip in enumerate((np.minimum, np.maximum)):
+                square = portfolio.laws[k].expectation(lambda x, clip=clip: clip(x, 0) ** 2)  # type: ignore[misc]
+                heavy[k, top] = math.isinf(square[0])
         return unopposed(portfolio, heavy, (False, True))

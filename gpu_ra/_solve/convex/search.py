@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._engine.rows import mean_of_greatest
@@ -38,6 +39,7 @@ from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
 _FLOOR_EVALUATIONS = 2**18
+_FLOOR_EVALUATIONS_A_SECOND = 2**16  # of any time limit, which leaves most of it to the grids
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
 _ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
 _ZOOM_PATIENCE = 0.002
@@ -199,6 +201,8 @@ class ConvexSearch(Search):
             min(n_points, affordable),
             256 if self._measure.steps_up else 512 if self.portfolio.smooth else 256,
         )
+        in_time = _FLOOR_EVALUATIONS_A_SECOND * _clock.seconds_left() / len(self.portfolio.laws)
+        n_points = self.agreed(int(max(min(n_points, in_time), 4)))
         floor = convex_floor(self.portfolio, n_points, self._measure.top_mass, span)
         shifted = [
             self._measure.of(floor.law.mapped(s.__add__))
@@ -313,12 +317,13 @@ class ConvexSearch(Search):
         self.show("zooming")
         levels.append(fine := zoom(self.run, coarse))
         name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
-        slight = _SLIGHT * self.target() * fine.n_cells / fine.store.n_rows
+        slight = _SLIGHT * max(self.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
         if self._measure.steps_up:
             goal, slight = replace(goal, score=_unevenness), slight * self._measure.top_mass
         goal = replace(goal, enough=slight, least_gain=slight)
         self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
         self._offer(levels[0].store, levels)
+        fine.store.shrink()
         return fine
 
     def _offer(self, store: Store, levels: list[Level] | None = None) -> None:

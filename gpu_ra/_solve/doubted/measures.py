@@ -40,7 +40,12 @@ class _DoubtedTail(DoubtedSearch):
         shapes += [(self.table.mean(axis=0), share * spread) for share in _WIDTHS]
         tried = sorted((np.append(x, math.log(width)) for x, width in shapes), key=self.dual.bound)
         return min(
-            (self.dual.improve(z, self._units, rough=True) for z in tried[:2]), key=self.dual.bound
+            (
+                self.dual.improve(z, self._units, rough=True)
+                for z in tried[:2]
+                if z is tried[0] or not _clock.halt_reason()
+            ),
+            key=self.dual.bound,
         )
 
     @abstractmethod
@@ -96,6 +101,8 @@ class DoubtedVar(_DoubtedTail):
             self.limit(self.within(self.problem.but(knowledge=Unknown()), self.name).ends[1])
         if (kept := math.ceil((self.mass - self.share) * ranked.size - 1e-9)) > 0:
             self.limit(End.by(Source.DOUBT, ranked[kept - 1] + self.rounding, rank=kept))
+        if self.halted():
+            return dual
         z = self.first_prices(own + 0.7 * (self.upper - own), self.mass)
         for turn in range(_ROUNDS):
             low, high, part = (

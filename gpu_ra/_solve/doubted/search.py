@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.assembly import assembled
@@ -75,7 +76,9 @@ class DoubtedSearch(Bracket):
         )
         for repeats in sorted({*_REPEATS, whole, whole * _REPEATS[1], finest}):
             costly = repeats > 1 and repeats * self.share * self.table.size > _MAX_CELLS
-            if costly or (repeats > 1 and (self.closed() or self.halted())):
+            if costly or not self.agreed(dual.weights.any() or not _clock.halt_reason()):
+                break
+            if repeats > 1 and (self.closed() or self.halted()):
                 break
             self.show("pairing the doubted rows")
             yield from self.pair(self._choose(*self.agreed((dual.rows, dual.weights)), repeats))

@@ -6,12 +6,13 @@ just inside its start, and its *floor* is what a coupling attains at its end.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gpu_ra._bounds.end import Evidence
+from gpu_ra._bounds.end import End, Evidence, Source
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import aligned_rows
@@ -63,31 +64,65 @@ class Frontier:
     def __init__(self, portfolio: Portfolio) -> None:
         self.portfolio, self.points = portfolio, list[Point]()
         self.known = portfolio.laws[0] if portfolio.n_risks == 1 and portfolio.all_atoms else None
-        rows = aligned_rows(portfolio.breaks()) if portfolio.all_atoms and self.known is None else 1
-        self._rows, self.has_rows = rows, rows > 1
-        self.n_cells = rows if self.has_rows else _FINE_CELLS
-        self._margin = 0.5 / rows if self.has_rows else _FINE_MARGIN
-        least, most = Comonotonic(portfolio).ends()
+        self._parts = 1  # of a row, that are counted
+        least, most = portfolio.total(portfolio.support).tolist()
         slack = 0.0 if portfolio.whole_numbers else of_row(portfolio.n_risks)
         self._least, self._most = least - slack * abs(least), most + slack * abs(most)
-        self._shape = self._roof = self._floor = self._first_guess()
+        self._curves: tuple[_Curve, _Curve] | None = None  # the roof and the floor
+
+    @cached_property
+    def _rows(self) -> int:
+        listed = self.portfolio.all_atoms and self.known is None
+        return aligned_rows(self.portfolio.breaks(top=True)) if listed else 1
+
+    @property
+    def has_rows(self) -> bool:
+        return self._rows > 1
+
+    @property
+    def n_cells(self) -> int:
+        return self._rows * self._parts if self.has_rows else _FINE_CELLS
+
+    @property
+    def _margin(self) -> float:
+        return 0.5 / self._rows if self.has_rows else _FINE_MARGIN
 
     def learn(self, *points: Point) -> None:
         self.points += points
-        masses, lowers, uppers = np.array([point[:3] for point in self.points]).reshape(-1, 3).T
-        self._roof = self._shape.through(self._logit(self._cell_after(masses)), uppers)
-        self._floor = self._roof.through(self._logit(masses), lowers)
+        self._curves = None
+
+    def together(self, mass: float) -> Point:
+        """What the comonotonic sum attains, as a matrix of one row."""
+        laws = self.portfolio
+        lows = laws.quantile(mass, top=True, upper=True)
+        rounding = 0.0 if laws.whole_numbers else of_row(laws.n_risks) * laws.total(abs(lows))[0]
+        row = {"orders": np.zeros((laws.n_risks, 1), int), "cycles": np.arange(laws.n_risks)}
+        end = End.by(Source.GRID, laws.total(lows)[0] - rounding, descending=False, fold=1, **row)
+        return Point(mass, end.value, math.inf, evidence=(end.evidence, {}))
+
+    def curves(self) -> tuple[_Curve, _Curve]:
+        """The guesses at the roof and the floor, bent through the points that are known."""
+        if self._curves is None:
+            masses, lowers, uppers = np.array([x[:3] for x in self.points]).reshape(-1, 3).T
+            roof = self._shape.through(self._logit(self._cell_after(masses)), uppers)
+            self._curves = roof, roof.through(self._logit(masses), lowers)
+        return self._curves
+
+    def totals(self) -> Floats:
+        """Those at which ``reached`` or ``excluded`` can change."""
+        own = [self._least, self._most, *(end for point in self.points for end in point[1:3])]
+        return np.append(own, self.portfolio.atoms()[0].values if self.known else [])
 
     def split_cells(self, parts: int) -> None:
         if self.has_rows:
-            self.n_cells *= parts
+            self._parts *= parts
             self.learn()
 
     def guess(self, total: Floats, attained: bool) -> Floats:
         """The mass of the cells whose roof, or else floor, is thought to reach each total."""
         if self.known is not None:
             return self.known.beyond(total, top=True)
-        logits, totals = self._floor if attained else self._roof
+        logits, totals = self.curves()[attained]
         mass = self._mass(np.interp(-total, -totals, logits))
         mass = mass.clip(
             _FINE_MARGIN * (not self.has_rows), 1 - _FINE_MARGIN * math.isinf(self._least)
@@ -176,7 +211,8 @@ class Frontier:
         points = [p for p in self.points if p.lower >= total > self._least]
         return max(points, key=lambda p: p.mass, default=Point(1.0 * (total <= self._least), 0, 0))
 
-    def _first_guess(self) -> _Curve:
+    @cached_property
+    def _shape(self) -> _Curve:
         """The comonotonic sum halfway down the mass, unless one risk's own quantile bars that."""
         logits = np.linspace(self._logit(0.0), self._logit(1.0), _GUESSES)
         masses = self._mass(logits).clip(self._margin / 2, 1 - self._margin / 2)

@@ -10,12 +10,13 @@ from fractions import Fraction
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._numerics.decimals import snap_distance
-from gpu_ra._numerics.roots import last_true
+from gpu_ra._numerics.roots import count_leading, last_true
 from gpu_ra._problem.measures.var import ValueAtRisk
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convolution import ConvolutionBound
@@ -59,6 +60,8 @@ class StatesVar(StatesSearch):
         for turn in range(_ROUNDS):
             before = self.width
             masses = self._programmed() if turn == 0 else None
+            if masses is None and self.halted():
+                masses = [self._tail.mass] * len(self.states)
             if turn:
                 yield from self._find_steps(turn)
             if not self.closed():
@@ -89,18 +92,22 @@ class StatesVar(StatesSearch):
 
     def _exclude_analytically(self) -> None:
         """Find shares that even out the convolution bounds, which need no matrix."""
+        if any(self.halted() or not own.curves() for own in self._frontiers):
+            return
         level = self._level(attained=False)
         for _ in range(_ANALYTIC_ROUNDS):
             self.show("convolution bounds")
             near, n_bounds = _SETTLED * self.allowed(level), 0
             for own, least in zip(self._frontiers, self._slight, strict=True):
-                masses = self.agreed(own.doubts(level, near, least))
+                masses = self.agreed([] if _clock.halt_reason() else own.doubts(level, near, least))
                 own.learn(*(self._roof(own, mass) for mass in masses))
                 n_bounds += len(masses)
             self._update()
+            if self.halted():
+                return
             before, level = level, self._level(attained=False)
             settled = abs(level - before) <= near and self.upper - level <= near
-            if not n_bounds or self.halted() or settled:
+            if not n_bounds or settled:
                 return
 
     def _find_steps(self, turn: int) -> Task[None]:
@@ -135,7 +142,7 @@ class StatesVar(StatesSearch):
                 np.tensordot(self.weights, guesses, 1) >= self._tail.mass - self._snap
             )
 
-        return float(last_true(reached, -1e300, 1e300))
+        return float(last_true(reached, -1e300, 1e300, bits=8))
 
     def _shares(self) -> list[float]:
         """Masses whose weighted sum covers the tail's, and whose VaRs are guessed to be equal."""
@@ -152,7 +159,7 @@ class StatesVar(StatesSearch):
     def _programmed(self) -> list[float] | None:
         """For few atoms, the greatest total that the programmes cannot rule out, and its masses."""
         portfolios = [state.portfolio for state in self.states]
-        if self.run.settings.n_rows or not Programmes.suit(portfolios):
+        if self.run.settings.n_rows or self.halted() or not Programmes.suit(portfolios):
             return None
         programmes, end = Programmes(portfolios, self.weights), End.by(Source.RANGE, math.inf)
         levels, masses = np.unique(programmes.totals), np.ones(len(portfolios))
@@ -176,6 +183,8 @@ class StatesVar(StatesSearch):
 
     def _search(self, masses: list[float], label: object) -> Task[None]:
         def one(k: int, mass: float) -> Task[None]:
+            if self.halted():
+                return self._frontiers[k].learn(self._frontiers[k].together(mass))
             search = self.in_state(k, ValueAtRisk(Tail(mass, 1 - mass)), label)
             yield from search.refine()
             self.sweeps += search.sweeps
@@ -208,8 +217,11 @@ class StatesVar(StatesSearch):
                 > mass + np.where(strict.any(axis=0), snap, -snap)
             )
 
-        lower = float(last_true(reached, -np.inf, np.inf))
-        upper = float(np.nextafter(last_true(open_, -np.inf, np.inf), np.inf)) + 0.0
+        totals = np.unique(
+            np.concatenate([[-np.inf, np.inf], *(x.totals() for x in self._frontiers)])
+        )
+        lower = float(totals[max(count_leading(reached, totals) - 1, 0)])
+        upper = float(totals[min(count_leading(open_, totals), totals.size - 1)]) + 0.0
         for side, (total, move) in enumerate(
             [(lower, self.raise_lower), (upper, self.lower_upper)]
         ):

@@ -31,6 +31,8 @@ _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
 _POLISH_RESTARTS = 8
 _UNFOLDED_CELLS = 2**26  # once folding has trapped the search, it only keeps a matrix this small
+_QUICKLY_PACKED = 60  # atoms, whose programme is solved sooner than any other remedy is tried
+_TILED_CELLS = 2**28  # a larger fixed grid is left in tiles, if its cells explain what it lacks
 _MANY_RISKS = 12  # among fewer, none is small
 _DECIDING = 2000  # the lumps' bound is known to twice this part of the range that it searches
 _MAX_BISECTIONS = 60  # enough for every digit
@@ -93,6 +95,11 @@ class TailSearch(Search):
         settings, portfolio = self.run.settings, self.portfolio
         if self.agreed(self.width < 2 * self._discretised()):
             return  # no remedy helps with that
+        packs = not (self.tail.width or self.decision or settings.n_rows)
+        if packs and (packing := self.packing()) and packing.n_atoms <= _QUICKLY_PACKED:
+            self._bisect(packing)
+            if self.closed():
+                return
         if self.tail.width or not self.outer.is_optimal():
             self._cap_by_floor()
         if settings.n_rows or not portfolio.smooth:
@@ -105,7 +112,7 @@ class TailSearch(Search):
         if restarts and resolved and not (portfolio.smooth or settings.max_sweeps):
             goal = replace(self._goal(), method=settings.method or "block")
             yield from self._descend(goal, restarts, "polish")
-        if not self.tail.width and self.decision is None and (packing := self.packing()):
+        if packs and not self.closed() and (packing := self.packing()):
             self._bisect(packing)
         lumpy = self.widens and portfolio.n_risks >= _MANY_RISKS and not portfolio.smooth
         if lumpy and not (self.closed() or self.halted()):
@@ -254,11 +261,14 @@ class TailSearch(Search):
     def _goal(self) -> Goal:
         settings, n_rows = self.run.settings, self._rows
         cells = self._folded(n_rows)[0] * self.portfolio.n_risks
+        enough = -math.inf if settings.n_rows else 0.999 * self.target()
+        if settings.n_rows and cells > _TILED_CELLS:
+            enough = self.agreed(np.fmax(enough, _ROW_MARGIN * self.grid_error()))
         return Goal(
             "min" if self._sign > 0 else "max",
             score=tail_score(self.tail.share, top=self._sign < 0) if self.tail.width else None,
             floor=-self.upper,
-            enough=-math.inf if settings.n_rows else 0.999 * self.target() - self.upper,
+            enough=enough - self.upper if math.isfinite(self.upper) else -math.inf,
             patience=_FIXED_PATIENCE if settings.n_rows else _PATIENCE,
             thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
             method=settings.method or "column",
