@@ -6,6 +6,7 @@ import gpu_ra as ra
 from bench.cases import LEVEL, paretos
 from gpu_ra._engine.contract import Key
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
@@ -23,13 +24,18 @@ def tail_store(n_risks, n_rows, backend="cpu", comm=None):
     return store
 
 
-def sweep_time(n_risks, n_rows, grouped, repeats=5, comm=None):
-    """The least time for the first sweep after a shuffle, with any dealing and gathering."""
-    store, times = tail_store(n_risks, n_rows, comm=comm), []
-    for seed in range(repeats):
-        store.shuffle(seed)
+def first_sweep(store, tiled):
+    """From nothing to the sums after one sweep, with the values and the start."""
+    store.tile(Aim(), 0) if tiled else store.shuffle(0)
+    sweep_all([Sweeps(store, 1, tiled)])
+
+
+def sweep_time(n_risks, n_rows, tiled, repeats=5, comm=None):
+    times = []
+    for _ in range(repeats):
+        store = tail_store(n_risks, n_rows, comm=comm)
         start = time.perf_counter()
-        sweep_all([Sweeps(store, 1, grouped)])
+        first_sweep(store, tiled)
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -38,6 +44,6 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     ra.set_num_threads(1)
-    least = sweep_time(200, 2**17, grouped=True, repeats=9, comm=MPI.COMM_WORLD)
+    least = sweep_time(200, 2**17, tiled=True, repeats=9, comm=MPI.COMM_WORLD)
     if MPI.COMM_WORLD.rank == 0:
         print(least)

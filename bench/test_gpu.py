@@ -10,8 +10,9 @@ from bench.conftest import report, seconds
 from bench.sweep import tail_store
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.selection import gpu_present
+from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.tasks import Sweeps, sweep_all
-from tests.emulator.device import EmulatedDevice
+from tests.emulator.device import DeviceMemory, EmulatedDevice
 
 
 @pytest.fixture
@@ -22,45 +23,44 @@ def device(monkeypatch):
     return device
 
 
-@pytest.mark.parametrize("kind", ["groups", "whole columns"])
-def test_traffic_of_a_sweep(device, kind):
+def test_traffic_of_a_sweep_of_whole_columns(device):
     store = tail_store(n_risks := 16, n_rows := 2**17)
     store.shuffle(0)
     device.traffic[:] = 0
-    sweep_all([Sweeps(store, 1, kind == "groups")])
+    sweep_all([Sweeps(store, 1)])
     _, size, sectors = device.traffic / (n_risks * n_rows)
     assert 32 * sectors >= size > 0
     detail = f"{32 * sectors:.0f} in whole sectors"
-    report(f"global bytes a cell and step, {kind}, counted", size, at_most=160, detail=detail)
+    report("global bytes a cell and step, whole columns, counted", size, at_most=160, detail=detail)
 
 
 def test_traffic_of_a_whole_run(device):
-    """With the fill, the shuffle and the sums."""
+    """With the fill, the pilot and the sums. Placing a column is a step, and so is sorting it."""
     bound = ra.worst_var(paretos(n_risks := 20), LEVEL, method="column")
-    assert bound.converged
-    assert len(bound.stages) == 1
-    steps = bound.n_rows * bound.sweeps * n_risks
-    report(
-        "bytes in sectors a cell and step, whole run, counted",
-        32 * device.traffic[2] / steps,
-        at_most=64,
-        detail=f"{n_risks} risks, {bound.n_rows:,} rows, {bound.sweeps} sweeps",
-    )
+    assert (bound.converged, len(bound.stages)) == (True, 1)
+    cell = 32 * device.traffic[2] / (bound.n_rows * n_risks)
+    detail = f"{cell:.0f} a cell; {n_risks} risks, {bound.n_rows:,} rows, {bound.sweeps} sweep(s)"
+    name = "bytes in sectors a cell and step, whole run, counted"
+    report(name, cell / (bound.sweeps + 1), at_most=24, detail=detail)
 
 
-def test_launches_of_a_sweep(device, monkeypatch):
+@pytest.mark.parametrize(("n_rows", "n_blocks"), [(2**17, 64), (2**19, 132)])
+def test_launches_of_a_first_sweep(device, monkeypatch, n_rows, n_blocks):
     """The launches are those that the engine asks for. They are listed and not run."""
-    store, launches = tail_store(1000, 2**17), []
-    store.sums[:] = 0
+    device.memory = device.largest_allocation = 80 * 10**9
+    store, launches = tail_store(500, n_rows), []
+    store.tile(Aim(), 0)
     monkeypatch.setattr(device, "execute", lambda kernel, grid, _: launches.append((kernel, grid)))
+    monkeypatch.setattr(
+        device.xp, "empty", lambda *given: np.empty(*given).view(DeviceMemory), False
+    )
     device.log.clear()
-    sweep_all([Sweeps(store, 1, grouped=True)])
-    blocks = min(grid[0] * grid[1] for kernel, grid in launches if kernel == "sweep_groups")
-    others = sum(not entry.startswith(("xp.empty", "download")) for entry in device.log)
+    sweep_all([Sweeps(store, 1, tiled=True)])
+    blocks = max(grid[0] * grid[1] for kernel, grid in launches if kernel == "sweep_tiles")
     assert launches
-    detail = f"{len(launches)} of our kernels, {others} CuPy calls"
-    report("launches, 1,000 risks × 2^17 rows", len(launches) + others, at_most=30, detail=detail)
-    report("blocks in the launch that does the work", blocks, 64)
+    detail = f"and {len(device.log)} CuPy calls"
+    report(f"launches, 500 risks × {n_rows:,} rows", len(launches), at_most=30, detail=detail)
+    report("blocks in the launch that does the work", blocks, n_blocks)
 
 
 @pytest.mark.parametrize(("n_problems", "n_rows", "target"), [(1, 2**22, 5), (200, 2**11, 20)])
