@@ -82,14 +82,16 @@ def _cell(cells: Cells, start: int, place: int) -> Any:
 def sweep(tiles: Tiles, first: int, stop: int, work: Workspace) -> None:
     for tile in range(first, stop):
         running, fresh = tiles.running[tile], tiles.fresh[tile]
+        like = tile if tiles.before.shape[1] > 1 else 0
         for step in range(len(tiles.steps)):
             line, column, visited = tiles.steps[step, 0], tiles.steps[step, 1], tiles.steps[step, 2]
             values, seats = tiles.values[line, tile], tiles.seats[column, tile]
+            before = tiles.before[visited if visited >= 0 else column, like]
             if visited == Visit.NONE:
                 for k in range(values.size):
-                    running[seats[k]] += values[k]
+                    running[before[k]] += values[k]
                 continue
-            _visit(tiles.seats[max(visited, 0), tile], visited >= 0, work)
+            _visit(before, visited >= 0, work)
             _take_out(values, running, 1.0 if visited == column else 0.0, work)
             _make_keys(values.size, tiles.key, work)
             network.sort(work.keys)

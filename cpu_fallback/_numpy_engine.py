@@ -74,15 +74,16 @@ class NumpyEngine:
 
     def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
         at_once = _CELLS_IN_CACHE // TILE_ROWS
-        for steps, values, seats, running, fresh, key in batch:
+        for steps, values, start, seats, running, fresh, key in batch:
+            start = np.broadcast_to(start, seats.shape)
             for first in range(0, len(running), at_once):
                 own = slice(first, first + at_once)
                 for line, column, visited in steps:
                     if visited == Visit.NONE:
-                        rows = np.arange(len(running[own]))[:, None], seats[column, own]
+                        rows = np.arange(len(running[own]))[:, None], start[column, own]
                         running[own][rows] += values[line, own]
                         continue
-                    before = seats[visited, own] if visited >= 0 else np.arange(running.shape[1])
+                    before = start[visited, own] if visited >= 0 else np.arange(running.shape[1])
                     sums, starting = (running[own], fresh[own]), visited != column
                     seats[column, own] = tile_step(values[line, own], before, *sums, key, starting)
 

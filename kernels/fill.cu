@@ -6,7 +6,7 @@
 #include "block.cuh"
 #include "cells.cuh"
 
-constexpr int CELLS_PER_THREAD = 8;
+constexpr int CELLS_PER_THREAD = 16;
 constexpr int N_TERMS = 16;
 constexpr double EDGE = 0x1p-50, EDGE_SHARE = 1e-7;  // as in _numerics/allowances.py
 

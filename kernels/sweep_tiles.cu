@@ -21,13 +21,17 @@ struct Step {
 struct Tiles {
     const Step* steps;
     const double* values;  // (lines, tiles, rows)
+    const Seat* before;    // (columns, n_before, rows), where n_before is 1 or all the tiles
     Seat* seats;           // (columns, tiles, rows)
     double* running;       // (tiles, rows)
     double* fresh;
-    Offset n_steps, n_tiles, n_rows;
+    Offset n_steps, n_before, n_tiles, n_rows;
     Key key;
 
     __device__ Offset start_of(Offset line) const { return (line * n_tiles + blockIdx.x) * n_rows; }
+    __device__ const Seat* seats_before(Offset column) const {
+        return before + (n_before > 1 ? start_of(column) : column * n_rows);
+    }
 };
 
 // Add the tile's values to the fresh sums, which stay in the registers of their seats' threads.
@@ -45,7 +49,8 @@ __device__ inline void add_by_seat(const Tile& tile, int size, const double* val
 
 __device__ inline void place(const Tiles& tiles, Step step, double* sums) {
     const double* table = tiles.values + tiles.start_of(step.line);
-    const Seat* seats = tiles.seats + tiles.start_of(step.column);
+    const Seat* seats = tiles.seats_before(step.column);
+#pragma unroll 1
     for (int k = threadIdx.x; k < tiles.n_rows; k += THREADS) sums[seats[k]] += table[k];
     __syncthreads();
 }
@@ -54,7 +59,7 @@ __device__ inline void tile_step(const Tiles& tiles, Step step, double* sums, do
     const int size = tiles.n_rows, middle = size / 2;
     const double* table = tiles.values + tiles.start_of(step.line);
     Seat* seats = tiles.seats + tiles.start_of(step.column);
-    const Seat* before = tiles.seats + tiles.start_of(step.visited);
+    const Seat* before = tiles.seats_before(step.visited);
     const bool starting = step.visited != step.column, seated = step.visited >= 0;
     const double pivot = sums[seated ? before[middle] : middle] - (starting ? 0 : table[middle]);
     __syncthreads();

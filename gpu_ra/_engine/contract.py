@@ -10,7 +10,7 @@ Sweep of a tile
     A tile is a matrix of at most ``TILE_ROWS`` rows, with values of its own. Its column steps have
     a key of ``TILE_KEY_DROP`` fewer bits of mantissa. A column that is not yet in the sums may be
     *added* opposite to them, visiting the rows as another column left them; or *placed* where its
-    seats say. Tiles share nothing, so no order of running them can change the result.
+    earlier seats say. Tiles share nothing, so no order of running them can change the result.
 
 Key
     The sign of a float64, and 31 bits of its exponent and mantissa, cut out with integer
@@ -107,10 +107,11 @@ class Visit(IntEnum):
 class Tiles(NamedTuple):
     """Some column steps, to be taken by each of several tiles."""
 
-    #: int32 (steps, 3): each one's line of ``values``; its line of ``seats``; and the line that it
-    #: visits the rows by, which is that one too unless it is added; or a ``Visit``.
+    #: int32 (steps, 3): each one's line of ``values``; its column; and the column of ``before``
+    #: that it visits the rows by, which is its own unless it is added, or else a ``Visit``.
     steps: DeviceArray
     values: DeviceArray  #: float64 (lines, tiles, rows), ascending within each tile
+    before: DeviceArray  #: ``seats`` itself, or those of one tile that all start from
     seats: DeviceArray  #: uint16 (columns, tiles, rows): the tile's row that holds its k-th value
     running: DeviceArray  #: float64 (tiles, rows): the sums that steps work on
     fresh: DeviceArray  #: the same: the sum of the columns that have been stepped

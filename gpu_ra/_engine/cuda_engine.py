@@ -30,6 +30,7 @@ _MAX_GRID_Y = 65_535
 _SCRATCH_BYTES = 26  # a row
 _FILLING_ROWS = 2**23  # these fill any device, so a larger batch would only take more scratch
 _REMEMBERED_SHAPES = 16
+_FILLED_BY_BLOCK = 16 * THREADS
 _DENSE_BYTES = 2**28  # of columns that are spread out at once, to be added up
 
 
@@ -101,7 +102,7 @@ class CudaEngine:
             kernel, narrow = "fill_from_samples", laws.values.dtype == np.float32
             batch = [*self._addresses(laws, f"float{32 if narrow else 64} int64"), narrow]
         window = [*np.array(grid[:5], dtype=np.float64).view(np.int64), *grid[5:]]
-        for part, shape in _by_cell(len(out), out[0].size, TILE):
+        for part, shape in _by_cell(len(out), out[0].size, _FILLED_BY_BLOCK):
             words = self._words([*self._describe_cells(cells, part), *window, *batch])
             self._launch(kernel, shape, out[part], source[part], ends[part], words)
 
@@ -141,9 +142,18 @@ class CudaEngine:
 
     def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
         for start in range(0, len(batch), _MAX_GRID_Y):
-            some, kinds = batch[start : start + _MAX_GRID_Y], "int32 float64 uint16 float64 float64"
+            some, kinds = (
+                batch[start : start + _MAX_GRID_Y],
+                "int32 float64 uint16 uint16 float64 float64",
+            )
             problems = [
-                [*self._addresses(x[:5], kinds), len(x.steps), *x.running.shape, *x.key]
+                [
+                    *self._addresses(x[:6], kinds),
+                    len(x.steps),
+                    x.before.shape[1],
+                    *x.running.shape,
+                    *x.key,
+                ]
                 for x in some
             ]
             grid = max(len(tiles.running) for tiles in some), len(some)

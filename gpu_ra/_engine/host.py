@@ -4,13 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from pathlib import Path
+from typing import TypeVar
 
 from gpu_ra._checks import check_count
 
+T = TypeVar("T")
+R = TypeVar("R")
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _chosen_threads: int | None = None
+_sharing: ContextVar[bool] = ContextVar("sharing", default=False)  # the cores, with other threads
 
 
 def set_num_threads(n_threads: int | None) -> None:
@@ -33,6 +37,8 @@ def get_num_threads() -> int:
     >>> get_num_threads() >= 1
     True
     """
+    if _sharing.get():
+        return 1
     if _chosen_threads is not None:
         return _chosen_threads
     if text := os.environ.get("GPU_RA_NUM_THREADS"):
@@ -60,6 +66,24 @@ def in_threads(
                 give_up()
     for future in futures:
         future.result()
+
+
+def share_out(work: Callable[[T], R], items: Sequence[T], most_threads: int = 2**16) -> list[R]:
+    """The work for each item, done on whichever thread is free. It starts no threads of its own."""
+    waiting, results = list(enumerate(items)), dict[int, R]()
+    queue, n_threads = iter(waiting), max(min(get_num_threads(), len(items), most_threads), 1)
+
+    def drain() -> None:
+        token = _sharing.set(_sharing.get() or n_threads > 1)
+        try:
+            for k, item in queue:
+                results[k] = work(item)
+        finally:
+            waiting.clear()  # after an error, the others stop too
+            _sharing.reset(token)
+
+    in_threads([drain] * n_threads)
+    return [results[k] for k in range(len(items))]
 
 
 def free_host_bytes() -> int:

@@ -68,13 +68,15 @@ def _tiles(engine: Engine, n_rows: int) -> Results:
     cells, cut = Cells(starts, size, n_tiles, size // 3, spare), xp.zeros((3, n_tiles, size))
     engine.take(cut, engine.upload(values), engine.upload(np.array([2, 0, 1], np.int32)), cells)
     yield "take", [cut]
-    start, sweep = [[1, 2, -1], [0, 0, 2], [2, 1, 0]], [[0, 0, 0], [2, 1, -2], [1, 2, 2]]
+    added, swept = [[1, 2, -1], [0, 0, 2], [2, 1, 0], [1, 2, 2]], [[2, 1, -2], [2, 1, 1]]
+    pilot = engine.upload(
+        rng.permuted(np.tile(np.arange(size, dtype=np.uint16), (3, 1, 1)), axis=2)
+    )
     batch = []
-    for steps in (start + sweep, start[:2]):
-        seats, (running, fresh) = xp.zeros(cut.shape, np.uint16), xp.zeros((2, n_tiles, size))
-        batch.append(
-            Tiles(engine.upload(np.array(steps, np.int32)), cut, seats, running, fresh, key)
-        )
+    for steps, before in ((added, None), (swept, pilot)):
+        seats, sums = xp.zeros(cut.shape, np.uint16), xp.zeros((2, n_tiles, size))
+        arrays = engine.upload(np.array(steps, np.int32)), cut, seats if before is None else before
+        batch.append(Tiles._make([*arrays, seats, *sums, key]))
     engine.sweep_tiles(batch)
     yield "sweep_tiles", [array for x in batch for array in (x.seats, x.running, x.fresh)]
     engine.join_tiles(order := xp.zeros((3, n_rows), np.int32), batch[0].seats, cells, 5)

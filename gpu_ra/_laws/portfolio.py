@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._engine.host import get_num_threads, in_threads
+from gpu_ra._engine.host import share_out
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
@@ -151,14 +151,7 @@ class Portfolio:
 
     def build(self) -> None:
         """Build now, on several threads, any laws that would be built one by one on first use."""
-        laws = [law for law in self.laws if isinstance(law, Enclosed)]
-        waiting = iter(laws)
-
-        def work() -> None:
-            for law in waiting:
-                sides(law)
-
-        in_threads([work] * max(min(get_num_threads(), len(laws), _BUILDERS), 1), laws.clear)
+        share_out(sides, [law for law in self.laws if isinstance(law, Enclosed)], _BUILDERS)
 
     def atoms(self) -> list[Atoms]:
         """The laws that are atoms: all of them, given ``all_atoms``."""

@@ -141,9 +141,8 @@ def _start(
         start(store)
     elif not (start == run.settings.seed and goal.packs and pack(store)):
         if tiles.suit(store.n_rows, store.n_columns):
-            store.tile(goal.aim, start)
-            yield [Sweeps(store, 1, tiled=True)]
-            descent.sweeps = 1
+            descent.sweeps = store.tile(goal.aim, start, run.settings.max_sweeps or _MAX_SWEEPS)
+            yield [Sweeps(store, descent.sweeps, tiled=True)]
             _record(descent, goal, store)
         else:
             store.shuffle(start)

@@ -123,14 +123,15 @@ class Store:
             self.engine.shuffle(slab, seed)
         self.resum()
 
-    def tile(self, aim: Aim, seed: int) -> None:
-        """Cut the matrix into tiles, which are yet to be arranged."""
+    def tile(self, aim: Aim, seed: int, max_sweeps: int = 1) -> int:
+        """Cut the matrix into tiles, which are yet to be arranged; and count their sweeps."""
         engine, ring = self.engine, self.ring
         tables = self.tables if ring.size > 1 else self.held_tables()
         room = min(engine.free_bytes() // 4, (self.limit or 2**62) // 8)
         room = room if engine.name == "cuda" else min(room, _TILE_BYTES)
         how = ring.agree(cut(engine, tables, self.source, aim, seed))
-        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, room)
+        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, room, max_sweeps)
+        return self.tiling.n_sweeps
 
     def rest(self) -> None:
         """At the end of a descent, let go of what can be made again."""

@@ -1,4 +1,4 @@
-"""A large matrix's first sweep, tile by tile. Nothing passes between tiles, threads or ranks.
+"""A large matrix's first sweeps, tile by tile. Nothing passes between tiles, threads or ranks.
 
 Tiles are nearly alike, so all start from the arrangement of one *pilot*, which has the middle
 offset in every column. One sweep from there does what three do from any other start. A tile's
@@ -7,11 +7,13 @@ room to hold are made again if they are wanted.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Tiles, Visit
-from gpu_ra._engine.host import get_num_threads
+from gpu_ra._engine.host import get_num_threads, share_out
 from gpu_ra._engine.laws import Cells
 from gpu_ra._matrix.cuts import Cut, in_step
 from gpu_ra._matrix.ring import Ring
@@ -20,7 +22,8 @@ from gpu_ra._types import DeviceArray, Integers
 
 _LEAST_TILES = 4  # a shorter column fits the cache, and gains nothing
 _LEAST_COLUMNS = 16  # with fewer, tiles level off far from what whole columns reach
-_VALUE_BYTES = {"cuda": 2**33, "cpu": 2**24, "numpy": 2**26}  # that are best made at once
+_MANY_COLUMNS = 64  # fewer gain enough from a second sweep
+_VALUE_BYTES = {"cuda": 2**33, "cpu": 2**23, "numpy": 2**26}  # that are best made at once
 
 
 def suit(n_rows: int, n_columns: int) -> bool:
@@ -39,35 +42,29 @@ class Tiling:
         cut: Cut,
         key: Key,
         room: int,
+        max_sweeps: int,
     ) -> None:
         self.engine, self._ring, self._tables, self._source = engine, ring, tables, source
         self._cut, self._key, self._room = cut, key, min(ring.gather(room))
+        self.n_sweeps = min(1 + (source.size < _MANY_COLUMNS), max_sweeps)
         self._n_tiles, self._size = cut.ranks.stride, cut.ranks.length
         self._own, cells = ring.share(self._n_tiles), source.size * self._size
-        self._at_once = max(self._room // (2 * cells), 1)
-        self._kept = self._at_once * ring.size >= self._n_tiles
+        self._kept = 2 * cells * -(-self._n_tiles // ring.size) <= self._room
+        #: Whether threads take whole batches of tiles, so that none waits for another.
+        self.threaded = engine.name == "cpu" and tables.on_demand
+        threads = max(ring.gather(get_num_threads() if self.threaded else 1))
+        self._room //= threads
+        self._at_once = min(self._room // (2 * cells), -(-self._n_tiles // (ring.size * threads)))
         if isinstance(tables, GridTables):  # any other tables are best read a column at a time
-            threads = max(ring.gather(get_num_threads()))
-            fitting = min(_VALUE_BYTES[engine.name], self._room) // (8 * cells * threads)
-            self._at_once = min(self._at_once, threads * max(fitting, 1))
+            self._at_once = min(self._at_once, _VALUE_BYTES[engine.name] // (8 * cells))
+        self._at_once = max(min(ring.gather(self._at_once)), 1)
         self._pilot = engine.xp.empty((source.size, 1, self._size), np.uint16)
         self._sums = engine.xp.zeros((len(self._own), self._size), np.float64)
         self._seats: dict[range, DeviceArray] = {}
 
-    def work(self) -> Iterator[Tiles]:
-        """Each part must be done before the next is asked for."""
-        xp, columns = self.engine.xp, self._cut.widest_first
-        middle = self._cut.ranks._replace(starts=np.full((columns.size, 1), self._n_tiles // 2))
-        one_by_one, sums = (
-            np.append(Visit.IN_TURN, columns[:-1]),
-            xp.zeros((1, self._size), np.float64),
-        )
-        yield from self._start_and_sweep(middle, self._pilot, one_by_one, sums)
-        for tiles in self._batches(self._own):
-            lines = slice(tiles.start - self._own.start, tiles.stop - self._own.start)
-            yield from self._from_pilot(tiles, seats := self._new_seats(tiles), self._sums[lines])
-            if self._kept:
-                self._seats[tiles] = seats
+    def works(self) -> list[Iterator[Tiles]]:
+        """The pilot's work; then that of each batch of tiles, which may come in any order."""
+        return [self._make_pilot(), *map(self._arrange, self._batches(self._own))]
 
     def sums(self) -> DeviceArray:
         """Of all rows, fresh, on every rank."""
@@ -89,8 +86,7 @@ class Tiling:
                 seats = self._seats.pop(tiles, None)
                 if rank == ring.rank and seats is None:
                     sums = engine.xp.zeros((len(tiles), self._size), np.float64)
-                    for work in self._from_pilot(tiles, seats := self._new_seats(tiles), sums):
-                        engine.sweep_tiles([work])
+                    _perform(engine, self._from_pilot(tiles, seats := self._new_seats(tiles), sums))
                 if ring.size > 1:
                     seats = engine.upload(
                         ring.agree(None if seats is None else engine.download(seats), rank)
@@ -107,6 +103,19 @@ class Tiling:
             rows = engine.xp.arange(order.shape[1] - len(spare), order.shape[1], dtype=np.int32)
             engine.xp.copyto(order[:, spare.start : spare.stop], rows)
 
+    def _make_pilot(self) -> Iterator[Tiles]:
+        columns, sums = self._cut.widest_first, self.engine.xp.zeros((1, self._size), np.float64)
+        middle = self._cut.ranks._replace(starts=np.full((columns.size, 1), self._n_tiles // 2))
+        return self._start_and_sweep(
+            middle, self._pilot, np.append(Visit.IN_TURN, columns[:-1]), sums
+        )
+
+    def _arrange(self, tiles: range) -> Iterator[Tiles]:
+        lines = slice(tiles.start - self._own.start, tiles.stop - self._own.start)
+        yield from self._from_pilot(tiles, seats := self._new_seats(tiles), self._sums[lines])
+        if self._kept:
+            self._seats[tiles] = seats
+
     def _batches(self, tiles: range) -> list[range]:
         return [
             tiles[start : start + self._at_once] for start in range(0, len(tiles), self._at_once)
@@ -119,7 +128,6 @@ class Tiling:
         return self._cut.ranks._replace(starts=self._cut.ranks.starts[:, tiles.start : tiles.stop])
 
     def _from_pilot(self, tiles: range, seats: DeviceArray, sums: DeviceArray) -> Iterator[Tiles]:
-        self.engine.xp.copyto(seats, self._pilot)
         placed = np.full(self._source.size, Visit.NONE)
         return self._start_and_sweep(self._ranks(tiles), seats, placed, sums)
 
@@ -135,21 +143,37 @@ class Tiling:
             if once
             else max(min(_VALUE_BYTES[engine.name], self._room) // line_bytes, 1)
         )
+        passes = [(start, self._pilot, unused)]
+        for sweep in range(self.n_sweeps):
+            fresh = sums if sweep == self.n_sweeps - 1 else unused
+            passes.append((columns, seats if sweep else self._pilot, fresh))
         values = None
-        for visited, fresh in ((start, unused), (columns, sums)):
+        for visited, before, fresh in passes:
             for own in (slice(first, first + step) for first in range(0, columns.size, step)):
                 if values is None or not once:
                     some, values = ranks._replace(starts=ranks.starts[columns[own]]), None
                     values = self._tables.at(engine, self._source[columns[own]], some)
                 steps = np.stack([np.arange(len(values)), columns[own], visited[own]], axis=1)
-                yield Tiles(
-                    engine.upload(steps.astype(np.int32)), values, seats, running, fresh, self._key
+                arrays = (
+                    engine.upload(steps.astype(np.int32)),
+                    values,
+                    before,
+                    seats,
+                    running,
+                    fresh,
                 )
+                yield Tiles._make([*arrays, self._key])
 
 
 def sweep_together(tilings: Sequence[Tiling]) -> None:
-    """For matrices that share an engine, in shared launches."""
-    works = [tiling.work() for tiling in tilings]
+    """For matrices that share an engine: on threads, or else in shared launches."""
+    engine, each = tilings[0].engine, [x.works() for x in tilings if x.threaded]
+    for works in ([own[0] for own in each], [work for own in each for work in own[1:]]):
+        share_out(partial(_perform, engine), works)
+    _perform(engine, *(chain(*x.works()) for x in tilings if not x.threaded))
+
+
+def _perform(engine: Engine, *works: Iterator[Tiles]) -> None:
     while batch := list(filter(None, (next(work, None) for work in works))):
-        tilings[0].engine.sweep_tiles(batch)
+        engine.sweep_tiles(batch)
         batch.clear()  # or its values would be held while the next are made

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._types import EPSILON, Floats
 
 _MAGNITUDE = np.int64(2**63 - 1)
@@ -42,9 +43,17 @@ def count_leading(holds: Callable[[Floats], Any], points: Floats) -> int:
 
 
 def zoom(
-    cost: Callable[[Floats], Floats], low: float, high: float, rounds: int, points: int = 17
+    cost: Callable[[Floats], Floats],
+    low: float,
+    high: float,
+    rounds: int,
+    points: int = 17,
+    hasty: bool = False,
 ) -> tuple[float, float]:
-    """The best point found, and its cost, on grids that close in on the least cost."""
+    """The best point found, and its cost, on grids that close in on the least cost.
+
+    A ``hasty`` search stops when the time is up.
+    """
     best = (low, np.inf)
     for _ in range(rounds):
         grid = np.linspace(low, high, points)
@@ -54,6 +63,8 @@ def zoom(
         if costs[place] <= best[1]:
             best = float(grid[place]), float(costs[place])
         low, high = grid[max(place - 1, 0)], grid[min(place + 1, points - 1)]
+        if hasty and _clock.halt_reason():
+            break
     return best
 
 
@@ -144,8 +155,9 @@ def falling_root(
     near = far = start
     rising = function(start) > 0
     while (function(far) > 0) == rising:
-        if far == limits[rising]:
+        if far == limits[rising] or function(far) == 0:
             return
         near, far = far, min(max(far + (step if rising else -step), limits[0]), limits[1])
         step *= 2
-    brentq(function, near, far, xtol=precision, disp=False)
+    if function(near) and function(far):
+        brentq(function, near, far, xtol=precision, disp=False)

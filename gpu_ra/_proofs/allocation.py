@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._types import Floats, Integers
 
@@ -62,7 +63,7 @@ def balance(
                 level += np.log(total) * total / portfolio.total(moved * give)
             moved = np.maximum(moved / total, 1e-200)
             change, shares = portfolio.total(abs(moved - shares)), moved
-            if not change.max() > 1e-4:
+            if not change.max() > 1e-4 or _clock.halt_reason():
                 break
     return shares * budgets
 
@@ -124,6 +125,8 @@ def best_split(costs: BlockCosts, n_blocks: int, n_candidates: int) -> Floats:
         shares = base + unit * _cheapest(np.nan_to_num(table, nan=1e300, posinf=1e300))
         base = np.maximum(shares - unit * min(2, 12 / n_blocks), 0)
         unit = (1 - base.sum(axis=0)) / _UNITS
+        if _clock.halt_reason():
+            break
     return np.asarray(shares)
 
 

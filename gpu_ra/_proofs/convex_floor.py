@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from gpu_ra._engine.host import share_out
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
+from gpu_ra._laws.parametric.families import threads_for
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import of_shares
 from gpu_ra._proofs.allocation import best_split, over_lows
@@ -62,8 +64,13 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
-    tops, from_top = _top_integrals(portfolio, t, widely, rest > _COARSEST)
-    bottoms, from_bottom = _top_integrals(portfolio.negated(), rest, widely, t > _COARSEST)
+    both = (
+        (portfolio, t, widely, rest > _COARSEST),
+        (portfolio.negated(), rest, widely, t > _COARSEST),
+    )
+    (tops, from_top), (bottoms, from_bottom) = share_out(
+        lambda side: _top_integrals(*side), both, threads_for(portfolio.laws)
+    )
     sides = tops - t * (centre + doubt), bottoms + rest * (centre - doubt)
     surplus = np.nan_to_num(np.fmax(*sides)).clip(min=0)
     heights = np.pad(surplus * (1 - 8 * EPSILON / np.minimum(t, rest).clip(min=_COARSEST)), 1)

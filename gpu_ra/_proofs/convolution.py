@@ -31,6 +31,7 @@ _STEPS_PER_MEAN = 25  # a mean costs as much as five steps
 _VANISHED = 1e-3  # a share of the mass under which the width counts as 0
 # Among few risks whose densities do not all fall no theorem uses the peel, so it gets only a trial.
 _FEW_RISKS, _TRIAL_STEPS = 40, 24
+_zoom = partial(zoom, hasty=True)
 
 
 class ConvolutionBound:
@@ -67,7 +68,7 @@ class ConvolutionBound:
         if not self._narrow and math.isfinite(self.peel.floor):
             self._peel()
         if not (self.settled or self._hurried()):
-            zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
+            _zoom(self._balanced, *_LOGITS, rounds=2 if self._narrow else 6)
         equal_gaps = self.value
         if not (
             self._hurried() or (self.settled and self.portfolio.monotone(self._whole)[0].all())
@@ -82,12 +83,12 @@ class ConvolutionBound:
         if self._narrow:
             self._split(np.array([-20.0]))
             return self.value
-        zoom(self._with_leader, *_LOGITS, rounds=5)
+        _zoom(self._with_leader, *_LOGITS, rounds=5)
         if len(self.depths) <= _SPLIT_LAWS and not self._hurried():
             if self.settled:
-                zoom(self._balanced, *_LOGITS, rounds=6)
-            logit, _ = zoom(self._split, *_LOGITS, rounds=2, points=9)
-            zoom(self._split, logit - 4, logit + 4, rounds=5, points=9)
+                _zoom(self._balanced, *_LOGITS, rounds=6)
+            logit, _ = _zoom(self._split, *_LOGITS, rounds=2, points=9)
+            _zoom(self._split, logit - 4, logit + 4, rounds=5, points=9)
         self.balanced &= self.value >= before - _SLACK * abs(before)
         return self.value
 

@@ -8,13 +8,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._checks import check_values, naming, to_host
-from gpu_ra._engine.host import free_host_bytes, get_num_threads, in_threads
+from gpu_ra._engine.host import free_host_bytes, share_out
 from gpu_ra._engine.selection import BackendError, on_gpu, select_engine
 from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.empirical.samples import Ranks, Sample
@@ -23,6 +22,7 @@ LARGE_CELLS = 2**20  # fewer are cheap enough to hold as atoms
 _LEAST_SIZE = 2**8
 _TILE_CELLS = 2**22
 _DEVICE_CELLS, _SORTING_BYTES = 2**26, 64  # the latter for a cell, with room to spare
+_SORTERS = 4  # each takes a few copies of a column
 _LEAST_TILE_ROWS = 2**12  # with fewer, a NumPy call costs more than its work
 _COLUMNS_AT_ONCE = 16  # neighbours in a row share a cache line
 _SELECTED_SHARE = 0.25  # to keep more than this, sorting everything is quicker
@@ -56,14 +56,12 @@ def rank(columns: Sequence[Any], top: float, subject: Callable[[int], str]) -> l
         _select(left, ranks, subject)
     samples = [Sample(ranks, k) for k in range(len(columns))]
 
-    def finish(own: range) -> None:
-        for k in own:
-            if k in left:
-                ranks.of(k).sort()
-            samples[k].describe()
+    def finish(k: int) -> None:
+        if k in left:
+            ranks.of(k).sort()
+        samples[k].describe()
 
-    n_threads = min(get_num_threads(), len(columns))
-    in_threads([partial(finish, range(k, len(columns), n_threads)) for k in range(n_threads)])
+    share_out(finish, range(len(columns)), _SORTERS)
     return samples
 
 

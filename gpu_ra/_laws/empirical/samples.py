@@ -100,9 +100,8 @@ class _Ranked(Law):
         held = np.minimum(count, self._kept) if top else np.maximum(count - dropped, 0)
         strides, first = held // _STRIDE, 0 if top else dropped
         total = self.ranks.sums(top)[self.ranks.sum_starts[self.rows] + strides]
-        for k in range(_STRIDE - 1):
-            place = strides * _STRIDE + k
-            total = total + np.where(place < held, self._value(first + place, top), 0.0)
+        places = np.add.outer(np.arange(_STRIDE - 1), strides * _STRIDE)
+        total = total + np.where(places < held, self._value(first + places, top), 0.0).sum(axis=0)
         here = self._value(count, top)
         total = total + (count - held) * self._value(0, False) + (p * self._size - count) * here
         # Values of the other sign than the outermost are no larger than the innermost.

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from gpu_ra._engine.host import get_num_threads, share_out
 from gpu_ra._engine.laws import CENTRE, ERROR, N_TERMS, POLYNOMIAL_SIZE, SCALE
 from gpu_ra._laws.law import Law, stacked
+from gpu_ra._laws.parametric.families import threads_for
 from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -45,19 +47,22 @@ def octave_of(p: float) -> int:
     return int(-np.frexp(p)[1])
 
 
-def fitted(laws: Sequence[Law], top: bool, octaves: range) -> Iterator[Fitted]:
+def fitted(laws: Sequence[Law], top: bool, octaves: range) -> list[Fitted]:
     """For laws of one kind."""
     edges = np.minimum(2.0 ** -np.arange(octaves.start, octaves.stop + 1.0), 0.75)
     step = max(_PANELS_AT_ONCE // edges.size, 1)
-    for first in range(0, len(laws), step):
+
+    def some_from(first: int) -> list[Fitted]:
         stack = stacked(some := laws[first : first + step])
         parts = edges, np.atleast_2d(stack.kinks(top)).clip(edges[-1], edges[0])
         cuts = np.sort(np.hstack([np.broadcast_to(x, (len(some), x.shape[-1])) for x in parts]))
         owners, places = np.nonzero(np.diff(cuts))
-        for found in _refined(
-            some, stack, top, owners, cuts[owners, places], cuts[owners, places + 1]
-        ):
-            yield found._replace(owners=first + found.owners)
+        found = _refined(some, stack, top, owners, cuts[owners, places], cuts[owners, places + 1])
+        return [part._replace(owners=first + part.owners) for part in found]
+
+    step = min(step, -(-len(laws) // max(min(threads_for(laws), get_num_threads()), 1)))
+    each = share_out(some_from, range(0, len(laws), step), threads_for(laws))
+    return [part for parts in each for part in parts]
 
 
 def _refined(

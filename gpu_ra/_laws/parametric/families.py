@@ -15,6 +15,7 @@ from gpu_ra._laws.parametric.formulas import STANDARD_QUANTILES, hazard
 from gpu_ra._types import EPSILON, Floats
 
 _EXPONENTIAL = 1e-200  # a Pareto shape so small that the law is exponential to the last bit
+_LAWS_PER_THREAD = 64
 _FORMULA_ERROR = 256 * EPSILON
 
 Parameters = tuple[float, float, float]
@@ -85,6 +86,11 @@ class Family(Law):
         peak, rising = map(float, self.modes())
         flat, concave = peak < rising, self.name == "pareto" and -1 <= self._shape <= -0.5
         return Traits(peak, flat, flat or self.name == "normal", concave)
+
+
+def threads_for(laws: Sequence[Law]) -> int:
+    """How many may evaluate some laws at once. Only many closed forms are known to gain by it."""
+    return len(laws) // _LAWS_PER_THREAD if all(isinstance(x, Family) for x in laws) else 1
 
 
 #: The second and first moments, about any point.

@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Evidence, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic
@@ -120,9 +121,12 @@ class ProbabilitySearch(Bracket):
             logit = float(special.logit(min(mass * (1 + LOGIT_ERROR), 1.0)))
             return self._exclude(logit, _at_depths(depths))
         found: dict[float, Evidence] = {math.inf: {}}
+        tried: list[float] = []
 
         def surplus(spread_logit: float) -> float:
-            logit = math.sinh(spread_logit)
+            if len(tried) > 1 and _clock.halt_reason():
+                return 0.0
+            tried.append(logit := math.sinh(spread_logit))
             bound = ConvolutionBound(self.portfolio, _tail(logit).mass)
             if (value := bound.search()) < self._threshold and logit < min(found):
                 found[logit] = bound.end().evidence
