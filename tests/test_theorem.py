@@ -191,3 +191,15 @@ def test_the_result_is_saved_whole(tmp_path):
 @pytest.mark.parametrize("option", [{"n_rows": 999}, {"method": "column"}, {"restarts": 2}])
 def test_options_of_the_rearrangement_ask_for_one(option):
     assert ra.worst_var([stats.lomax(2)] * 4, 0.99, **option).sweeps > 0
+
+
+def test_scenarios_stay_finite_where_a_function_does_not_know_its_far_tail():
+    s = 7.348005387156003
+    risks = [
+        ra.spliced(stats.lognorm(0.5, scale=s), stats.genpareto(0.2, 2 * s, s), 2 * s),
+        lambda u: -3 * np.log1p(-u),
+        ra.mixture([[0], stats.uniform(1.2, 1.2)], [0.975, 0.025]),
+    ]
+    bound = ra.worst_var(risks, 0.975)
+    assert "theorem" in bound.stop_reason
+    assert (bound.scenarios().sum(axis=1) >= bound.lower).all()

@@ -81,13 +81,14 @@ def _build(run: Run, portfolio: Portfolio, tail: Tail, lower: float, n_rows: int
     # A law with atoms has no value between two of its own.
     steps = ~np.logical_or(*portfolio.monotone(tail.mass))[portfolio.source]
     reach, top = 1.0, 0.1 / portfolio.n_risks
+    deepest = max(_DEEPEST, 2 * portfolio.least_depth * n_rows / tail.mass)
     while True:
         highs = values_at(np.maximum(cells - reach, top))[portfolio.source[:, None], ranks]
         shares = _shares_needed(tail, sums - aim, (highs - dense).sum(axis=0))
         if shares.max() <= 1 or reach > n_rows:
             break
         # The top cell has no upper end. Only a poor arrangement makes values leave their cells.
-        reach, top = (reach, top**2) if top > _DEEPEST else (2 * reach, top)
+        reach, top = (reach, max(top**2, deepest)) if top > deepest else (2 * reach, top)
     shares = np.minimum(shares, 1)
     dense = np.where(steps[:, None] & (shares > 0), highs, dense + shares * (highs - dense))
     orders = np.argsort(dense, axis=1, kind="stable")
