@@ -60,6 +60,7 @@ def ring(stem):
         ra.best_var(RISKS[:3], 0.9, checkpoint=f"{stem}.ra", **on),
         ra.best_var(RISKS[:3], 0.9, checkpoint=f"{stem}.ra", **on),
         ra.best_es(RISKS[:3], 0.9, **on),
+        ra.best_es(RISKS * 3, 0.9992, rtol=0.003, **on),
         ra.worst_var(RISKS * 3, [0.9, 0.99], n_rows=9000, max_sweeps=3, **on),
         ra.best_var(
             RISKS * 3,

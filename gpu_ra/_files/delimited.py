@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import io
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from gpu_ra._files import text
 from gpu_ra._files.blocks import Body
@@ -77,7 +79,7 @@ def _blocks(path: Path, encoding: str) -> Iterator[bytes]:
     recode = codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig", "ascii")
     left, size, rest = path.stat().st_size, _END_BYTES, b""
     with path.open("rb") as file:
-        while block := file.read(max(min(size, left - _END_BYTES), min(left, _END_BYTES), 1)):
+        while block := _lines(file, max(min(size, left - _END_BYTES), min(left, _END_BYTES), 1)):
             left, size = left - len(block), min(2 * size, _BLOCK_BYTES)
             block = rest + (decoder.decode(block, final=left <= 0).encode() if recode else block)
             cut = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
@@ -89,6 +91,14 @@ def _blocks(path: Path, encoding: str) -> Iterator[bytes]:
             rest = block[cut:] if left > 0 else block
     if rest := rest.rstrip(b"\x1a"):
         yield rest
+
+
+def _lines(file: BinaryIO, size: int) -> bytes:
+    """So many bytes, and the rest of their line if that is near, so that none need be copied."""
+    start = file.seek(size, io.SEEK_CUR) - size
+    size += len(file.readline(_END_BYTES))
+    file.seek(start)
+    return file.read(size)
 
 
 def _marked_rows(

@@ -142,7 +142,7 @@ class Store:
         """Of a matrix that will only be read, keep short orders on the host in half the memory."""
         if self.engine.name != "cuda" and self.n_rows <= 2**16 and not self.placement.on_disk:
             self._prepare()
-            self._orders = self._orders[:].astype(np.uint16)
+            self._orders = self._orders[:].astype(np.uint16, copy=False)
 
     def arrange(self, chunks: Iterable[DeviceArray]) -> None:
         """Take every column's order, and add the rows up afresh."""

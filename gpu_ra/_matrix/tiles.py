@@ -67,7 +67,7 @@ class Tiling:
         return [self._make_pilot(), *map(self._arrange, self._batches(self._own))]
 
     def sums(self) -> DeviceArray:
-        """Of all rows, fresh, on every rank."""
+        """Of all rows, fresh, on every rank. They are asked for once."""
         engine, tiled, spare = self.engine, self._sums, self._cut.spare
         if self._ring.size > 1:
             tiled = engine.upload(np.concatenate(self._ring.gather(engine.download(tiled))))
@@ -76,6 +76,8 @@ class Tiling:
         if spare:
             left = in_step(engine, self._tables, self._source, spare.start, len(spare))
             engine.xp.copyto(sums[tiled.size :], left)
+        if self._kept:  # no tile will be made again, so any values that are held can go
+            del self._tables
         return sums
 
     def seatings(self) -> Iterator[tuple[range, DeviceArray]]:

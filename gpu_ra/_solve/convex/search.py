@@ -16,6 +16,7 @@ from gpu_ra._engine.rows import mean_of_greatest
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
+from gpu_ra._matrix import tiles
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows, have_few_steps
 from gpu_ra._matrix.matrix import QuantileMatrix
@@ -44,6 +45,7 @@ _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they ro
 _ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
 _ZOOM_PATIENCE = 0.002
 _SLIGHT = 0.01  # of the width wanted: what more sweeps must be able to gain
+_MANY_RISKS = 512
 _ROUGHLY = 9  # times the width wanted
 _NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
 _LONE_STEPS = 8  # a law of this few atoms seldom has two steps in one cell
@@ -320,10 +322,14 @@ class ConvexSearch(Search):
         slight = _SLIGHT * max(self.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
         if self._measure.steps_up:
             goal, slight = replace(goal, score=_unevenness), slight * self._measure.top_mass
-        goal = replace(goal, enough=slight, least_gain=slight)
+        # Among so many risks, whole columns gain little on tiles, and the next zoom gains that too.
+        rough = len(levels) > 2 and self.portfolio.n_risks >= _MANY_RISKS
+        tiled = rough and tiles.suit(fine.store.n_rows, fine.store.n_columns)
+        goal = replace(goal, enough=math.inf if tiled else slight, least_gain=slight)
         self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
         self._offer(levels[0].store, levels)
-        fine.store.shrink()
+        for level in (coarse, fine):
+            level.store.shrink()
         return fine
 
     def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
