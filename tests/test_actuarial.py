@@ -256,3 +256,10 @@ def test_every_scipy_law_answers(name, shapes):
         law.cdf(whole(bound.lower - stats.lognorm(1).ppf(0.995) - 1e-6 * abs(bound.lower)))
         <= 0.995 + 1e-9
     )
+
+
+def test_cells_of_very_unequal_tails_meet_the_default_tolerance():
+    cells = [ra.compound(stats.poisson(100), stats.lomax(c)) for c in (0.8, 1.1, 1.5)]
+    bound = ra.worst_var(cells, 0.999)
+    assert bound.converged
+    assert bound.lower > stats.lomax(0.8).isf(0.001 / 100)

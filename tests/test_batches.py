@@ -1,6 +1,7 @@
 """Laws on the engine: against SciPy's quantiles, closed forms and exact fractions."""
 
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -168,3 +169,25 @@ def test_losses_that_are_often_zero_form_one_batch():
     )
     for bound in (ra.worst_var(risks, 0.99), ra.best_var(risks, 0.99), ra.best_es(risks, 0.9)):
         assert ra.verify(bound, risks)
+
+
+@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+@pytest.mark.parametrize("n_risks", [1, 2, 4])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        *(partial(x, level=0.9) for x in (ra.worst_es, ra.best_es)),
+        *(partial(x, f=np.square) for x in (ra.worst_expectation, ra.best_expectation)),
+        *(partial(x, g=np.sqrt) for x in (ra.worst_distortion, ra.best_distortion)),
+        *(ra.min_variance, partial(ra.worst_rvar, p=0, q=0.3)),
+        *(partial(x, level=0.9, doubted=0.02) for x in (ra.worst_var, ra.best_es)),
+    ],
+)
+def test_large_samples_give_what_listed_atoms_do(monkeypatch, rng, measure, n_risks):
+    table = np.round(rng.standard_t(4, (300, n_risks)), 1).astype(np.float32) + 0
+    listed = measure(table, rtol=0.02)
+    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
+    held = measure(table, rtol=0.02)
+    assert max(listed.lower, held.lower) <= min(listed.upper, held.upper)
+    assert held.upper - held.lower <= 2 * (listed.upper - listed.lower) + 0.02 * abs(listed.value)
+    assert held.record["marginals"] == listed.record["marginals"]

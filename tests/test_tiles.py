@@ -85,6 +85,7 @@ def test_a_fixed_grid_ends_as_well_as_with_whole_columns(monkeypatch, measure):
 def test_converged_means_that_whole_columns_are_oppositely_ordered(rng, objective):
     result = ra.rearrange(rng.integers(1, 30, (ROWS, 16)) ** 2, objective)
     assert result.converged
+    assert result.history.size == result.sweeps
     for column in result.matrix.T:
         rests = result.row_sums - column
         assert (np.diff(rests[np.lexsort([-rests, column])]) <= 0).all()
@@ -107,3 +108,11 @@ def test_the_mean_of_the_greatest(backend, rng, share):
     engine, sums = select_engine(backend), rng.integers(0, 50, 1000) / 7
     truth = ra.comonotonic_sum([sums]).range_var(1 - share, 1)
     assert mean_of_greatest(engine, engine.upload(sums), share) == pytest.approx(truth)
+
+
+def test_a_coupling_does_not_ask_a_function_that_has_since_changed():
+    scale = [1.0]
+    risks = [*RISKS, lambda u: scale[0] * u]
+    bound = ra.worst_var(risks, 0.9, n_rows=ROWS, max_sweeps=1)
+    scale[0] = 1000.0
+    assert bound.scenarios()[:, -1].max() <= 1

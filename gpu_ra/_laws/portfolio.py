@@ -142,7 +142,9 @@ class Portfolio:
         with np.errstate(all="ignore"):
             sizes = sizes * self.counts
             errors = error * np.sqrt(costs / sizes) * sizes.sum() / np.sqrt(costs * sizes).sum()
-        errors = np.nan_to_num(errors, nan=error).clip(error / 2, 3e-3).tolist()
+        # The sizes are guesses, and among few laws a wrong one matters.
+        most = min(error * max(len(self.laws) / 2, 1), 3e-3)
+        errors = np.nan_to_num(errors, nan=error).clip(error / 2, most).tolist()
         laws = [
             law.focused(deepest, shallowest, own)
             for law, own in zip(self.laws, errors, strict=True)

@@ -141,7 +141,8 @@ def _start(
         start(store)
     elif not (start == run.settings.seed and goal.packs and pack(store)):
         if tiles.suit(store.n_rows, store.n_columns):
-            descent.sweeps = store.tile(goal.aim, start, run.settings.max_sweeps or _MAX_SWEEPS)
+            most = 1 if goal.thorough else run.settings.max_sweeps or _MAX_SWEEPS
+            descent.sweeps = store.tile(goal.aim, start, most)
             yield [Sweeps(store, descent.sweeps, tiled=True)]
             _record(descent, goal, store)
         else:

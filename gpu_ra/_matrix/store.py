@@ -11,7 +11,7 @@ from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._matrix.cuts import Aim, cut
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.tables import StoredTables, Tables
+from gpu_ra._matrix.tables import GridTables, StoredTables, Tables
 from gpu_ra._matrix.tiles import Tiling
 from gpu_ra._numerics import allowances
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
@@ -134,8 +134,12 @@ class Store:
         return self.tiling.n_sweeps
 
     def rest(self) -> None:
-        """At the end of a descent, let go of what can be made again."""
-        if not isinstance(self.tables, StoredTables):
+        """At the end of a descent, let go of values that the engine can make again.
+
+        A caller's function is not asked twice, since it may have changed by then.
+        """
+        hosted = isinstance(self.tables, GridTables) and not self.tables.on_demand
+        if not (hosted or isinstance(self.tables, StoredTables)):
             self._values = None
 
     def shrink(self) -> None:

@@ -1,7 +1,7 @@
 """A large matrix's first sweeps, tile by tile. Nothing passes between tiles, threads or ranks.
 
 Tiles are nearly alike, so all start from the arrangement of one *pilot*, which has the middle
-offset in every column. One sweep from there does what three do from any other start. A tile's
+offset in every column. One sweep from there does what two or three do from a greedy start. A tile's
 values and orders follow from its number, so only the row sums need be kept. Orders that there is no
 room to hold are made again if they are wanted.
 """
@@ -81,11 +81,11 @@ class Tiling:
         return sums
 
     def seatings(self) -> Iterator[tuple[range, DeviceArray]]:
-        """All tiles' orders, some tiles at a time, once. Every rank must ask."""
+        """All tiles' orders, some tiles at a time. Every rank must ask."""
         engine, ring = self.engine, self._ring
         for rank in range(ring.size):
             for tiles in self._batches(ring.share(self._n_tiles, rank)):
-                seats = self._seats.pop(tiles, None)
+                seats = self._seats.get(tiles)
                 if rank == ring.rank and seats is None:
                     sums = engine.xp.zeros((len(tiles), self._size), np.float64)
                     _perform(engine, self._from_pilot(tiles, seats := self._new_seats(tiles), sums))
