@@ -12,7 +12,10 @@ from scipy import special, stats
 import gpu_ra as ra
 from gpu_ra._engine.laws import Cells
 from gpu_ra._engine.selection import select_engine
+from gpu_ra._laws.composite.derived import mixed
 from gpu_ra._laws.empirical import ranking
+from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid, GridValues
 
@@ -191,3 +194,16 @@ def test_large_samples_give_what_listed_atoms_do(monkeypatch, rng, measure, n_ri
     assert max(listed.lower, held.lower) <= min(listed.upper, held.upper)
     assert held.upper - held.lower <= 2 * (listed.upper - listed.lower) + 0.02 * abs(listed.value)
     assert held.record["marginals"] == listed.record["marginals"]
+
+
+def test_a_mixture_of_laws_apart_keeps_the_horizon_of_a_lower_one():
+    sample, above = Atoms(np.arange(100.0)), as_law(stats.uniform(200, 1))
+    depth = mixed([sample, above], np.array([0.75, 0.25])).horizon().depth
+    assert depth == pytest.approx(0.75 * sample.horizon().depth)
+    assert depth > 0
+
+
+def test_atoms_of_no_positive_weight_are_dropped_in_any_order():
+    values, weights = np.array([1.0, 2.0, 3.0]), np.array([0.5, 0.5, -1e-20])
+    assert Atoms(values, weights).values.tolist() == [1.0, 2.0]
+    assert Atoms(values[::-1], weights[::-1]).values.tolist() == [1.0, 2.0]

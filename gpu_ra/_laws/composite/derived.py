@@ -54,7 +54,10 @@ def mixed(laws: Sequence[Law], weights: Floats) -> Law:
         least, most = portfolio.support.T
         order = np.lexsort((most, least))
         if (most[order[:-1]] <= least[order[1:]]).all():  # as for a loss that is often 0
-            return Piecewise([laws[k] for k in order], (weights / np.sum(weights))[order].tolist())
+            shares = weights / np.sum(weights)
+            pieces = Piecewise([laws[k] for k in order], shares[order].tolist())
+            pieces.inherited = _weighted_horizon(laws, shares, True)
+            return pieces
         return _Mixture(portfolio, weights)
     pairs = list(zip(portfolio.atoms(), weights, strict=True))
     each = np.concatenate([law.weights * weight for law, weight in pairs])

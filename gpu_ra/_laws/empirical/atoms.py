@@ -74,7 +74,7 @@ class Atoms(_Steps):
         if weights is None:
             self.values, counts = np.unique(values, return_counts=True)
             self._weights = counts.astype(np.float64)
-        elif (values[1:] > values[:-1]).all() and weights.all():
+        elif (values[1:] > values[:-1]).all() and (weights > 0).all():
             self.values, self._weights = np.array(values), weights.astype(np.float64)
         else:
             self.values, places = np.unique(values[weights > 0], return_inverse=True)
