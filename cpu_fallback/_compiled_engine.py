@@ -10,16 +10,19 @@ import numpy as np
 from gpu_ra._engine import contract
 from gpu_ra._engine.contract import Moments, Slab, Tiles
 from gpu_ra._engine.host import get_num_threads, in_threads
-from gpu_ra._engine.laws import Cells, Fill, Panels
+from gpu_ra._engine.laws import Cells, Fill, Panels, Samples
+from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import Floats, Integers
 from gpu_ra.cpu_fallback import _compiled_laws as laws
 from gpu_ra.cpu_fallback import _compiled_loops as loops
+from gpu_ra.cpu_fallback import _compiled_queries as queries
 from gpu_ra.cpu_fallback import _compiled_sweep as sweeps
 from gpu_ra.cpu_fallback import _compiled_tiles as tiled
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
 _ROWS_PER_MEMBER = 2**13  # with fewer, a team waits more than it sorts
 _CELLS_PER_THREAD = 2**16  # with fewer, starting a thread costs more than it saves
+_CELLS_PER_POINT = 4  # a query at one point costs as much
 _CELLS_PER_CALL = 2**24  # compiled code cannot be interrupted, so calls are kept this short
 
 
@@ -38,6 +41,24 @@ class CompiledEngine(NumpyEngine):
             fill(lines[k], batch, source[k], ends[k], own, grid, laws.workspace())
 
         _by_columns(some, *lines.shape)
+
+    def read(self, out: Floats, query: Query) -> None:
+        batch = query.laws
+        read: Any = queries.read_panels if isinstance(batch, Panels) else queries.read_samples
+
+        def some(k: slice) -> None:
+            own = query._replace(source=query.source[k], points=query.points[k])
+            read(out[0, k], out[-1, k], batch, own)
+
+        _by_columns(some, len(query.points), _CELLS_PER_POINT * query.points.shape[1])
+
+    def running_sums(self, out: Floats, samples: Samples, term: Term) -> None:
+        count = len(samples.layout)
+
+        def some(k: slice) -> None:
+            queries.running_sums(out, samples, int(term), k.start, min(k.stop, count))
+
+        _by_columns(some, count, -(-samples.values.size // count))
 
     def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
         def some(k: slice) -> None:

@@ -128,7 +128,7 @@ def _read_panels(
         top = work.last[start] < 0
         low, high = panels.halves[2 * law + top], panels.halves[2 * law + top + 1]
         sign = -1.0 if top else 1.0
-        panel = _locate(edges, low, high, panel, abs(work.first[start]))
+        panel = locate(edges, low, high, panel, abs(work.first[start]))
         least = max(edges[panel], 0.0) if panel > low else 0.0
         most = edges[panel + 1] if panel + 1 < high else np.inf
         count = _count_within(work.first[start : values.size], work.last[start:], sign, least, most)
@@ -136,7 +136,7 @@ def _read_panels(
             own, near, far = values[start : start + count], work.near[start:], work.far[start:]
             _evaluate(own, panels, panel, near, far, window.kind)
         else:
-            last = _locate(edges, low, high, panel, abs(work.last[start]))
+            last = locate(edges, low, high, panel, abs(work.last[start]))
             _read_across(values[start : start + 1], panels, panel, last, start, top, window, work)
         start += max(count, 1)
     return panel
@@ -195,7 +195,7 @@ def _read_across(
 
 
 @inlined
-def _locate(edges: Any, first: int, stop: int, guess: int, p: float) -> int:
+def locate(edges: Any, first: int, stop: int, guess: int, p: float) -> int:
     """The last panel that starts by p, in steps that double away from a guess."""
     low = min(max(guess, first), stop - 1)
     high, step = low + 1, 1
@@ -224,15 +224,17 @@ def _evaluate(values: Any, panels: Panels, panel: int, near: Any, far: Any, kind
     if kind == MEAN:
         for k in range(values.size):
             x, y = (near[k] - centre) * scale, (far[k] - centre) * scale
-            values[k] = min(max(_mean(terms, x, y), least), most)
+            values[k] = min(max(polynomial_mean(terms, x, y), least), most)
     else:
         shift = polynomial[ERROR] * (1.0 if kind == UPPER else -1.0 if kind == LOWER else 0.0)
         for k in range(values.size):
-            values[k] = min(max(_value(terms, (near[k] - centre) * scale) + shift, least), most)
+            values[k] = min(
+                max(polynomial_value(terms, (near[k] - centre) * scale) + shift, least), most
+            )
 
 
 @machine_operation
-def _value(typing: Any, terms: Any, x: Any) -> Any:
+def polynomial_value(typing: Any, terms: Any, x: Any) -> Any:
     """Horner's rule, written out, since a loop within a loop is not vectorised."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -249,7 +251,7 @@ def _value(typing: Any, terms: Any, x: Any) -> Any:
 
 
 @machine_operation
-def _mean(typing: Any, terms: Any, x: Any, y: Any) -> Any:
+def polynomial_mean(typing: Any, terms: Any, x: Any, y: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         terms, x, y = arguments
         *lower, value = (

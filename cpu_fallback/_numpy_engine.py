@@ -21,9 +21,10 @@ from gpu_ra._engine.contract import (
     Visit,
 )
 from gpu_ra._engine.host import free_host_bytes
-from gpu_ra._engine.laws import Cells, Fill
+from gpu_ra._engine.laws import Cells, Fill, Samples
+from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import Floats, Integers
-from gpu_ra.cpu_fallback import _numpy_laws
+from gpu_ra.cpu_fallback import _numpy_laws, _numpy_queries
 
 _CELLS_IN_CACHE = 2**15
 
@@ -45,6 +46,14 @@ class NumpyEngine:
 
     def fill(self, out: Floats, request: Fill) -> None:
         _numpy_laws.fill(out, request)
+
+    def read(self, out: Floats, query: Query) -> None:
+        with np.errstate(all="ignore"):
+            _numpy_queries.read(out, query)
+
+    def running_sums(self, out: Floats, samples: Samples, term: Term) -> None:
+        with np.errstate(all="ignore"):
+            _numpy_queries.running_sums(out, samples, term)
 
     def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
         for column, table in enumerate(source):

@@ -31,7 +31,7 @@ class _PanelHalf:
             # Neighbouring cells share a polynomial, which is quicker to repeat than to gather.
             firsts = np.flatnonzero(np.diff(fits, prepend=-1))
             terms = self._polynomials[fits[firsts]].T.repeat(np.diff(firsts, append=fits.size), 1)
-            found = _polynomial(terms, near[fitted], far[fitted], kind)
+            found = polynomial(terms, near[fitted], far[fitted], kind)
             values[fitted] = np.minimum(np.maximum(found, values[fitted]), self.most[own])
         return values
 
@@ -106,7 +106,7 @@ def _means(half: Any, first: Integers, last: Integers, near: Floats, far: Floats
     return means
 
 
-def _polynomial(terms: Floats, near: Floats, far: Floats, kind: int) -> Floats:
+def polynomial(terms: Floats, near: Floats, far: Floats, kind: int) -> Floats:
     """Its value at ``near``, or its mean from there to ``far``."""
     x = (near - terms[laws.CENTRE]) * terms[laws.SCALE]
     coefficients, (value, partial) = terms[: laws.N_TERMS], np.zeros((2, x.size))

@@ -5,10 +5,9 @@
 
 #include "block.cuh"
 #include "cells.cuh"
+#include "laws.cuh"
 
 constexpr int CELLS_PER_THREAD = 16;
-constexpr int N_TERMS = 16;
-constexpr double EDGE = 0x1p-50, EDGE_SHARE = 1e-7;  // as in _numerics/allowances.py
 
 enum Kind { LOWER, MIDPOINT, UPPER, MEAN };
 
@@ -20,50 +19,6 @@ struct Window {
         const double share = (top ? n_cells - place : place) / n_cells;
         return __dadd_rn(top ? above : below, __dmul_rn(mass, share));
     }
-};
-
-__device__ inline double times_plus(double a, double b, double c) {
-    return __dadd_rn(__dmul_rn(a, b), c);
-}
-
-__device__ inline double snapped(double p, bool onward) {
-    const double distance = fmin(EDGE, __dmul_rn(EDGE_SHARE, p));
-    return onward ? __dadd_rn(p, distance) : __dadd_rn(p, -distance);
-}
-
-struct alignas(16) Polynomial {
-    double terms[N_TERMS], centre, scale, error, spare;
-
-    __device__ double at(double p) const {
-        const double x = __dmul_rn(__dadd_rn(p, -centre), scale);
-        const double square = __dmul_rn(x, x);
-        double even = 0, odd = 0;
-#pragma unroll
-        for (int k = N_TERMS - 2; k >= 0; k -= 2) {
-            even = times_plus(even, square, terms[k]);
-            odd = times_plus(odd, square, terms[k + 1]);
-        }
-        return times_plus(odd, x, even);
-    }
-
-    __device__ double mean(double near, double far) const {
-        const double x = __dmul_rn(__dadd_rn(near, -centre), scale);
-        const double y = __dmul_rn(__dadd_rn(far, -centre), scale);
-        double value = 0, partial = 0;
-#pragma unroll
-        for (int k = N_TERMS - 1; k >= 0; --k) {
-            partial = times_plus(partial, x, __dmul_rn(terms[k], 1.0 / (k + 1)));
-            value = times_plus(value, y, partial);
-        }
-        return value;
-    }
-};
-
-struct Panels {
-    const Offset* halves;
-    const double *edges, *least, *most;
-    const int* fits;
-    const Polynomial* polynomials;
 };
 
 class PanelReader {
@@ -110,12 +65,6 @@ class PanelReader {
     Polynomial polynomial = {};
 };
 
-struct Samples {
-    const void* values;
-    const Offset* layout;  // (laws, 4)
-    Offset narrow;         // whether the values are float32
-};
-
 class SampleReader {
   public:
     __device__ SampleReader(const Samples& samples, int law)
@@ -127,19 +76,11 @@ class SampleReader {
 
     __device__ double value(Offset panel, double, double, bool top, int) const {
         const Offset from_top = top == (sign > 0) ? panel + 1 : size - panel;
-        const double held = read(start + min(max(kept - from_top, 0LL), kept - 1));
+        const double held = samples.at(start + min(max(kept - from_top, 0LL), kept - 1));
         return sign > 0 ? held : -held;
     }
 
   private:
-    __device__ double read(Offset place) const {
-        if (!samples.narrow) return static_cast<const double*>(samples.values)[place];
-        // A conversion would flush a subnormal float32 to zero.
-        const int bits = static_cast<const int*>(samples.values)[place];
-        if (bits & 0x7F800000) return __int_as_float(bits);
-        return (bits & 0x7FFFFF) * (bits < 0 ? -0x1p-149 : 0x1p-149);
-    }
-
     const Samples samples;
     const Offset start, kept, size, sign;
 };

@@ -1,5 +1,6 @@
 """Laws on the engine: against SciPy's quantiles, closed forms and exact fractions."""
 
+import pickle
 from fractions import Fraction
 from functools import partial
 
@@ -18,6 +19,7 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid, GridValues
+from tests.emulator.device import DeviceMemory
 
 N = 1200
 FROZEN = [
@@ -145,17 +147,55 @@ def test_a_zoomed_search_is_the_same_on_every_engine(backend, measure):
     assert ra.verify(ours, risks)
 
 
-@pytest.mark.parametrize("measure", [ra.worst_var, ra.best_var])
-def test_samples_on_a_gpu_are_sorted_there_together(monkeypatch, emulated, rng, measure):
+ON_SAMPLES = {
+    "worst VaR": partial(ra.worst_var, level=0.9),
+    "best VaR": partial(ra.best_var, level=0.9),
+    "best range VaR": partial(ra.best_rvar, p=0.9, q=0.99),
+    "worst ES": partial(ra.worst_es, level=0.9),
+    "best ES": partial(ra.best_es, level=0.9),
+    "least variance": ra.min_variance,
+}
+
+
+@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+@pytest.mark.parametrize("name", ON_SAMPLES)
+def test_samples_on_a_gpu_stay_there(monkeypatch, emulated, rng, name):
     monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
-    table, options = rng.lognormal(size=(2000, 30)), {"n_rows": 100, "backend": "numpy"}
-    ours = measure(given := emulated.upload(table), 0.99, **options)
-    downloads = [int(entry.split()[1]) for entry in emulated.log if entry.startswith("download")]
-    assert downloads == [30 * (23 if measure is ra.worst_var else 2001)]
-    assert ours.to_dict() == measure(table, 0.99, **options).to_dict()
-    given[7, 3] = np.nan
-    with pytest.raises(ValueError, match="risk 3: sample: it holds NaN at index 7"):
-        measure(given, 0.99, **options)
+    measure, table = partial(ON_SAMPLES[name], n_rows=100), rng.lognormal(size=(3001, 14))
+    table[:, 5] = table[:, 2]
+    table[:, 7] = np.append(table[:-1, 2], table[-1, 2] * (1 + 1e-15))  # nearly a third copy
+    given, fetched, get = emulated.upload(table), [], DeviceMemory.get
+    monkeypatch.setattr(DeviceMemory, "get", lambda x: fetched.append(get(x)) or fetched[-1])
+    ours = measure(given)
+    assert ours.backend == "cuda"
+    assert not [x for x in fetched if x.ndim == 1 and np.isin(x, table).sum() > 100]
+    assert ours.to_dict() == measure(table, backend="numpy").to_dict() | {"backend": "cuda"}
+    assert pickle.loads(pickle.dumps(measure(given))).record == ours.record
+    assert ra.verify(ours, given)
+
+
+def test_samples_on_a_gpu_cost_no_wait_for_each(monkeypatch, emulated, rng):
+    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
+    waits = []
+    for n_risks in (150, 300):
+        emulated.log.clear()
+        ra.best_es(emulated.upload(rng.lognormal(size=(256, n_risks))), 0.9, n_rows=16)
+        waits.append(sum(entry.startswith("download") for entry in emulated.log))
+    assert waits[1] < waits[0] + 20
+
+
+def test_samples_on_a_gpu_with_others_on_the_host(monkeypatch, emulated, rng):
+    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
+    columns = [rng.normal(size=n).astype(t) for n, t in ((300, "f4"), (500, "f8"), (300, "i4"))] * 2
+    given = [emulated.upload(x) if k % 4 else x for k, x in enumerate(columns)]
+    for backend in ("auto", "numpy"):
+        ours = ra.worst_var(given, 0.9, n_rows=30, backend=backend)
+        truth = ra.worst_var(columns, 0.9, n_rows=30)
+        assert (ours.lower, ours.upper) == pytest.approx((truth.lower, truth.upper), rel=0.02)
+        assert ra.verify(ours, columns)
+    given[1][7] = np.nan
+    with pytest.raises(ValueError, match="risk 1: sample: it holds NaN at index 7"):
+        ra.worst_var(given, 0.9)
 
 
 def test_losses_that_are_often_zero_form_one_batch():

@@ -122,6 +122,7 @@ class Question:
     def bounds(self, run: Run, header: list[Any], cases: Sequence[Case]) -> Task[list[Bound]]:
         """Each case's bound, found as one batch. A checkpoint knows the call by ``header``."""
         portfolio, states = self.portfolio(cases), self._states
+        run.data = portfolio.on_gpu
         at_ends = any(measure.parameters.get("level") in (0, 1) for measure, _ in cases)
         if at_ends and self._names and not self._ordered:
             raise ValueError(f"levels 0 and 1 cannot be given with {self._names[0]}")
@@ -196,7 +197,7 @@ class Question:
         )
         again = partial(self._resampled, measure, problem.sense)
         origin = Origin(partial(self._plan, problem, *found), again, run.settings, self.samples)
-        bound = replace(result(bracket, status, name, parameters, facts), _origin=origin)
+        bound = result(bracket, status, name, parameters, facts, origin)
         for message in cautions(problem, bound, run.settings.tolerance):
             run.caution(message)
         if self._two_grid:

@@ -40,6 +40,20 @@ class Stage(NamedTuple):
     upper: float
 
 
+class _Record:
+    """Its marginals may wait to be described until it is read, as that takes samples off a GPU."""
+
+    def __get__(self, bound: "Bound | None", owner: type) -> dict[str, Any]:
+        if bound is None:
+            raise AttributeError("it has no default")
+        if callable(describe := bound._record.get("marginals")):
+            bound._record["marginals"] = describe()
+        return bound._record
+
+    def __set__(self, bound: "Bound", record: dict[str, Any]) -> None:
+        vars(bound)["record"] = record
+
+
 @dataclass(frozen=True, repr=False)
 class Bound(export.Tabular):
     """A worst or best case, inside a proven bracket.
@@ -65,7 +79,8 @@ class Bound(export.Tabular):
     stages: tuple[Stage, ...]
     #: The rows and the width after each round of sweeps, from running sums: for plots, not proof.
     trace: tuple[tuple[int, float], ...]
-    record: dict[str, Any]  #: the marginals, names, options and version, to repeat the run
+    #: The marginals, names, options and version, to repeat the run.
+    record: _Record = _Record()
     two_grid_range: tuple[float, float] | None = None  #: classical, unproven, and only on request
     _parts: list[float] | None = None  #: each risk's, where a theorem gives them exactly
     _evidence: Evidence | None = field(default=None, compare=False)  #: for ``verify``
@@ -73,7 +88,12 @@ class Bound(export.Tabular):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.record["names"])
+        return tuple(self._record["names"])
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        record: dict[str, Any] = vars(self)["record"]
+        return record
 
     def shares(self, *, by: str = "group") -> dict[str, float]:
         """Each risk's part of a worst or best VaR, in the scenarios whose total is that VaR.
@@ -142,9 +162,9 @@ class Bound(export.Tabular):
 
     def _warn_if_short(self, rows: Floats) -> None:
         """A closed form's grid only shows its dependence, and may be far from its value."""
-        if self._origin is not None and "closed form" in self.record["sources"][0]:
+        if self._origin is not None and "closed form" in self._record["sources"][0]:
             miss = self._origin.plan.miss(rows)
-            if miss > self.record["options"].get("rtol", DEFAULT_RTOL):
+            if miss > self._record["options"].get("rtol", DEFAULT_RTOL):
                 warn_caller(
                     f"this grid of {len(rows):,} rows does not attain the bound, but misses it by "
                     f"{miss:.1%}; scenarios(whole=True), or --whole, gives a model that does",
@@ -169,7 +189,7 @@ class Bound(export.Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         evidence = self._evidence and certificate.portable(self._evidence, self._store())
-        return vars(self) | {"_evidence": evidence, "_origin": None}
+        return vars(self) | {"record": self.record, "_evidence": evidence, "_origin": None}
 
     def _store(self) -> Any:
         """The coupling's, if it has been built."""
@@ -215,7 +235,7 @@ class Bound(export.Tabular):
             "states",
             "trusted",
             "doubted",
-        } or "observed" in str(self.record.get("sources")):
+        } or "observed" in str(self._record.get("sources")):
             edge = sums[abs(sums - self.value).argmin()]
         band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
         return np.asarray(1.0 * (abs(sums - edge) <= band))
@@ -234,7 +254,7 @@ class Bound(export.Tabular):
         return names, np.array(divided)
 
     def _by_column(self, by: str) -> bool:
-        return check_choice(by, "by", ("group", "column")) == "column" and "groups" in self.record
+        return check_choice(by, "by", ("group", "column")) == "column" and "groups" in self._record
 
     def _live(self) -> Any:
         if self._origin is None:
@@ -246,7 +266,7 @@ class Bound(export.Tabular):
 
     def _model(self) -> tuple[Floats, Integers]:
         rows, miss = (model := self._live().model).totals
-        if miss > _MISSED * self.record["options"].get("rtol", DEFAULT_RTOL):
+        if miss > _MISSED * self._record["options"].get("rtol", DEFAULT_RTOL):
             warn_caller(
                 f"these {len(rows):,} equally likely rows miss the bound by {miss:.2%}",
                 ConvergenceWarning,
@@ -310,7 +330,7 @@ def warn_if_wide(result: T) -> T:
     """Warn the caller's caller of each bracket that missed an ``rtol`` it was working to."""
     for bound in result if isinstance(result, list) else [result]:
         if isinstance(bound, Bound) and not bound.converged:
-            options = bound.record["options"]
+            options = bound._record["options"]
             if {"rtol", "atol"} & options.keys() or "n_rows" not in options:
                 with np.errstate(all="ignore"):
                     width = np.float64(bound.upper - bound.lower) / abs(bound.value)

@@ -24,8 +24,9 @@ Shuffle
     from the bottom and the odd ones downward from the top. A cell's
     row depends on (seed, column, rank) alone.
 
-Fill
+Laws
     ``_engine/laws.py`` says how a batch of laws is held, and which value a cell takes.
+    ``_engine/queries.py`` defines its quantiles, integrals and exceedances at any points.
 
 Additions
     A row is summed from its first column to its last, or in a tile by its steps. Moments are summed
@@ -40,7 +41,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_ra._engine.laws import Cells, Fill
+from gpu_ra._engine.laws import Cells, Fill, Samples
+from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import DeviceArray, Floats
 
 MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a tile
@@ -144,6 +146,12 @@ class Engine(Protocol):
 
     def fill(self, out: DeviceArray, request: Fill) -> None:
         """Write the cells' values into ``out``, which is (columns, runs, length)."""
+
+    def read(self, out: DeviceArray, query: Query) -> None:
+        """Answer into ``out``, which is (1, lines, points); for integrals, 2, with their errors."""
+
+    def running_sums(self, out: DeviceArray, samples: Samples, term: Term) -> None:
+        """Write the running sums of every sample's terms."""
 
     def take(
         self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells

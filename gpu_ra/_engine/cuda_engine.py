@@ -23,7 +23,8 @@ from gpu_ra._engine.kernel_table import (
     check_arguments,
     check_array,
 )
-from gpu_ra._engine.laws import Cells, Fill, Panels
+from gpu_ra._engine.laws import Cells, Fill, Panels, Samples
+from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import DeviceArray
 
 _MAX_GRID_Y = 65_535
@@ -95,16 +96,22 @@ class CudaEngine:
 
     def fill(self, out: DeviceArray, request: Fill) -> None:
         laws, source, ends, cells, grid = request
-        if isinstance(laws, Panels):
-            kernel, kinds = "fill_from_panels", "int64 float64 float64 float64 int32 float64"
-            batch = self._addresses(laws, kinds)
-        else:
-            kernel, narrow = "fill_from_samples", laws.values.dtype == np.float32
-            batch = [*self._addresses(laws, f"float{32 if narrow else 64} int64"), narrow]
-        window = [*np.array(grid[:5], dtype=np.float64).view(np.int64), *grid[5:]]
+        window = [*_bits(*grid[:5]), *grid[5:]]
+        kernel, batch = f"fill_from_{type(laws).__name__.lower()}", self._describe_laws(laws)
         for part, shape in _by_cell(len(out), out[0].size, _FILLED_BY_BLOCK):
             words = self._words([*self._describe_cells(cells, part), *window, *batch])
             self._launch(kernel, shape, out[part], source[part], ends[part], words)
+
+    def read(self, out: DeviceArray, query: Query) -> None:
+        laws, areas, source, points, *choices, split = query
+        fields = [*points.shape, *choices, *_bits(split), *self._addresses([areas], "float64")]
+        words = self._words([*fields, *self._describe_laws(laws)])
+        kernel = f"read_{type(laws).__name__.lower()}"
+        self._launch(kernel, _by_row(points.size), out[0], out[-1], source, points, words)
+
+    def running_sums(self, out: DeviceArray, samples: Samples, term: Term) -> None:
+        words = self._words(self._describe_laws(samples))
+        self._launch("running_sums", (len(samples.layout), 1), out, words, term)
 
     def take(
         self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells
@@ -254,6 +261,13 @@ class CudaEngine:
         unused = [0] * (8 - len(addresses))
         return [*addresses, *unused, slab.n_rows, slab.n_columns, *slab.key]
 
+    def _describe_laws(self, laws: Panels | Samples) -> list[int]:
+        """As kernels/laws.cuh lays them out."""
+        if isinstance(laws, Panels):
+            return self._addresses(laws, "int64 float64 float64 float64 int32 float64")
+        narrow = laws.values.dtype == np.float32
+        return [*self._addresses(laws, f"float{32 if narrow else 64} int64"), narrow]
+
     def _describe_cells(self, cells: Cells, columns: slice) -> list[int]:
         """As kernels/cells.cuh lays them out."""
         return [
@@ -288,6 +302,10 @@ def _batches(slabs: Sequence[Slab], room: int) -> Iterator[list[Slab]]:
         batch.append(slab)
     if batch:
         yield batch
+
+
+def _bits(*numbers: float) -> list[int]:
+    return list(np.array(numbers, dtype=np.float64).view(np.int64))
 
 
 def _by_row(n_rows: int, n_columns: int = 1) -> tuple[int, int]:

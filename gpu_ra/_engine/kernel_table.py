@@ -36,6 +36,9 @@ KERNELS = {
     "bracket_depths": ("match.cu", "float64 float64 uint32 uint32 int32 int32 int"),
     "fill_from_panels": ("fill.cu", "float64 int32 float64 int64"),
     "fill_from_samples": ("fill.cu", "float64 int32 float64 int64"),
+    "read_panels": ("read.cu", "float64 float64 int32 float64 int64"),
+    "read_samples": ("read.cu", "float64 float64 int32 float64 int64"),
+    "running_sums": ("read.cu", "float64 int64 int"),
 }
 
 

@@ -36,7 +36,7 @@ RECIPROCALS = tuple(1 / (k + 1) for k in range(N_TERMS))
 
 
 class Panels(NamedTuple):
-    """Law k's bottom half is number 2k, and its top half the next. None is empty."""
+    """Law k's bottom half is number 2k, and its top half the next. None that is read is empty."""
 
     halves: DeviceArray  #: int64 (2 × laws + 1,): each one's first panel
     edges: DeviceArray  #: float64 (panels,), ascending within each half

@@ -18,6 +18,8 @@ BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 #: A worker's rank on its node. When set, it chooses the GPU in place of CuPy's current device.
 local_rank: ContextVar[int | None] = ContextVar("local_rank", default=None)
+#: The backend of the call that is running.
+chosen_backend: ContextVar[str] = ContextVar("chosen_backend", default="auto")
 
 _GPU_CELLS = 2**18  # a smaller matrix takes NumPy a few hundredths of a second
 _NUMBA_CELLS = 2**22  # NumPy sweeps this much in about the time that Numba takes to load
@@ -33,7 +35,6 @@ class BackendError(RuntimeError):
 
 def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
     """The engine for work on ``n_cells`` cells. Under "auto", ``data`` on a GPU stays there."""
-    global _cells_given_to_numpy
     if backend == "cuda" or (backend == "auto" and on_gpu(data)):
         return cuda_engine(getattr(getattr(data, "device", None), "id", None))
     if backend != "auto":
@@ -45,6 +46,11 @@ def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
                 return engine
         except BackendError as error:
             warnings.warn(f"a GPU is present but is not used: {error}", stacklevel=2)
+    return _host_engine(n_cells)
+
+
+def _host_engine(n_cells: int) -> Engine:
+    global _cells_given_to_numpy
     if compiled_engine.cache_info().currsize or _cells_given_to_numpy + n_cells >= _NUMBA_CELLS:
         try:
             return compiled_engine()
@@ -52,6 +58,14 @@ def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
             pass
     _cells_given_to_numpy += n_cells
     return _NUMPY
+
+
+def reading_engine(n_points: int, may_move: bool = True) -> Engine:
+    """The engine to read laws that are on the host. Only many points repay a trip to a GPU."""
+    backend = chosen_backend.get()
+    if backend in ("cpu", "numpy") or (may_move and n_points >= _GPU_CELLS):
+        return select_engine(backend, n_points)
+    return _host_engine(n_points)
 
 
 def on_gpu(data: Any) -> bool:

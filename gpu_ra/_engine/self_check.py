@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._engine import laws
+from gpu_ra._engine import laws, queries
 from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Slab, Tiles
 from gpu_ra._engine.kernel_table import TILE, UNSCANNED_TILES
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples, Window
@@ -22,7 +22,7 @@ Results = Iterator[tuple[str, list[Any]]]
 def disagreements(engine: Engine, sizes: Sequence[int] = QUICK_SIZES) -> list[str]:
     """The operations whose results differ from the NumPy engine's, with the size at which."""
     faults = []
-    for n_rows, exercise in product(sizes, (_columns, _tiles, _fills)):
+    for n_rows, exercise in product(sizes, (_columns, _tiles, _fills, _queries)):
         both = zip(exercise(NumpyEngine(), n_rows), exercise(engine, n_rows), strict=True)
         for (name, truth), (_, found) in both:
             if not all(map(np.array_equal, truth, map(engine.download, found))):
@@ -112,3 +112,35 @@ def _fills(engine: Engine, n_rows: int) -> Results:
             out := engine.xp.zeros((3, 2, length)), Fill(batch, source, ends, cells, window)
         )
         yield f"fill from {type(batch).__name__.lower()}", [out]
+
+
+def _queries(engine: Engine, n_rows: int) -> Results:
+    """Of two laws whose panels are out of step, and two samples. Some points are on edges."""
+    rng, size, xp = np.random.default_rng(n_rows), min(n_rows, _MOST_CELLS), engine.xp
+    edges = np.sort(np.append(np.zeros((4, 1)), rng.random((4, 20)) * 0.75, axis=1))
+    knots = np.sort(rng.normal(size=(4, 21)).round(1)) * [[1], [-1], [1], [-1]]
+    near, far = knots[:, :-1].ravel(), knots[:, 1:].ravel()
+    polynomials = rng.normal(size=(80, laws.POLYNOMIAL_SIZE)) * (far - near)[:, None] / 99
+    polynomials[:, :2] += np.stack([far + near, far - near], axis=1) / 2
+    polynomials[:, laws.CENTRE] = (edges[:, 1:] + edges[:, :-1]).ravel() / 2
+    polynomials[:, laws.SCALE] = 2 / np.diff(edges).ravel()
+    fits = np.where(near != far, np.arange(80, dtype=np.int32), -1)
+    arrays = np.arange(0, 81, 20), edges[:, :-1].ravel(), *np.sort([near, far], axis=0), fits
+    panels = Panels(*map(engine.upload, (*arrays, polynomials)))
+    held = np.sort(np.append(rng.normal(size=(2, size)), [[1e-42], [0]], axis=1)).ravel()
+    held = held.astype(np.float32 if n_rows % 2 else np.float64)
+    layout = np.array([[0, size + 1, size + 1, 1], [size + 1, size + 1, 2 * size + 3, 1]])
+    samples = Samples(engine.upload(held), engine.upload(layout))
+    sums = xp.zeros((len(queries.Term), queries.first_sum(held.size, 2), 1))
+    for term in queries.Term:
+        engine.running_sums(sums[term, :, 0], samples, term)
+    yield "running_sums", [sums]
+    source, areas = map(engine.upload, (np.array([1, 0, 1], np.int32), rng.normal(size=(80, 2))))
+    p = np.concatenate([rng.random(60), edges.ravel(), layout[:, 1] / layout[:, 2], [0, 1]])
+    x = np.concatenate([rng.normal(size=60), knots.ravel(), held[:2], [-np.inf, np.inf]])
+    for kind, top, onward in product(range(3), (False, True), (False, True)):
+        points = engine.upload(np.tile(x if kind == queries.EXCEEDANCE else p, (3, 1)))
+        for batch, own, split in ((panels, areas, 0.5), (samples, sums[int(top)], queries.WHOLE)):
+            out = xp.zeros((1 + (kind == queries.INTEGRAL), *points.shape))
+            engine.read(out, queries.Query(batch, own, source, points, kind, top, onward, split))
+            yield f"read {type(batch).__name__.lower()}", [out]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._checks import to_host
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.laws import POLYNOMIAL_SIZE, Panels, Samples
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
@@ -41,6 +42,9 @@ class Batches:
             elif not isinstance(law, Atoms | Enclosed):
                 kinds[law.kind()].append(k)
         self._kinds = [np.array(rows) for rows in kinds.values()]
+        #: The laws that are fitted with polynomials.
+        self.curved: Integers = np.sort(np.concatenate([np.empty(0, int), *self._kinds]))
+        self.read: dict[tuple[int, int], Any] = {}  #: what ``tabulated`` has made of them
         self._octaves = [range(0), range(0)]
         self._fitted: list[list[Fitted]] = [[], []]
         self._uploaded: dict[Any, Panels] = {}
@@ -65,17 +69,29 @@ class Batches:
                     np.maximum.at(errors, found.owners[read], found.errors[read])
         return errors
 
+    def fitted_within(self, top: bool, octaves: range) -> list[Fitted]:
+        """Panels that ``fit`` has made."""
+        least, most = 2.0**-octaves.stop, 2.0**-octaves.start
+        return [x.where((x.starts >= least) & (x.starts < most)) for x in self._fitted[top]]
+
+    def fitted(self, laws: Integers, top: bool, octaves: range) -> list[Fitted]:
+        """New panels for some laws, which are not kept."""
+        return [
+            part._replace(owners=rows[part.owners])
+            for kind in self._kinds
+            if (rows := np.intersect1d(kind, laws)).size
+            for part in fitted([self.laws[k] for k in rows.tolist()], top, octaves)
+        ]
+
     def polynomials(self, engine: Engine) -> Panels:
         if (engine, None) not in self._uploaded:
-            every = [*self._fitted[0], *self._fitted[1]]
-            numbers = np.concatenate(
-                [2 * x.owners + top for top in (0, 1) for x in self._fitted[top]]
-            )
-            _, starts, _, least, most, _, terms = map(np.concatenate, zip(*every, strict=True))
-            fits = np.where(least != most, np.cumsum(least != most) - 1, -1).astype(np.int32)
-            order = np.lexsort((starts, numbers))
-            each = [x[order] for x in (starts, least, most, fits)]
-            self._uploaded[engine, None] = self._panels(engine, numbers[order], each, terms)
+            every = [
+                (2 * x.owners + top, x.starts, x.least, x.most, x.polynomials)
+                for top in (0, 1)
+                for x in self._fitted[top]
+            ]
+            panels, _ = panels_of(len(self.laws), *map(np.concatenate, zip(*every, strict=True)))
+            self._uploaded[engine, None] = Panels(*map(engine.upload, panels))
         return self._uploaded[engine, None]
 
     def atoms(self, engine: Engine, spans: Spans, laws: Integers) -> tuple[Panels, Integers] | None:
@@ -90,20 +106,21 @@ class Batches:
             numbers = np.concatenate(
                 [2 * rows[x[0]] + top for x, top in zip(found, tops, strict=True)]
             )
-            order = np.argsort(numbers, kind="stable")
-            edges, held = (np.concatenate([x[k] for x in found])[order] for k in (1, 2))
-            each = [edges, held, held, np.full(held.size, -1, np.int32)]
+            edges, held = (np.concatenate([x[k] for x in found]) for k in (1, 2))
             none = np.zeros((1, POLYNOMIAL_SIZE))
-            self._uploaded[engine, tops] = self._panels(engine, numbers[order], each, none)
+            panels, _ = panels_of(len(self.laws), numbers, edges, held, held, none)
+            self._uploaded[engine, tops] = Panels(*map(engine.upload, panels))
         return self._uploaded[engine, tops], np.where(own, laws, -1)
 
     def samples(self, engine: Engine, laws: Integers) -> Iterator[tuple[Samples, Integers]]:
-        """The same for large samples. A GPU is sent only those that are asked for."""
+        """The same for large samples. Only those asked for are sent to where they are not."""
         for ranks, layout in self._ranks.items():
             if (own := layout[laws, 1] > 0).any():
                 values, used = ranks.values, np.unique(laws[own])
-                if engine.name == "cuda":
-                    values = np.concatenate([values[x : x + n] for x, n in layout[used, :2]])
+                if not ranks.is_with(engine):
+                    values = np.concatenate(
+                        [to_host(values[x : x + n]) for x, n in layout[used, :2]]
+                    )
                     layout = layout.copy()
                     layout[used, 0] = np.cumsum(layout[used, 1]) - layout[used, 1]
                 yield Samples(engine.upload(values), engine.upload(layout)), np.where(own, laws, -1)
@@ -111,21 +128,30 @@ class Batches:
     def _extend(self, top: bool, wanted: range) -> None:
         known = self._octaves[top] or range(wanted.start, wanted.start)
         missing = range(wanted.start, known.start), range(known.stop, wanted.stop)
-        found = [
-            part._replace(owners=rows[part.owners])
-            for octaves in filter(None, missing)
-            for rows in self._kinds
-            for part in fitted([self.laws[k] for k in rows.tolist()], top, octaves)
-        ]
+        found = [x for own in filter(None, missing) for x in self.fitted(self.curved, top, own)]
         if found:
             self._fitted[top] += found
             self._octaves[top] = range(min(known.start, wanted.start), max(known.stop, wanted.stop))
             self._uploaded = {key: x for key, x in self._uploaded.items() if key[1] is not None}
 
-    def _panels(self, engine: Engine, numbers: Integers, each: list[Any], terms: Floats) -> Panels:
-        """From panels in the order of their halves' ``numbers``. An empty half gets zeros."""
-        counts = np.bincount(numbers, minlength=2 * len(self.laws))
-        places = np.searchsorted(numbers, np.flatnonzero(counts == 0))
-        each = [np.insert(x, places, y) for x, y in zip(each, (0, 0, 0, -1), strict=True)]
-        firsts = np.append(0, np.cumsum(np.maximum(counts, 1)))
-        return Panels(*map(engine.upload, (firsts, *each, terms)))
+
+def panels_of(
+    n_laws: int,
+    halves: Integers,
+    edges: Floats,
+    least: Floats,
+    most: Floats,
+    terms: Floats,
+    *more: Floats,
+) -> tuple[Panels, list[Floats]]:
+    """From panels in any order, with ``more`` about each. An empty half gets zeros."""
+    order, counts = np.lexsort((edges, halves)), np.bincount(halves, minlength=2 * n_laws)
+    places = np.searchsorted(halves[order], np.flatnonzero(counts == 0))
+
+    def placed(field: Any, blank: int = 0) -> Any:
+        return np.insert(field[order], places, blank, axis=0)
+
+    fits = placed(np.where(least != most, np.cumsum(least != most) - 1, -1).astype(np.int32), -1)
+    firsts, lows = np.append(0, np.cumsum(np.maximum(counts, 1))), placed(least)
+    highs = lows if most is least else placed(most)
+    return Panels(firsts, placed(edges), lows, highs, fits, terms), list(map(placed, more))

@@ -1,12 +1,16 @@
 """A table of samples whose rows are joint outcomes, and its split into states."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._checks import check_number, check_values, naming, to_host
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.selection import BackendError, select_engine
+from gpu_ra._laws.empirical import ranking
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.portfolio import Portfolio
@@ -39,6 +43,11 @@ class Observed:
     @cached_property
     def totals(self) -> Floats:
         operation, given = OPERATIONS[self._aggregate], self._given
+        if self._aggregate == "sum" and (engine := _holding_engine(self._items)):
+            totals = engine.xp.zeros(self._items[0].size, np.float64)
+            for column in self._items:
+                engine.xp.add(totals, column, out=totals)
+            return np.asarray(engine.download(totals))
         if isinstance(given, np.ndarray) and given.ndim == 2:  # in one pass, whatever its size
             return np.asarray(operation.reduce(given, axis=1, dtype=np.float64))
         return np.asarray(reduce(operation, map(check_values, self._items)))
@@ -51,6 +60,18 @@ class Observed:
         if self._aggregate == "sum":
             return portfolio.slack(total)
         return 2 * of_additions(portfolio.n_risks) * abs(total) * (self._aggregate == "product")
+
+
+def _holding_engine(columns: list[Any]) -> Engine | None:
+    """That of the one GPU which holds them all, if there is one."""
+    places = {ranking.place_of(x) if ranking.is_sample(x) else None for x in columns}
+    with suppress(BackendError):
+        return (
+            select_engine("cuda", data=columns[0])
+            if len(places) == 1 and None not in places
+            else None
+        )
+    return None
 
 
 def observed(marginals: Any, listing: Listing, aggregate: str) -> Observed | None:

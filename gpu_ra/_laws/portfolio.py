@@ -1,5 +1,6 @@
 """Named risks, with each distinct law held once."""
 
+import copy
 import json
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -13,6 +14,7 @@ from gpu_ra._checks import naming
 from gpu_ra._engine.host import share_out
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
@@ -21,6 +23,7 @@ from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
 
 _BUILDERS = 8  # each takes up to 200 MB
+_PROBES = 2**10
 _FAR = 1e-6  # the depth that stands for an unbounded end
 
 
@@ -62,6 +65,12 @@ class Portfolio:
     @cached_property
     def all_atoms(self) -> bool:
         return all(isinstance(law, Atoms) for law in self.laws)
+
+    @cached_property
+    def on_gpu(self) -> Any:
+        """The values of any samples that are held on a GPU, or else ``None``."""
+        held = (law for law in self.laws if isinstance(law, Sample) and law.on_gpu)
+        return next((law.layout()[0].values for law in held), None)
 
     @cached_property
     def whole_numbers(self) -> bool:
@@ -159,6 +168,11 @@ class Portfolio:
         """The laws that are atoms: all of them, given ``all_atoms``."""
         return [law for law in self.laws if isinstance(law, Atoms)]
 
+    def atoms_seen(self, mass: float) -> int:
+        """The risks have at least this many values in their top ``mass``. None is listed for it."""
+        values = self.quantile(mass * (np.arange(_PROBES) + 0.5) / _PROBES, top=True)
+        return int(self.counts @ (1 + np.count_nonzero(np.diff(values), axis=1)))
+
     def mapped(self, change: Callable[[Law], Law]) -> "Portfolio":
         return Portfolio([change(law) for law in self.laws], self.source, self.given_names)
 
@@ -166,7 +180,24 @@ class Portfolio:
         """One risk of each of these laws, under the name that errors give it."""
         firsts = np.unique(self.source, return_index=True)[1][laws].tolist()
         names = self.given_names and [self.given_names[k] for k in firsts]
-        return Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
+        part = Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
+        for rows, stack in vars(self).get("_stacks", ()):
+            own = np.flatnonzero(np.isin(laws, rows))
+            if own.size and (shared := stack.part(np.searchsorted(rows, laws[own]))):
+                return part.reading(own, shared)
+        return part
+
+    def subset(self, laws: Integers) -> "Portfolio":
+        """The same for ascending laws, which is this portfolio if they are all of its own."""
+        return self if len(laws) == len(self.laws) else self.some(laws)
+
+    def reading(self, laws: Integers, stack: Law) -> "Portfolio":
+        """This portfolio, with some of its laws evaluated by one stack that stands for them."""
+        found, others = copy.copy(self), np.setdiff1d(np.arange(len(self.laws)), laws)
+        rest = self.subset(others)._stacks if others.size else []
+        found._stacks = [(laws, stack)] * bool(laws.size) + [(others[k], x) for k, x in rest]
+        found.mirror = None
+        return found
 
     def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""
@@ -183,7 +214,7 @@ class Portfolio:
         mirror = self.mapped(lambda law: law.negated())
         mirror.mirror = self
         mirror._stacks = [
-            (rows, stack.negated() if len(rows) > 1 else mirror.laws[rows[0]])
+            (rows, mirror.laws[rows[0]] if stack is self.laws[rows[0]] else stack.negated())
             for rows, stack in self._stacks
         ]
         return mirror
@@ -211,8 +242,20 @@ class Portfolio:
         values: Floats = self._gather(lambda law, p: (law.quantile(p, top, upper),), p)[0]
         return values
 
-    def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
+    def mean(self, start: Any = None, stop: Any = 1.0, top: bool = False) -> Estimate:
+        """Between two probabilities; or with none given, of the whole laws."""
+        if start is None:
+            return Estimate._make(self._whole_mean.copy())
         return Estimate(*self._gather(lambda law, a, b: law.mean(a, b, top), start, stop))
+
+    @cached_property
+    def _whole_mean(self) -> Floats:
+        return np.array(self.mean(0.0, 1.0))
+
+    @cached_property
+    def size(self) -> float:
+        """The sum over the risks of the absolute means of their two halves."""
+        return float(self.total(abs(self.mean([0.0, 0.5], [0.5, 1.0]).value)).sum())
 
     def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]:
         value, error = self._gather(lambda law, a, b: law.integral(a, b, top), start, stop)
@@ -243,6 +286,11 @@ class Portfolio:
 
     def breaks(self, top: bool = False) -> Floats:
         return np.unique(np.concatenate([stack.breaks(top) for _, stack in self._stacks]))
+
+    def most_kinks(self) -> int:
+        """About as many as any one law is known to have."""
+        each = ((len(rows), np.asarray(stack.kinks(True))) for rows, stack in self._stacks)
+        return max(kinks.size // n_laws for n_laws, kinks in each)
 
     @cached_property
     def _stacks(self) -> list[tuple[Any, Law]]:
@@ -278,5 +326,7 @@ def _identity(law: Law) -> Hashable:
     """Equal only for laws that are certainly the same."""
     if isinstance(law, Family):
         return law.name, law.parameters
+    if isinstance(law, Sample) and law.on_gpu:  # equal ones were found there
+        return law
     exact = law.description.get("args") or (isinstance(law, Atoms) and "sha256" in law.description)
     return repr(law.description) if exact else law

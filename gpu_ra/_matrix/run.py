@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from gpu_ra import _clock
 from gpu_ra._checks import warn_caller
 from gpu_ra._engine.contract import Engine
-from gpu_ra._engine.selection import select_engine
+from gpu_ra._engine.selection import chosen_backend, select_engine
 from gpu_ra._matrix.checkpoint import Checkpoint, Descent
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.store import Store
@@ -38,6 +38,7 @@ class Run:
         self.name = job_name.get() or f"call {next(_calls)}"  #: in the log
         self._checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
+        self.data: Any = None  #: marginals that are on a GPU, which is then where the work is done
         self._bar: Any = None
         self._declared, self._scope = False, ""
         self._cautions: set[str] = set()
@@ -45,7 +46,7 @@ class Run:
             self.engine(0)  # a backend that cannot run is refused even if no matrix is needed
 
     def engine(self, n_cells: int, data: Any = None) -> Engine:
-        return select_engine(self.settings.backend, n_cells, data)
+        return select_engine(self.settings.backend, n_cells, self.data if data is None else data)
 
     def store(self, tables: Tables, source: Integers, engine: Engine | None = None) -> Store:
         engine = engine or self.engine(tables.n_rows * len(source))
@@ -121,6 +122,7 @@ class Run:
 
     def perform(self, task: Task[T]) -> T:
         with self._cleanup:
+            self._cleanup.callback(chosen_backend.reset, chosen_backend.set(self.settings.backend))
             if self.settings.progress and self.ring.rank == 0:
                 from tqdm import tqdm
 

@@ -24,10 +24,8 @@ _OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straigh
 
 def mean_error(means: GridValues) -> float:
     """A row's error. A cell's mean may be a difference of integrals n_cells times its size."""
-    portfolio = means.portfolio
-    sizes = abs(portfolio.mean([0.0, 0.5], [0.5, 1.0]).value).sum(axis=1, keepdims=True)
-    share = allowances.of_row(16 * means.n_cells + portfolio.n_risks)
-    return share * float(portfolio.total(sizes)[0]) + means.error
+    share = allowances.of_row(16 * means.n_cells + means.portfolio.n_risks)
+    return share * means.portfolio.size + means.error
 
 
 def cells_evidence(levels: Sequence[Level]) -> dict[str, Any]:

@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from gpu_ra._engine.host import share_out
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law
-from gpu_ra._laws.parametric.families import threads_for
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.tabulated import tabulated
 from gpu_ra._numerics.allowances import of_shares
 from gpu_ra._proofs.allocation import best_split, over_lows
 from gpu_ra._types import EPSILON, Floats, Mask
@@ -64,13 +62,9 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
-    both = (
-        (portfolio, t, widely, rest > _COARSEST),
-        (portfolio.negated(), rest, widely, t > _COARSEST),
-    )
-    (tops, from_top), (bottoms, from_bottom) = share_out(
-        lambda side: _top_integrals(*side), both, threads_for(portfolio.laws)
-    )
+    laws = tabulated(portfolio) if n_points > _FEW_POINTS else portfolio
+    tops, from_top = _top_integrals(laws, t, widely, rest > _COARSEST)
+    bottoms, from_bottom = _top_integrals(laws.negated(), rest, widely, t > _COARSEST)
     sides = tops - t * (centre + doubt), bottoms + rest * (centre - doubt)
     surplus = np.nan_to_num(np.fmax(*sides)).clip(min=0)
     heights = np.pad(surplus * (1 - 8 * EPSILON / np.minimum(t, rest).clip(min=_COARSEST)), 1)
@@ -96,8 +90,8 @@ def _top_integrals(
     """Lower bounds on the integral of the sum's top t, and the risks' depths that give them."""
     t, widely, found = t[wanted], widely[wanted], np.full(t.size, -np.inf)
 
-    def integrals(laws: Law | Portfolio, depths: Floats, t: Floats) -> Floats:
-        if t.ndim == 1 and 0 < (short := t <= 0.5).sum() < t.size:  # these need one half of a law
+    def integrals(laws: Portfolio, depths: Floats, t: Floats) -> Floats:
+        if 0 < (short := t <= 0.5).sum() < t.size:  # these need one half of a law
             both = np.empty(depths.shape)
             for own in (short, ~short):
                 both[:, own] = integrals(laws, depths[:, own], t[own])
@@ -126,9 +120,14 @@ def _top_integrals(
         few, others = np.split(portfolio.source[widest], [FEW_RISKS])
         shared = depths[few][:, some].sum(axis=0)[:, None]
 
+        sharing = portfolio.some(few)
+
         def costs(shares: Floats) -> Floats:
-            each = zip(few, shares * shared, strict=True)
-            return -np.array([integrals(portfolio.laws[law], b, t[some, None]) for law, b in each])
+            depths, masses = (
+                (shares * shared).reshape(few.size, -1),
+                t[some].repeat(shares.shape[2]),
+            )
+            return -integrals(sharing, depths, masses).reshape(shares.shape)
 
         shares = best_split(costs, few.size, some.size)
         kept = np.bincount(others, minlength=len(portfolio.laws)) @ balanced[:, some]

@@ -70,6 +70,8 @@ class Packing:
         """The programme over the top ``mass``, if that holds few enough atoms."""
         if not portfolio.all_atoms or portfolio.n_risks > MAX_RISKS:
             return None
+        if portfolio.atoms_seen(mass) > MAX_ATOMS:
+            return None
         distinct = [law.tail(mass, top=True) for law in portfolio.atoms()]
         tails = [distinct[law] for law in portfolio.source]
         few = sum((shares > _DUST).sum() for _, shares in tails) <= MAX_ATOMS

@@ -70,6 +70,8 @@ class Programme:
     def suits(portfolio: Portfolio) -> bool:
         if not portfolio.all_atoms or portfolio.n_risks > 18:
             return False
+        if portfolio.atoms_seen(1.0) > _MAX_ATOMS:
+            return False
         sizes = [portfolio.atoms()[law].values.size for law in portfolio.source]
         return sum(sizes) <= _MAX_ATOMS and math.prod(sizes) <= MAX_SCENARIOS
 

@@ -29,7 +29,12 @@ def offer_rows(bracket: Bracket, observed: Observed) -> None:
 
 
 def result(
-    bracket: Bracket, status: Status, measure: str, parameters: dict[str, Any], facts: Evidence
+    bracket: Bracket,
+    status: Status,
+    measure: str,
+    parameters: dict[str, Any],
+    facts: Evidence,
+    origin: Any,
 ) -> Bound:
     """``facts`` are what a checker needs to know of the question, beyond its parameters."""
     run, portfolio, lower, upper = bracket.run, bracket.portfolio, bracket.lower, bracket.upper
@@ -57,7 +62,7 @@ def result(
         trace=tuple(bracket.trace),
         record={
             "names": list(portfolio.names),
-            "marginals": portfolio.describe(),
+            "marginals": portfolio.describe() if portfolio.on_gpu is None else portfolio.describe,
             "options": settings.decisive() | limit,
             "version": __version__,
             "value_is": "attained" if is_attained else "estimated",
@@ -66,6 +71,7 @@ def result(
         | bracket.notes,
         _parts=None if parts is None else parts[portfolio.source, 0].tolist(),
         _evidence={"lower": bracket.ends[0].evidence, "upper": bracket.ends[1].evidence} | facts,
+        _origin=origin,
     )
     run.log(f"{bound!r}, width {bracket.width:.3g}")
     return bound

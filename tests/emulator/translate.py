@@ -22,6 +22,7 @@ EXPRESSIONS = {
     "add": "{0} + {1}",
     "and": "{0} & {1}",
     "bfi": "insert_bits({0}, {1}, {2}, {3})",
+    "cvt.rni": "std::nearbyint({0})",
     "cvta": "{0}",
     "div": "{0} / {1}",
     "fma": "std::fma({0}, {1}, {2})",

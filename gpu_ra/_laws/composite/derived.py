@@ -9,6 +9,7 @@ import numpy as np
 from gpu_ra._laws.composite.mixtures import SmoothMixture
 from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Horizon, Law, Traits
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import EDGE
@@ -27,7 +28,8 @@ def sliced(law: Law, below: float, mass: float, above: float, listed: bool = Tru
     """
     if below == above == 0:
         return law
-    if not (isinstance(law, Atoms) and (listed or law.is_few(_FEW_ATOMS))):
+    few = isinstance(law, Atoms) and not isinstance(law, Sample) and law.is_few(_FEW_ATOMS)
+    if not (isinstance(law, Atoms) and (listed or few)):
         return Slice(law, below, mass, above)
     top = above < below
     near = min(above, below)
@@ -77,7 +79,11 @@ class Slice(Law):
     def __init__(self, law: Law, below: Any, mass: Any, above: Any) -> None:
         self._law, self._outside, self._mass = law, (below, above), mass
         self.smooth = law.smooth
-        self.description = {"slice": law.description, "below": below, "above": above}
+
+    @cached_property
+    def description(self) -> dict[str, Any]:  # type: ignore[override]
+        below, above = self._outside
+        return {"slice": self._law.description, "below": below, "above": above}
 
     def kind(self) -> Hashable:
         # Smooth laws may be cut in different places, so long as each is read from the same end.
@@ -159,7 +165,10 @@ class Slice(Law):
 class _OfPortfolio(Law):
     def __init__(self, portfolio: Portfolio) -> None:
         self._portfolio = portfolio
-        self.description = {type(self).__name__.strip("_").lower(): portfolio.describe()}
+
+    @cached_property
+    def description(self) -> dict[str, Any]:  # type: ignore[override]
+        return {type(self).__name__.strip("_").lower(): self._portfolio.describe()}
 
     def least_depth(self, top: bool) -> Any:
         return max(law.least_depth(top) for law in self._portfolio.laws)

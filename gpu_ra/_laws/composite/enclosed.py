@@ -34,6 +34,9 @@ class Enclosed(Law):
         value, error = _between(*(law.expectation(function) for law in sides(self)))
         return float(value), float(error)
 
+    def kinks(self, top: bool) -> Floats:
+        return self.high.kinks(top)
+
     def horizon(self, top: bool = True) -> Horizon:
         return self.high.horizon(top)
 

@@ -1,19 +1,20 @@
 """Laws on finitely many values: samples, weighted atoms and enumerated discrete laws."""
 
 import hashlib
-from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from gpu_ra._engine.laws import POLYNOMIAL_SIZE
+from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.law import Horizon, Law, Traits
+from gpu_ra._laws.stored import Tables
 from gpu_ra._numerics.decimals import snap_distance
-from gpu_ra._numerics.roots import keyed
 from gpu_ra._types import EPSILON, Floats, Integers
 
-_STACKED_ATOMS = 2**12  # a larger law gains less from a stack than the copy costs
+_STACKED_ATOMS = 2**16  # a larger law gains less from a stack than the copy costs
 
 
 class _Side(NamedTuple):
@@ -25,46 +26,7 @@ class _Side(NamedTuple):
     sizes: Floats  #: the same for its absolute value
 
 
-class _Steps(Law):
-    """A quantile function of steps, which subclasses hold and find."""
-
-    @property
-    @abstractmethod
-    def _n_atoms(self) -> Any: ...
-
-    @abstractmethod
-    def _steps(self, top: bool) -> tuple[Floats, Floats]:
-        """A side's values and edges, without the cost of its integrals."""
-
-    @abstractmethod
-    def _side(self, top: bool) -> _Side: ...
-
-    @abstractmethod
-    def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
-        """The atom that holds p. On an edge, ``side`` chooses as in ``searchsorted``."""
-
-    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
-        p = np.asarray(p, dtype=np.float64)
-        if upper != top:  # at an edge, take the atom further from this side's end
-            places = self._place(p + snap_distance(p), top, "right")
-        else:
-            places = self._place(np.where(p >= 1, 2, p - snap_distance(p)), top, "left")
-        return np.asarray(self._steps(top)[0][places])
-
-    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        side = self._side(top)
-
-        def up_to(p: Floats) -> tuple[Floats, Floats]:
-            k = self._place(p, top, "left")
-            area = side.areas[k] + (p - side.edges[k]) * side.values[k]
-            return area, side.sizes[k] + p * abs(side.values[k])
-
-        (first, small), (last, large) = up_to(start), up_to(stop)
-        rounding = 4 * EPSILON + self._n_atoms * float(np.finfo(np.longdouble).eps)
-        return last - first, np.where(stop > start, rounding * (small + large), 0.0)
-
-
-class Atoms(_Steps):
+class Atoms(Law):
     """Values with positive weights, which need not be sorted, distinct or normalised."""
 
     inherited = Horizon()  #: from the samples that these atoms were made of
@@ -86,15 +48,31 @@ class Atoms(_Steps):
             "sha256": digest(self.values, self._weights),
         }
 
-    @property
-    def _n_atoms(self) -> Any:
-        return self.values.size
-
     def kind(self) -> Hashable:
-        return Atoms if self._n_atoms <= _STACKED_ATOMS else self
+        return Atoms if self.values.size <= _STACKED_ATOMS else self
 
     def stack(self, laws: Sequence["Atoms"]) -> Law:
         return _Stack(laws)
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
+        p = np.asarray(p, dtype=np.float64)
+        if upper != top:  # at an edge, take the atom further from this side's end
+            places = self._place(p + snap_distance(p), top, "right")
+        else:
+            places = self._place(np.where(p >= 1, 2, p - snap_distance(p)), top, "left")
+        return np.asarray(self._steps(top)[0][places])
+
+    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
+        side = self._side(top)
+
+        def up_to(p: Floats) -> tuple[Floats, Floats]:
+            k = self._place(p, top, "left")
+            area = side.areas[k] + (p - side.edges[k]) * side.values[k]
+            return area, side.sizes[k] + p * abs(side.values[k])
+
+        (first, small), (last, large) = up_to(start), up_to(stop)
+        rounding = _rounding(self.values.size)
+        return last - first, np.where(stop > start, rounding * (small + large), 0.0)
 
     def horizon(self, top: bool = True) -> Horizon:
         if not (top and (size := self.n_observations)):
@@ -111,7 +89,7 @@ class Atoms(_Steps):
 
     def is_few(self, most: int) -> bool:
         """Whether there are known to be no more atoms than this."""
-        return bool(self._n_atoms <= most)
+        return self.values.size <= most
 
     def is_whole(self) -> bool:
         """Whether every value is a whole number."""
@@ -147,9 +125,11 @@ class Atoms(_Steps):
         return values[:count], np.diff(np.append(edges[:count], mass)) / mass
 
     def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
+        """The atom that holds p. On an edge, ``side`` chooses as in ``searchsorted``."""
         return np.searchsorted(self._steps(top)[1][1:-1], p, side=side)
 
     def _steps(self, top: bool) -> tuple[Floats, Floats]:
+        """A side's values and edges, without the cost of its integrals."""
         return (self.values[::-1], self._top_edges) if top else (self.values, self._bottom_edges)
 
     def _side(self, top: bool) -> _Side:
@@ -172,75 +152,50 @@ class Atoms(_Steps):
         return _Side(*self._steps(True), *_running(self._weights[::-1], self.values[::-1]))
 
 
-class _Stack(_Steps):
-    """Laws of atoms, end to end, each with one slot more than it has atoms.
+class _Stack(Tables):
+    """Laws of atoms, end to end."""
 
-    Complex numbers sort by their real part first, so one search for ``law + p·i`` serves them all.
-    """
+    def panels(self, top: bool) -> tuple[Integers, list[Any]]:
+        values, edges = self._joined(top, lambda weights, x: [x, _running(weights)[0][:, :-1]])
+        constant = np.full(values.size, -1, np.int32), np.zeros((1, POLYNOMIAL_SIZE))
+        return self._sizes, [edges, values, values, *constant]
 
-    def __init__(self, laws: Sequence[Atoms]) -> None:
-        self._laws, self.description = laws, {}
-        self._owners = np.repeat(np.arange(len(laws)), self._n_atoms[:, 0] + 1)
-        self._ends = np.cumsum(self._n_atoms + 1, axis=0) - 1
-        self._joined: dict[tuple[bool, bool], list[Floats]] = {}
-        self._keyed: dict[tuple[bool, bool], Any] = {}
+    def running_areas(self, top: bool) -> Floats:
+        def of(weights: Floats, values: Floats) -> list[Floats]:
+            areas, sizes, edges = (x[:, :-1] for x in _running(weights, values) + _running(weights))
+            return [areas, _rounding(values.shape[1]) * (sizes + edges * abs(values))]
 
-    @cached_property
-    def _n_atoms(self) -> Any:
-        return np.array([[law.values.size] for law in self._laws])
-
-    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        wanted = keyed(np.arange(len(self._laws))[:, None], -np.asarray(x) if top else x)
-        places = np.searchsorted(self._keys(top, False), wanted, "right" if inclusive else "left")
-        mass: Floats = self._steps(top)[1][np.minimum(places, self._ends)]
-        return mass
+        return self._joined(top, of).T
 
     def breaks(self, top: bool = False) -> Floats:
-        edges = self._steps(top)[1]
+        edges = self.batch(select_engine("numpy"), top).edges
         return np.unique(edges[(edges > 0) & (edges < 1)])
 
-    def _place(self, p: Floats, top: bool, side: Literal["left", "right"]) -> Integers:
-        wanted = keyed(np.arange(len(self._laws))[:, None], p)
-        places = np.searchsorted(self._keys(top, True), wanted, side) - 1
-        return np.asarray(places.clip(self._ends - self._n_atoms, self._ends - 1))
+    @cached_property
+    def _sizes(self) -> Integers:
+        return np.array([law.values.size for law in self._laws])
 
-    def _steps(self, top: bool) -> tuple[Floats, Floats]:
-        values, edges = self._join(top, False)
-        return values, edges
-
-    def _side(self, top: bool) -> _Side:
-        return _Side(*self._steps(top), *self._join(top, True))
-
-    def _keys(self, top: bool, by_probability: bool) -> Any:
-        if (top, by_probability) not in self._keyed:
-            values, edges = self._steps(top)
-            own = edges if by_probability else -values if top else values
-            self._keyed[top, by_probability] = keyed(self._owners, own)
-        return self._keyed[top, by_probability]
-
-    def _join(self, top: bool, integrals: bool) -> list[Floats]:
-        """The values and edges from one end, or else the integrals; a size at a time."""
-        if (top, integrals) not in self._joined:
-            found, sizes = np.empty((2, self._owners.size)), self._n_atoms[:, 0]
-            for size in np.unique(sizes).tolist():
-                rows = np.flatnonzero(sizes == size)
-                both = np.array(
-                    [(self._laws[k].values, self._laws[k]._weights) for k in rows.tolist()]
-                )
-                values, weights = both[..., :: -1 if top else 1].swapaxes(0, 1)
-                padded = np.hstack([values, np.full((rows.size, 1), -np.inf if top else np.inf)])
-                own = _running(weights, values) if integrals else [padded, *_running(weights)]
-                found[:, self._ends[rows] - np.arange(size, -1, -1)] = own
-            self._joined[top, integrals] = list(found)
-        return self._joined[top, integrals]
+    def _joined(self, top: bool, two_lines: Callable[[Floats, Floats], list[Floats]]) -> Floats:
+        """Made from the weights and values from one end, for all the laws of a size at a time."""
+        found, starts = np.empty((2, self._sizes.sum())), np.cumsum(self._sizes) - self._sizes
+        for size in np.unique(self._sizes).tolist():
+            rows = np.flatnonzero(self._sizes == size)
+            both = np.array([(self._laws[k]._weights, self._laws[k].values) for k in rows.tolist()])
+            own = two_lines(*both[..., :: -1 if top else 1].swapaxes(0, 1))
+            found[:, starts[rows, None] + np.arange(size)] = own
+        return found
 
 
 def halves(laws: Sequence[Atoms], top: bool) -> tuple[Integers, Floats, Floats]:
     """From one end to well past the median: each atom's law, its edge and its value."""
-    stack = _Stack(laws)
-    values, edges = stack._steps(top)
+    sizes, (edges, values, *_) = _Stack(laws).panels(top)
     near = edges <= 0.75
-    return stack._owners[near], edges[near], values[near]
+    return np.repeat(np.arange(len(laws)), sizes)[near], edges[near], values[near]
+
+
+def _rounding(n_atoms: int) -> float:
+    """Of running sums, beside their terms."""
+    return 4 * EPSILON + n_atoms * float(np.finfo(np.longdouble).eps)
 
 
 def digest(values: Floats, weights: Floats) -> str:

@@ -1,22 +1,25 @@
 """From a caller's large samples to their order statistics, some rows at a time.
 
 A tile of rows spans every column, so a file that is laid out by rows is read through once. Columns
-on a GPU are sorted there.
+on a GPU are sorted there, and stay there.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._checks import check_values, naming, to_host
 from gpu_ra._engine.host import free_host_bytes, share_out
+from gpu_ra._engine.queries import Term
 from gpu_ra._engine.selection import BackendError, on_gpu, select_engine
 from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.empirical.samples import Ranks, Sample
+from gpu_ra._types import Integers
 
 LARGE_CELLS = 2**20  # fewer are cheap enough to hold as atoms
 _LEAST_SIZE = 2**8
@@ -38,64 +41,100 @@ def is_sample(marginal: Any) -> bool:
     )
 
 
+def place_of(sample: Any) -> int | None:
+    """The number of the GPU that holds a sample, or ``None`` for the host."""
+    return getattr(getattr(sample, "device", None), "id", 0) if on_gpu(sample) else None
+
+
 def rank(columns: Sequence[Any], top: float, subject: Callable[[int], str]) -> list[Sample]:
     """The samples' laws, exact over their ``top`` mass and one value beyond it."""
-    sizes = np.array([column.size for column in columns])
+    by_device: dict[Any, dict[int, Any]] = defaultdict(dict)
+    for k, column in enumerate(columns):
+        by_device[place_of(column)][k] = column
+    found: dict[int, Sample] = {}
+    for place, own in by_device.items():
+        samples = None
+        with suppress(BackendError, MemoryError):  # such a GPU is read as the host is
+            samples = None if place is None else _rank_on_device(own, top, subject)
+        found |= zip(own, samples or _rank_on_host(own, top, subject), strict=True)
+    return [found[k] for k in range(len(columns))]
+
+
+def _layout(columns: dict[int, Any], top: float) -> tuple[Any, Integers, Integers]:
+    """The type in which the values are held, how many of each are kept, and their sizes."""
+    sizes = np.array([column.size for column in columns.values()], np.int64)
     kept = sizes if top > _SELECTED_SHARE else np.minimum(np.ceil(top * sizes) + 2, sizes)
-    narrow = all(np.can_cast(column.dtype, np.float32) for column in columns)
-    dtype, total = np.dtype(np.float32 if narrow else np.float64), int(kept.sum())
+    narrow = all(np.can_cast(column.dtype, np.float32) for column in columns.values())
+    return np.dtype(np.float32 if narrow else np.float64), kept.astype(np.int64), sizes
+
+
+def _rank_on_host(
+    columns: dict[int, Any], top: float, subject: Callable[[int], str]
+) -> list[Sample]:
+    dtype, kept, sizes = _layout(columns, top)
+    total, given = int(kept.sum()), list(columns)
     spill = SpillArray((1, total), dtype, on_disk=2 * total * dtype.itemsize > free_host_bytes())
-    ranks = Ranks(spill[:][0], kept.astype(np.int64), sizes)
-    left = dict(enumerate(columns))
-    with suppress(BackendError):  # a GPU that our kernels cannot use is read as the host is
-        _sort_on_device(left, ranks, subject)
+    ranks = Ranks(spill[:][0], kept, sizes)
+    tiles = _tiles(list(columns.values()), lambda k: subject(given[k]))
     if top > _SELECTED_SHARE:
-        for k, start, part in _tiles(left, subject):
+        for k, start, part in tiles:
             ranks.of(k)[start : start + part.size] = to_host(part)
     else:
-        _select(left, ranks, subject)
+        _select(tiles, ranks)
     samples = [Sample(ranks, k) for k in range(len(columns))]
 
     def finish(k: int) -> None:
-        if k in left:
-            ranks.of(k).sort()
+        ranks.of(k).sort()
         samples[k].describe()
 
     share_out(finish, range(len(columns)), _SORTERS)
     return samples
 
 
-def _sort_on_device(columns: dict[int, Any], ranks: Ranks, subject: Callable[[int], str]) -> None:
-    """Take out the columns on a GPU. Many are sorted at a time, and what is kept is copied once."""
-    alike = defaultdict(list)
-    for k, column in columns.items():
-        if on_gpu(column):
-            alike[
-                getattr(getattr(column, "device", None), "id", None), column.size, column.dtype
-            ].append(k)
-    for (_, size, _), own in alike.items():
-        engine = select_engine("cuda", data=columns[own[0]])
-        xp, step = (
-            engine.xp,
-            max(min(_DEVICE_CELLS, engine.free_bytes() // _SORTING_BYTES) // size, 1),
-        )
-        for some in (own[start : start + step] for start in range(0, len(own), step)):
+def _rank_on_device(
+    columns: dict[int, Any], top: float, subject: Callable[[int], str]
+) -> list[Sample]:
+    """Columns that are alike are sorted many at a time. Equal ones are given one law."""
+    keys = sorted(columns, key=lambda k: (columns[k].size, columns[k].dtype.str))
+    dtype, kept, sizes = _layout({k: columns[k] for k in keys}, top)
+    engine = select_engine("cuda", data=columns[keys[0]])
+    xp, room = engine.xp, min(_DEVICE_CELLS, engine.free_bytes() // _SORTING_BYTES)
+    if 2 * kept.sum() * dtype.itemsize > engine.free_bytes():
+        raise MemoryError
+    ranks, first = Ranks(xp.empty(int(kept.sum()), dtype), kept, sizes), 0
+    for (size, _), alike in groupby(keys, lambda k: (columns[k].size, columns[k].dtype)):
+        while some := list(islice(alike, max(room // size, 1))):
             ordered = xp.sort(xp.stack([columns[k] for k in some]), axis=1)
-            kept = engine.download(
-                xp.concatenate([ordered[:, :1], ordered[:, -ranks.kept[some[0]] :]], axis=1)
-            )
-            for k, line in zip(some, kept, strict=True):
-                if not np.isfinite(line[[0, -1]]).all():  # NaN sorts last
-                    with naming(subject(k)), naming("sample"):
-                        check_values(columns[k])
-                ranks.of(k)[:] = line[1:]
-                del columns[k]
+            ends = engine.download(xp.concatenate([ordered[:, :1], ordered[:, -1:]], axis=1))
+            for k in np.compress(~np.isfinite(ends).all(axis=1), some).tolist():  # NaN sorts last
+                with naming(subject(k)), naming("sample"):
+                    check_values(columns[k])
+            start, count = int(ranks.starts[first]), int(kept[first])
+            lines = ranks.values[start : start + len(some) * count].reshape(len(some), count)
+            xp.copyto(lines, ordered[:, -count:], casting="unsafe")
+            first += len(some)
+    found = dict(zip(keys, _distinct(ranks), strict=True))
+    return [found[k] for k in columns]
 
 
-def _select(columns: dict[int, Any], ranks: Ranks, subject: Callable[[int], str]) -> None:
+def _distinct(ranks: Ranks) -> Iterator[Sample]:
+    """Only samples that agree in a few figures are compared value by value."""
+    engine, seen = ranks.engine(), defaultdict[Any, list[tuple[int, Sample]]](list)
+    figures = np.column_stack([ranks.sizes, ranks.outline, ranks.totals(Term.FALLING)])
+
+    def equal(one: int, other: int) -> bool:
+        return bool(engine.download(engine.xp.all(ranks.of(one) == ranks.of(other))))
+
+    for row, own in enumerate(map(tuple, figures.tolist())):
+        if not (sample := next((x for other, x in seen[own] if equal(row, other)), None)):
+            seen[own].append((row, sample := Sample(ranks, row)))
+        yield sample
+
+
+def _select(tiles: Iterator[tuple[int, int, Any]], ranks: Ranks) -> None:
     """Keep each column's greatest values. Once enough are held, few more pass the least of them."""
-    held, bars = dict.fromkeys(columns, 0), dict.fromkeys(columns, -math.inf)
-    for k, _, part in _tiles(columns, subject):
+    held, bars = [0] * ranks.kept.size, [-math.inf] * ranks.kept.size
+    for k, _, part in tiles:
         best = ranks.of(k)
         if held[k] == best.size:
             part = part[part > bars[k]]
@@ -110,16 +149,14 @@ def _select(columns: dict[int, Any], ranks: Ranks, subject: Callable[[int], str]
         best[: held[k]] = pool[-best.size :]
 
 
-def _tiles(
-    columns: dict[int, Any], subject: Callable[[int], str]
-) -> Iterator[tuple[int, int, Any]]:
+def _tiles(columns: Sequence[Any], subject: Callable[[int], str]) -> Iterator[tuple[int, int, Any]]:
     """A column's number, a first row, and a copy of its values from there, known to be finite."""
-    n_rows = max((column.size for column in columns.values()), default=0)
+    n_rows = max(column.size for column in columns)
     step = max(_TILE_CELLS // max(len(columns), _COLUMNS_AT_ONCE), _LEAST_TILE_ROWS)
-    if not all(isinstance(c, np.ndarray) and not c.flags.contiguous for c in columns.values()):
+    if not all(isinstance(c, np.ndarray) and not c.flags.contiguous for c in columns):
         step = max(step, _TILE_CELLS // _COLUMNS_AT_ONCE)
     for start in range(0, n_rows, step):
-        for k, column in columns.items():
+        for k, column in enumerate(columns):
             if (part := column[start : start + step].copy()).size:
                 if not (math.isfinite(part.min()) and math.isfinite(part.max())):
                     with naming(subject(k)), naming("sample"):

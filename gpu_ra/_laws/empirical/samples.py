@@ -5,53 +5,98 @@ sample matters, only the top is kept: the rest is taken to equal the least value
 """
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpu_ra._checks import to_host
+from gpu_ra._engine.contract import Engine
+from gpu_ra._engine.laws import Samples
+from gpu_ra._engine.queries import SAMPLE_ROUNDING, STRIDE, Term, first_sum
+from gpu_ra._engine.selection import on_gpu, reading_engine, select_engine
 from gpu_ra._laws.empirical.atoms import Atoms, digest
 from gpu_ra._laws.law import Law, Negated, Traits
-from gpu_ra._numerics.decimals import snap_distance
-from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._laws.stored import Stored
+from gpu_ra._types import DeviceArray, Floats, Integers, Mask
 
-_STRIDE = 8  # a running sum is kept for one value in this many
 _SIZES_WITH_BREAKS = 8  # samples of more sizes than this share no grid that is worth finding
 
 
 class Ranks:
-    """The greatest ``kept`` values of samples of some ``sizes``, each ascending, end to end."""
+    """The greatest ``kept`` values of samples of some ``sizes``, each ascending, end to end.
 
-    def __init__(self, values: Any, kept: Integers, sizes: Integers) -> None:
+    On a GPU they stay there, and whatever is wanted of each is worked out for all at once.
+    """
+
+    def __init__(self, values: DeviceArray, kept: Integers, sizes: Integers) -> None:
         self.values, self.kept, self.sizes = values, kept, sizes
-        self.starts = np.cumsum(kept) - kept
-        self.sum_starts = np.cumsum(kept // _STRIDE + 1) - (kept // _STRIDE + 1)
-        self._sums: dict[bool, Floats] = {}
+        self.starts, self.on_gpu = np.cumsum(kept) - kept, on_gpu(values)
+        self._sums: dict[Term, DeviceArray] = {}
 
-    def of(self, sample: int) -> Any:
+    def of(self, sample: int) -> DeviceArray:
         return self.values[self.starts[sample] : self.starts[sample] + self.kept[sample]]
 
-    def sums(self, top: bool) -> Floats:
-        """For each sample, the sum of its first 0, ``_STRIDE``, ... values from one end."""
-        if top not in self._sums:
-            sums = np.zeros((self.kept // _STRIDE + 1).sum())
-            for sample, start in enumerate(self.sum_starts):
-                values, count = self.of(sample)[:: -1 if top else 1], self.kept[sample] // _STRIDE
-                parts = values[: count * _STRIDE].reshape(count, _STRIDE) @ np.ones(_STRIDE)
-                sums[start + 1 : start + 1 + count] = np.cumsum(parts, dtype=np.longdouble)
-            self._sums[top] = sums
-        return self._sums[top]
+    def engine(self, n_points: int = 0) -> Engine:
+        if self.on_gpu:
+            return select_engine("cuda", data=self.values)
+        return reading_engine(n_points, may_move=False)
+
+    def is_with(self, engine: Engine) -> bool:
+        return engine is self.engine() if self.on_gpu else engine.name != "cuda"
+
+    @cached_property
+    def batch(self) -> Samples:
+        layout = np.stack([self.starts, self.kept, self.sizes, np.ones_like(self.kept)], axis=1)
+        return Samples(self.values, self.engine().upload(layout))
+
+    def sums(self, term: Term) -> DeviceArray:
+        if (sums := self._sums.get(term)) is None:
+            engine = self.engine(self.values.size // STRIDE)
+            sums = engine.xp.empty(first_sum(self.values.size, self.kept.size), np.float64)
+            engine.running_sums(sums, self.batch, term)
+            if term in (Term.RISING, Term.FALLING):
+                self._sums[term] = sums
+        return sums
+
+    def totals(self, term: Term) -> Floats:
+        firsts = first_sum(self.starts, np.arange(self.kept.size))
+        return self._take(self.sums(term), firsts - (-self.kept // STRIDE))
+
+    @cached_property
+    def outline(self) -> Floats:
+        """Each one's least value that is kept, its middle one and its greatest."""
+        places = np.stack([0 * self.kept, self.kept // 2, self.kept - 1], axis=1)
+        return self._take(self.values, self.starts[:, None] + places)
+
+    @cached_property
+    def are_whole(self) -> Mask:
+        return np.asarray(self.totals(Term.FRACTIONS) == 0)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Each one's, and its error. Little cancels, as the median is near the mean."""
+        (least, middle, _), dropped = self.outline.T, self.sizes - self.kept
+        with np.errstate(all="ignore"):
+            square = (self.totals(Term.SQUARES) + dropped * (least - middle) ** 2) / self.sizes
+            offset = (self.totals(Term.RISING) + dropped * least) / self.sizes - middle
+            doubt = SAMPLE_ROUNDING * (abs(middle) + np.sqrt(square)) * (square > 0)
+            error = 2 * SAMPLE_ROUNDING * square + doubt * (2 * abs(offset) + doubt)
+            variance = np.where(square < np.inf, square - offset**2 * (square > 0), np.inf)
+        return np.stack([variance, np.where(square < np.inf, error, 0)], axis=1)
+
+    def _take(self, values: DeviceArray, places: Integers) -> Floats:
+        engine = self.engine()
+        return np.asarray(
+            engine.download(engine.xp.take(values, engine.upload(places))), np.float64
+        )
 
 
-class _Ranked(Law):
+class _Ranked(Stored):
     """One of the samples, or with a column of ``rows`` a stack of them."""
 
     def __init__(self, ranks: Ranks, rows: Any) -> None:
         self.ranks, self.rows, self.description = ranks, rows, {}
-        self._start, self._kept, self._size = (
-            ranks.starts[rows],
-            ranks.kept[rows],
-            ranks.sizes[rows],
-        )
 
     def kind(self) -> Hashable:
         return self.ranks
@@ -59,53 +104,24 @@ class _Ranked(Law):
     def stack(self, laws: Sequence["_Ranked"]) -> Law:
         return _Ranked(self.ranks, np.array([[law.rows] for law in laws]))
 
-    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
-        p = np.asarray(p, dtype=np.float64)
-        if upper != top:  # at an edge, take the value further from this side's end
-            return self._value(np.floor((p + snap_distance(p)) * self._size), top)
-        return self._value(np.ceil((p - snap_distance(p)) * self._size) - 1, top)
+    def engine(self, n_points: int) -> Engine:
+        return self.ranks.engine(n_points)
 
-    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        (first, small), (last, large) = self._up_to(start, top), self._up_to(stop, top)
-        rounding = 4 * _STRIDE * EPSILON + self._kept * float(np.finfo(np.longdouble).eps)
-        return last - first, np.where(stop > start, rounding * (small + large), 0.0)
+    def batch(self, engine: Engine, top: bool) -> Samples:
+        return self.ranks.batch
 
-    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        x = np.asarray(x, dtype=np.float64)
-        count = np.zeros(np.broadcast_shapes(x.shape, self._size.shape), dtype=np.int64)
-        for bit in reversed(range(int(self._size.max()).bit_length())):
-            further = count + (1 << bit)
-            value = self._value(further - 1, top)
-            within = (value > x if top else value < x) | (inclusive & (value == x))
-            count = np.where(within & (further <= self._size), further, count)
-        return np.asarray(count / self._size)
+    def areas(self, engine: Engine, top: bool) -> DeviceArray:
+        return self.ranks.sums(Term.FALLING if top else Term.RISING).reshape(-1, 1)
 
     def breaks(self, top: bool = False) -> Floats:
-        layouts = np.unique([np.ravel(self._size), np.ravel(self._kept)], axis=1).T
+        layouts = np.unique(
+            [np.ravel(x[self.rows]) for x in (self.ranks.sizes, self.ranks.kept)], axis=1
+        ).T
         edges = [
             (np.arange(1, kept) + (0 if top else size - kept)) / size
             for size, kept in layouts[:_SIZES_WITH_BREAKS]
         ]
         return np.unique(np.concatenate(edges))
-
-    def _value(self, count: Any, top: bool) -> Floats:
-        """The value that has ``count`` others between it and one end."""
-        place = self._kept - 1 - count if top else count - (self._size - self._kept)
-        place = np.clip(place, 0, self._kept - 1).astype(np.int64)
-        return np.asarray(self.ranks.values[self._start + place], dtype=np.float64)
-
-    def _up_to(self, p: Floats, top: bool) -> tuple[Floats, Floats]:
-        """The integral from one end, and a bound on the same for absolute values."""
-        count, dropped = np.floor(p * self._size).astype(np.int64), self._size - self._kept
-        held = np.minimum(count, self._kept) if top else np.maximum(count - dropped, 0)
-        strides, first = held // _STRIDE, 0 if top else dropped
-        total = self.ranks.sums(top)[self.ranks.sum_starts[self.rows] + strides]
-        places = np.add.outer(np.arange(_STRIDE - 1), strides * _STRIDE)
-        total = total + np.where(places < held, self._value(first + places, top), 0.0).sum(axis=0)
-        here = self._value(count, top)
-        total = total + (count - held) * self._value(0, False) + (p * self._size - count) * here
-        # Values of the other sign than the outermost are no larger than the innermost.
-        return total / self._size, abs(total) / self._size + 3 * p * abs(here)
 
 
 class Sample(Atoms):
@@ -117,7 +133,7 @@ class Sample(Atoms):
         self.n_observations, self.known = int(ranks.sizes[row]), Traits()
 
     def describe(self) -> None:
-        """Work out the ``description``, which otherwise waits until it is asked for."""
+        """Work out the ``description``, on the host. It otherwise waits until it is asked for."""
         size, kept = self.n_observations, int(self._ranks.kept[self._row])
         part = {} if kept == size else {"top": kept}
         self.description = {"sample": size, **part, "sha256": digest(*self._distinct())}
@@ -151,7 +167,16 @@ class Sample(Atoms):
         return self._ranked.breaks(top)
 
     def ends(self) -> tuple[float, float]:
-        return self._ranked.ends()
+        least, _, most = (self._sign * self._ranks.outline[self._row]).tolist()[:: self._sign]
+        return least, most
+
+    def variance(self) -> tuple[float, float]:
+        value, error = self._ranks.variances[self._row].tolist()
+        return value, error
+
+    @property
+    def on_gpu(self) -> bool:
+        return self._ranks.on_gpu
 
     def layout(self) -> tuple[Ranks, list[int]]:
         """Where its values are, in the form that an engine takes."""
@@ -162,7 +187,7 @@ class Sample(Atoms):
         return Sample(self._ranks, self._row, -self._sign)
 
     def listed(self) -> tuple[Floats, Floats | None]:
-        values = self._ranks.of(self._row)
+        values = to_host(self._ranks.of(self._row))
         return (
             (values, None)
             if self._sign > 0 and values.size == self.n_observations
@@ -173,15 +198,14 @@ class Sample(Atoms):
         return bool(self._ranks.kept[self._row] <= most)
 
     def is_whole(self) -> bool:
-        values = self._ranks.of(self._row)
-        return bool((np.rint(values) == values).all())
+        return all(x % 1 == 0 for x in self.ends()) and bool(self._ranks.are_whole[self._row])
 
     def tail(self, mass: float, top: bool) -> tuple[Floats, Floats]:
         return Atoms(*self._distinct()).tail(mass, top)
 
     def _distinct(self) -> tuple[Floats, Floats]:
         """The ascending values, and how often each stands."""
-        ranked = self._ranks.of(self._row)
+        ranked = to_host(self._ranks.of(self._row))
         firsts = np.flatnonzero(np.append(True, ranked[1:] != ranked[:-1]))
         counts = np.diff(firsts, append=ranked.size).astype(np.float64)
         counts[0] += self._ranks.sizes[self._row] - ranked.size

@@ -15,7 +15,7 @@ from gpu_ra._engine.laws import CENTRE, ERROR, N_TERMS, POLYNOMIAL_SIZE, SCALE
 from gpu_ra._laws.law import Law, stacked
 from gpu_ra._laws.parametric.families import threads_for
 from gpu_ra._numerics.decimals import snap_distance
-from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._types import EPSILON, Floats, Integers, Mask
 
 _NODES = chebyshev.chebpts1(N_TERMS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, N_TERMS - 1)).T
@@ -41,6 +41,14 @@ class Fitted(NamedTuple):
     most: Floats
     errors: Floats
     polynomials: Floats  #: of the panels whose least and most differ
+
+    def where(self, kept: Mask) -> "Fitted":
+        terms = self.polynomials[kept[self.least != self.most]]
+        return Fitted._make([*(field[kept] for field in self[:-1]), terms])
+
+
+def joined(parts: Sequence[Fitted]) -> Fitted:
+    return Fitted._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def octave_of(p: float) -> int:
@@ -76,14 +84,13 @@ def _refined(
         greatest = np.zeros(groups.max() + 1)
         np.fmax.at(greatest, groups, np.fmax(sizes, np.fmax(abs(found.least), abs(found.most))))
         sizes = greatest[groups]
-        errors, curved = found.errors, found.least != found.most
+        errors = found.errors
         tolerated = (errors <= _TOLERATED * sizes) & np.isfinite(errors)
         again = (errors > _RESOLVED * sizes) & np.isfinite(errors)
         again &= ~tolerated | (errors < _HELPING * before)
         again &= (np.bincount(groups, again)[groups] <= _MAX_HALVES) & (turn < _MAX_ROUNDS - 1)
         errors[~tolerated & ~again] = np.inf
-        kept = [part[~again] for part in found[:-1]]
-        yield Fitted._make([*kept, found.polynomials[~again[curved]]])
+        yield found.where(~again)
         if not again.any():
             return
         middles = np.sqrt(starts[again]) * np.sqrt(stops[again])
