@@ -7,16 +7,11 @@ one comparison says whether a cell lies in the panel at hand.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from gpu_ra._engine.laws import (
-    CENTRE,
     ERROR,
     LOWER,
     MEAN,
-    N_TERMS,
-    RECIPROCALS,
-    SCALE,
     UPPER,
     Cells,
     Panels,
@@ -24,23 +19,25 @@ from gpu_ra._engine.laws import (
     Window,
 )
 from gpu_ra._numerics.allowances import EDGE, EDGE_SHARE
-from gpu_ra.cpu_fallback._jit import compiled, inlined, machine_operation
+from gpu_ra.cpu_fallback._horner import WIDTH, mean_between, value_at, write_eight
+from gpu_ra.cpu_fallback._jit import compiled, inlined
 
 _BLOCK, _STRIDE = 512, 32
 
 
 class Workspace(NamedTuple):
-    """Each cell's number, where it starts and stops, and the same as they are looked up."""
+    """Each cell's number, where it starts and stops, the same as looked up, and its value."""
 
     numbers: Any
     near: Any
     far: Any
     first: Any
     last: Any
+    values: Any
 
 
 def workspace() -> Workspace:
-    return Workspace(*np.empty((5, _BLOCK + 8)))
+    return Workspace(*np.zeros((6, _BLOCK + WIDTH)))
 
 
 @compiled
@@ -52,8 +49,8 @@ def fill_from_panels(
         for start in range(0, out.shape[1] if source[column] >= 0 else 0, _BLOCK):
             values = out[column, start : start + _BLOCK]
             _probabilities(cells, column, start, values.size, window, work)
-            panel = _read_panels(values, panels, source[column], panel, window, work)
-            _set_ends(values, ends[column], window, work)
+            panel = _read_panels(values.size, panels, source[column], panel, window, work)
+            _write_with_ends(values, ends[column], window, work)
 
 
 @compiled
@@ -70,15 +67,21 @@ def fill_from_samples(
         for start in range(0, out.shape[1] if source[column] >= 0 else 0, _BLOCK):
             values = out[column, start : start + _BLOCK]
             _probabilities(cells, column, start, values.size, window, work)
-            _read_sample(values, samples.values, samples.layout[source[column]], window, work)
-            _set_ends(values, ends[column], window, work)
+            _read_sample(
+                work.values[: values.size],
+                samples.values,
+                samples.layout[source[column]],
+                window,
+                work,
+            )
+            _write_with_ends(values, ends[column], window, work)
 
 
 @compiled
 def _probabilities(
     cells: Cells, column: int, start: int, size: int, window: Window, work: Workspace
 ) -> None:
-    numbers, near, far, first, last = work
+    numbers, near, far, first, last, _ = work
     (run, place), done = divmod(start, cells.length), 0
     while done < size:
         gap_at = cells.gap_at if place < cells.gap_at else cells.length
@@ -120,24 +123,23 @@ def _snapped(p: float, onward: bool, top: bool) -> float:
 
 @compiled
 def _read_panels(
-    values: Any, panels: Panels, law: int, panel: int, window: Window, work: Workspace
+    size: int, panels: Panels, law: int, panel: int, window: Window, work: Workspace
 ) -> int:
     """``panel`` is where to start looking. The last that was read is returned."""
     start, edges = 0, panels.edges
-    while start < values.size:
+    while start < size:
         top = work.last[start] < 0
         low, high = panels.halves[2 * law + top], panels.halves[2 * law + top + 1]
         sign = -1.0 if top else 1.0
         panel = locate(edges, low, high, panel, abs(work.first[start]))
         least = max(edges[panel], 0.0) if panel > low else 0.0
         most = edges[panel + 1] if panel + 1 < high else np.inf
-        count = _count_within(work.first[start : values.size], work.last[start:], sign, least, most)
+        count = _count_within(work.first[start:size], work.last[start:], sign, least, most)
         if count:
-            own, near, far = values[start : start + count], work.near[start:], work.far[start:]
-            _evaluate(own, panels, panel, near, far, window.kind)
+            _evaluate(panels, panel, start, count, window.kind, work)
         else:
             last = locate(edges, low, high, panel, abs(work.last[start]))
-            _read_across(values[start : start + 1], panels, panel, last, start, top, window, work)
+            work.values[start] = _read_across(panels, panel, last, start, top, window, work)
         start += max(count, 1)
     return panel
 
@@ -168,30 +170,27 @@ def _is_within(first: float, last: float, sign: float, least: float, most: float
 
 @compiled
 def _read_across(
-    value: Any,
-    panels: Panels,
-    first: int,
-    last: int,
-    cell: int,
-    top: bool,
-    window: Window,
-    work: Workspace,
-) -> None:
+    panels: Panels, first: int, last: int, cell: int, top: bool, window: Window, work: Workspace
+) -> Any:
     """One cell that spans several panels."""
-    near, far = work.near[cell:], work.far[cell:]
     if window.steps_up and last == first + 1:
-        value[0] = panels.most[first if top else last]
-    elif window.kind != MEAN:  # with ``steps_up`` all panels are constant
-        value[0] = panels.least[first if (window.kind == LOWER) != top else last]
-    else:
-        start, stop, area = near[0], far[0], 0.0
-        for panel in range(first, last + 1):
-            far[0] = panels.edges[panel + 1] if panel < last else stop
-            value[0] = panels.least[panel]
-            if panels.fits[panel] >= 0:
-                _evaluate(value, panels, panel, near, far, window.kind)
-            area, near[0] = area + (far[0] - near[0]) * value[0], far[0]
-        value[0] = area / (stop - start)
+        return panels.most[first if top else last]
+    if window.kind != MEAN:  # with ``steps_up`` all panels are constant
+        return panels.least[first if (window.kind == LOWER) != top else last]
+    near, area = work.near[cell], 0.0
+    for panel in range(first, last + 1):
+        far = panels.edges[panel + 1] if panel < last else work.far[cell]
+        area, near = area + (far - near) * panel_value(panels, panel, near, far, True), far
+    return area / (work.far[cell] - work.near[cell])
+
+
+@inlined
+def panel_value(panels: Panels, panel: int, near: float, far: float, mean: bool) -> Any:
+    if panels.fits[panel] < 0:
+        return panels.least[panel]
+    polynomial = panels.polynomials[panels.fits[panel]]
+    value = mean_between(polynomial, near, far) if mean else value_at(polynomial, near)
+    return min(max(value, panels.least[panel]), panels.most[panel])
 
 
 @inlined
@@ -209,62 +208,22 @@ def locate(edges: Any, first: int, stop: int, guess: int, p: float) -> int:
     return low
 
 
-@compiled
-def _evaluate(values: Any, panels: Panels, panel: int, near: Any, far: Any, kind: int) -> None:
+@inlined
+def _evaluate(
+    panels: Panels, panel: int, start: int, count: int, kind: int, work: Workspace
+) -> None:
+    """Up to seven later values are spoilt, and have yet to be written."""
     least, most = panels.least[panel], panels.most[panel]
     if panels.fits[panel] < 0:
-        values[:] = least
+        work.values[start : start + count] = least
         return
     polynomial = panels.polynomials[panels.fits[panel]]
-    centre, scale, terms = (
-        polynomial[CENTRE],
-        polynomial[SCALE],
-        to_fixed_tuple(polynomial, N_TERMS),
-    )
-    if kind == MEAN:
-        for k in range(values.size):
-            x, y = (near[k] - centre) * scale, (far[k] - centre) * scale
-            values[k] = min(max(polynomial_mean(terms, x, y), least), most)
-    else:
-        shift = polynomial[ERROR] * (1.0 if kind == UPPER else -1.0 if kind == LOWER else 0.0)
-        for k in range(values.size):
-            values[k] = min(
-                max(polynomial_value(terms, (near[k] - centre) * scale) + shift, least), most
-            )
-
-
-@machine_operation
-def polynomial_value(typing: Any, terms: Any, x: Any) -> Any:
-    """Horner's rule, written out, since a loop within a loop is not vectorised."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        terms, x = arguments
-        square, sums = builder.fmul(x, x), []
-        for parity in (0, 1):
-            *lower, value = (builder.extract_value(terms, k) for k in range(parity, N_TERMS, 2))
-            for term in reversed(lower):
-                value = builder.fadd(builder.fmul(value, square), term)
-            sums.append(value)
-        return builder.fadd(builder.fmul(sums[1], x), sums[0])
-
-    return x(terms, x), generate
-
-
-@machine_operation
-def polynomial_mean(typing: Any, terms: Any, x: Any, y: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        terms, x, y = arguments
-        *lower, value = (
-            builder.fmul(builder.extract_value(terms, power), x.type(reciprocal))
-            for power, reciprocal in enumerate(RECIPROCALS)
-        )
-        partial = value
-        for term in reversed(lower):
-            partial = builder.fadd(builder.fmul(partial, x), term)
-            value = builder.fadd(builder.fmul(value, y), partial)
-        return value
-
-    return x(terms, x, y), generate
+    shift = polynomial[ERROR] * (1.0 if kind == UPPER else -1.0 if kind == LOWER else 0.0)
+    for first in range(start, start + count, WIDTH):
+        if kind == MEAN:
+            write_eight(polynomial, work.values, work.near, work.far, first, (shift, least, most))
+        else:
+            write_eight(polynomial, work.values, work.near, None, first, (shift, least, most))
 
 
 @compiled
@@ -284,8 +243,8 @@ def _read_sample(values: Any, held: Any, layout: Any, window: Window, work: Work
 
 
 @inlined
-def _set_ends(values: Any, ends: Any, window: Window, work: Workspace) -> None:
+def _write_with_ends(values: Any, ends: Any, window: Window, work: Workspace) -> None:
     first, last, numbers = ends[0], ends[1], work.numbers
     for k in range(values.size):
-        value = first if numbers[k] == 0 else values[k]
+        value = first if numbers[k] == 0 else work.values[k]
         values[k] = last if numbers[k] == window.n_cells - 1 else value

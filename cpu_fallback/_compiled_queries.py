@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from gpu_ra._engine.laws import CENTRE, N_TERMS, SCALE, Panels, Samples
+from gpu_ra._engine.laws import CENTRE, SCALE, Panels, Samples
 from gpu_ra._engine.queries import (
     INTEGRAL,
     JUST_UNDER,
@@ -20,7 +19,8 @@ from gpu_ra._engine.queries import (
     first_sum,
 )
 from gpu_ra._numerics.allowances import EDGE, EDGE_SHARE
-from gpu_ra.cpu_fallback._compiled_laws import locate, polynomial_mean, polynomial_value
+from gpu_ra.cpu_fallback._compiled_laws import locate, panel_value
+from gpu_ra.cpu_fallback._horner import value_at
 from gpu_ra.cpu_fallback._jit import compiled, inlined
 
 _first_sum = inlined(first_sum)
@@ -37,10 +37,10 @@ def read_panels(values: Any, errors: Any, panels: Panels, query: Query) -> None:
                 if p > query.split:
                     p, top, onward = 1 - p, not top, not onward
                 panel = _panel_at(panels, 2 * law + top, panel, _snapped(p, onward))
-                values[line, k] = _panel_value(panels, panel, p, p, False)
+                values[line, k] = panel_value(panels, panel, p, p, False)
             elif query.kind == INTEGRAL:
                 panel = _panel_at(panels, 2 * law + top, panel, _limited(p, p * JUST_UNDER))
-                mean = _panel_value(panels, panel, panels.edges[panel], p, True)
+                mean = panel_value(panels, panel, panels.edges[panel], p, True)
                 values[line, k] = query.areas[panel, 0] + (p - panels.edges[panel]) * mean
                 errors[line, k] = query.areas[panel, 1] + PANEL_ROUNDING * (p * abs(mean))
             else:
@@ -124,17 +124,6 @@ def _panel_at(panels: Panels, half: Any, guess: int, p: float) -> int:
 
 
 @inlined
-def _panel_value(panels: Panels, panel: int, near: float, far: float, mean: bool) -> Any:
-    if panels.fits[panel] < 0:
-        return panels.least[panel]
-    polynomial = panels.polynomials[panels.fits[panel]]
-    terms, x = to_fixed_tuple(polynomial, N_TERMS), (near - polynomial[CENTRE]) * polynomial[SCALE]
-    y = (far - polynomial[CENTRE]) * polynomial[SCALE]
-    value = polynomial_mean(terms, x, y) if mean else polynomial_value(terms, x)
-    return min(max(value, panels.least[panel]), panels.most[panel])
-
-
-@inlined
 def _panel_exceedance(
     panels: Panels, law: Any, x: float, top: bool, inclusive: bool, split: float
 ) -> Any:
@@ -168,16 +157,11 @@ def _reach(panels: Panels, panel: int, x: float, top: bool, inclusive: bool) -> 
     if panels.fits[panel] < 0 or not _is_within(outer, x, top, inclusive):
         return start
     polynomial = panels.polynomials[panels.fits[panel]]
-    terms, centre, scale = (
-        to_fixed_tuple(polynomial, N_TERMS),
-        polynomial[CENTRE],
-        polynomial[SCALE],
-    )
-    stop = centre + 1 / scale
+    stop = polynomial[CENTRE] + 1 / polynomial[SCALE]
     before, p, missed, misses = start, stop, outer - x, inner - x
     for step in range(SECANT_STEPS):
         if step:
-            missed, misses = misses, polynomial_value(terms, (p - centre) * scale) - x
+            missed, misses = misses, value_at(polynomial, p) - x
         moved = p - misses * ((p - before) / (misses - missed)) if misses != missed else p
         before, p = p, np.fmin(np.fmax(moved, start), stop)
     return p

@@ -109,7 +109,10 @@ class GridValues:
         out = engine.xp.empty((*cells.starts.shape, cells.length), np.float64)
         limits = grid.below, grid.mass, grid.above, self.n_cells, grid.split(self.n_cells)
         window = Window._make([*map(float, limits), _KINDS[grid.kind], False])
-        ends, starts = engine.upload(self.ends[laws]), engine.upload(cells.starts)
+        ends, starts = (
+            engine.upload(self.ends[laws]),
+            engine.upload(cells.starts.astype(np.int64, copy=False)),
+        )
 
         def fill(batch: Any, source: Integers, steps_up: bool = False) -> None:
             if (source >= 0).any():

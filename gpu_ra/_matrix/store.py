@@ -73,8 +73,12 @@ class Store:
     def blocks(self) -> Iterator[tuple[range, DeviceArray]]:
         """This process's columns and their orders, a few at a time, to be read."""
         self._prepare()
+        return self._blocks(self.columns_at_once(), changing=False)
+
+    def columns_at_once(self) -> int:
+        """Of values that are made, used once and dropped."""
         size = min(_WORK_BYTES[self.engine.name], (self.limit or 2**62) // 8)
-        return self._blocks(max(size // (8 * self.n_rows), 1), changing=False)
+        return max(size // (8 * self.n_rows), 1)
 
     def begin(self, operation: Operation, sums: DeviceArray, changing: bool = True) -> None:
         """This process's part in a pass over the columns. ``Ring.close`` completes the pass."""

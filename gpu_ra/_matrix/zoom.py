@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.laws import Cells
+from gpu_ra._laws.empirical.samples import Ranks
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid, GridValues, have_few_steps
 from gpu_ra._matrix.run import Run
@@ -34,7 +35,7 @@ class Level:
     means: GridValues
     cells: Cells
     kept: Mask
-    parent: Any = None  #: the coarser level's store, and the rows of it that were cut
+    parent: Any = None  #: the coarser level, and the rows of it that were cut
 
     @classmethod
     def whole(cls, store: Store, portfolio: Portfolio, steps_up: bool) -> "Level":
@@ -81,26 +82,43 @@ class Level:
 
     @cached_property
     def squares(self) -> Floats:
-        """Each row's sum of its means' squared distances from their laws' own."""
-        engine, portfolio = self.store.engine, self.means.portfolio
-        centres = portfolio.mean().value[portfolio.source, :, None]
+        """The sum of all its means' squared distances from their laws' own, and its error."""
+        store = self.store
+        _, risks, counts = np.unique(store.source, return_index=True, return_counts=True)
+        tables = store.held_tables()
+        return self._squares(lambda k: tables.load(store.engine, store.source[k]), risks, counts)
 
-        def squared(means: DeviceArray, columns: slice) -> DeviceArray:
-            engine.xp.subtract(means, engine.upload(centres[columns]), out=means)
-            return engine.xp.square(means, out=means)
+    @cached_property
+    def replaced_squares(self) -> Floats:
+        """The same for the coarser level's rows that it stands for."""
+        engine, source = self.store.engine, self.means.portfolio.source
 
-        return self.totals(self.means, squared)
+        def means(risks: Integers) -> DeviceArray:
+            cells = Cells(self.cells.starts[risks] // _PARTS, 1)
+            return self.parent[0].means.at(engine, source[risks], cells)
 
-    def totals(
-        self, values: GridValues, change: Callable[[DeviceArray, slice], DeviceArray] | None = None
+        return self._squares(means, np.arange(source.size), np.ones(source.size))
+
+    def _squares(
+        self, load: Callable[[Integers], DeviceArray], risks: Integers, counts: Any
     ) -> Floats:
+        portfolio, ring, found = self.means.portfolio, self.store.ring, [np.empty((0, 2))]
+        centres, own = portfolio.mean().value[portfolio.source, 0], ring.share(risks.size)
+        step = self.store.columns_at_once()
+        for start in own[::step]:
+            values = load(some := risks[start : min(start + step, own.stop)])
+            sizes = np.full(some.size, values.size // some.size)
+            found.append(Ranks(values.reshape(-1), sizes, sizes).squares(centres[some]))
+        each = np.concatenate([part for parts in ring.gather(found) for part in parts])
+        return np.asarray((counts[:, None] * each).sum(axis=0))
+
+    def totals(self, values: GridValues) -> Floats:
         """The row sums, if the cells had other values."""
 
         def of(columns: range) -> DeviceArray:
             own = slice(columns.start, columns.stop)
             cells = self.cells._replace(starts=self.cells.starts[own])
-            found = values.at(self.store.engine, values.portfolio.source[own], cells)
-            return change(found, own) if change else found
+            return values.at(self.store.engine, values.portfolio.source[own], cells)
 
         return self.store.add_other(of)
 
@@ -116,11 +134,12 @@ class Level:
     def cells_in(self, rows: Mask) -> Integers:
         """For each column, the ascending cells that some rows hold."""
         xp, marks = self.store.engine.xp, self.store.engine.upload(rows)
-        places = self._by_column(lambda order: xp.flatnonzero(xp.take(marks, order)))
-        runs, within = np.divmod(
-            places.reshape(self.store.n_columns, -1) % rows.size, self.cells.length
-        )
-        return np.asarray(np.take_along_axis(self.cells.starts, runs, axis=1) + within)
+        cells = self._by_column(lambda order: xp.flatnonzero(xp.take(marks, order)))
+        cells = cells.reshape(self.store.n_columns, -1) % rows.size
+        runs = cells // self.cells.length
+        cells -= runs * self.cells.length
+        cells += np.take_along_axis(self.cells.starts, runs, axis=1)
+        return cells
 
     def _by_column(self, read: Callable[[DeviceArray], DeviceArray]) -> Integers:
         store = self.store
@@ -171,9 +190,10 @@ def zoom(run: Run, level: Level) -> Level:
     chosen = np.zeros(roughness.size, dtype=bool)
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     means = GridValues(portfolio, level.means.grid, level.n_cells * _PARTS, level.means.rounded)
-    cells = Cells(level.cells_in(chosen) * _PARTS, _PARTS)
+    short = np.int32 if means.n_cells < 2**31 else np.int64
+    cells = Cells((level.cells_in(chosen) * _PARTS).astype(short, copy=False), _PARTS)
     source = np.arange(portfolio.n_risks, dtype=np.int32)
     store = run.store(_Finer(engine, means, cells), source, engine)
     level.kept = level.kept & ~chosen
-    parent = level.store, np.flatnonzero(chosen)
+    parent = level, np.flatnonzero(chosen)
     return Level(store, means, cells, np.ones(store.n_rows, dtype=bool), parent)

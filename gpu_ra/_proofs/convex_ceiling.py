@@ -4,6 +4,7 @@ Cell means lie below the laws in convex order, so their row sums alone prove not
 become a true coupling when each risk ranges over its cell, and that coupling is what is bounded.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ def cells_evidence(levels: Sequence[Level]) -> dict[str, Any]:
     """Each level's orders, and the rows of an earlier level that it stands for."""
     whole, stores = levels[0].means, [level.store for level in levels]
     finer = [
-        {"orders": x.store, "parent": stores.index(x.parent[0]), "rows": x.parent[1]}
+        {"orders": x.store, "parent": stores.index(x.parent[0].store), "rows": x.parent[1]}
         for x in levels[1:]
     ]
     rounded = np.asarray(whole.rounded)[whole.portfolio.source]
@@ -45,10 +46,13 @@ def variance_ceiling(levels: Sequence[Level]) -> float:
     centre = float(portfolio.total(portfolio.mean().value)[0])
     for level in levels:
         distances = abs(level.sums[level.kept] - centre) + mean_error(level.means)
-        own = (np.sqrt(level.squares[level.kept]) - level.means.error).clip(min=0)
         between += float(np.square(distances).sum()) / level.n_cells
-        on_grid += float(np.square(own).sum()) / level.n_cells
-    on_grid *= 1 - allowances.of_additions(portfolio.n_risks)
+        finer = (x for x in levels[1:] if x.parent[0].store is level.store)
+        replaced = sum(x.replaced_squares.sum() for x in finer)
+        total = level.squares[0] * (1 - allowances.of_additions(2 * portfolio.n_risks))
+        kept = math.sqrt(max(total - level.squares[1] - replaced, 0))
+        on_grid += max(kept - math.sqrt(distances.size) * level.means.error, 0) ** 2 / level.n_cells
+    on_grid *= 1 - allowances.of_shares(len(levels))
     return between + max(float(portfolio.counts @ portfolio.variances) - on_grid, 0.0)
 
 

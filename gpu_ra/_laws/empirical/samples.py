@@ -75,15 +75,24 @@ class Ranks:
 
     @cached_property
     def variances(self) -> Floats:
-        """Each one's, and its error. Little cancels, as the median is near the mean."""
+        """Each one's, and its error."""
+        return np.asarray(self.squares() / self.sizes[:, None])
+
+    def squares(self, centres: Floats | None = None) -> Floats:
+        """Each one's sum of squared distances from a centre, or from its mean; and its error."""
         (least, middle, _), dropped = self.outline.T, self.sizes - self.kept
         with np.errstate(all="ignore"):
             square = (self.totals(Term.SQUARES) + dropped * (least - middle) ** 2) / self.sizes
+            # The mean's distance from the median, which is at most a standard deviation.
             offset = (self.totals(Term.RISING) + dropped * least) / self.sizes - middle
-            doubt = SAMPLE_ROUNDING * (abs(middle) + np.sqrt(square)) * (square > 0)
-            error = 2 * SAMPLE_ROUNDING * square + doubt * (2 * abs(offset) + doubt)
-            variance = np.where(square < np.inf, square - offset**2 * (square > 0), np.inf)
-        return np.stack([variance, np.where(square < np.inf, error, 0)], axis=1)
+            offset, doubt = np.array(
+                [offset, SAMPLE_ROUNDING * (abs(middle) + np.sqrt(square))]
+            ) * (square > 0)
+            shift = offset if centres is None else centres - middle
+            found = square + shift * (shift - 2 * offset)
+            error = 2 * SAMPLE_ROUNDING * (square + shift**2) + doubt * (2 * abs(shift) + doubt)
+        both = np.where(square < np.inf, [found, error], [[np.inf], [0]])
+        return np.asarray((both * self.sizes).T)
 
     def _take(self, values: DeviceArray, places: Integers) -> Floats:
         engine = self.engine()

@@ -69,6 +69,9 @@ class ConvexMeasure(Measure):
         """The measure of a typical spread of sums, beside which a value may count as 0."""
         return abs(self.of(Atoms(Comonotonic(portfolio).quantile([0.05, 0.5, 0.95])))[0])
 
+    def prepare(self, level: Level) -> None:
+        """Take what the ceiling needs of a level's values, before its descent lets go of them."""
+
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         """An upper bound on the measure of the coupling that matrices of cell means stand for."""
         return Rows(levels, self.steps_up).expectation(self.function(portfolio))

@@ -38,6 +38,9 @@ class Variance(ConvexMeasure):
         finite = np.isfinite(means)
         return self.of(Atoms(means[finite], np.tile(np.diff(edges), 2)[finite]))[0]
 
+    def prepare(self, level: Level) -> None:
+        _ = level.squares
+
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         if ordered:  # cells of ordered risks cannot be left independent
             return super().ceiling(portfolio, levels, ordered)

@@ -318,6 +318,7 @@ class ConvexSearch(Search):
         """Add a level in place of some of the ``coarse`` one's rows, and offer them all."""
         self.show("zooming")
         levels.append(fine := zoom(self.run, coarse))
+        self._measure.prepare(fine)
         name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
         slight = _SLIGHT * max(self.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
         if self._measure.steps_up:
