@@ -100,7 +100,7 @@ def test_ctrl_c_prints_the_bracket_so_far(monkeypatch, capsys):
 
 
 def test_sigterm_hurries_the_work_before_the_first_sweep(monkeypatch, tmp_path):
-    built, build = [], compound._range
+    built, build = [], compound.over_range
 
     def terminating(*arguments):
         built.append(signal.raise_signal(signal.SIGTERM))
@@ -110,7 +110,7 @@ def test_sigterm_hurries_the_work_before_the_first_sweep(monkeypatch, tmp_path):
     options = {"rtol": 0.01, "checkpoint": tmp_path / "run.ra"}
     ra.set_num_threads(1)
     with monkeypatch.context() as patch:
-        patch.setattr(compound, "_range", terminating)
+        patch.setattr(compound, "over_range", terminating)
         with pytest.raises(SystemExit, match="143"):
             ra.worst_var(cells, 0.99, **options)
     assert (len(built), _clock.halt_reason()) == (1, "")

@@ -153,11 +153,15 @@ class Law(ABC):
         start, stop = np.asarray(start, np.float64), np.asarray(stop, np.float64)
         with np.errstate(all="ignore"):
             value, error = self.half_integral(np.minimum(start, 0.5), np.minimum(stop, 0.5), top)
-            if (stop > 0.5).any():
-                far = self.half_integral(
-                    np.clip(1 - stop, 0, 0.5), np.minimum(1 - start, 0.5), not top
+            if (past := stop > 0.5).any():
+                # Of a single law's many intervals, often few pass the median.
+                own = past if value.shape == start.shape == stop.shape == (past.size,) else ...
+                first, last = np.clip(1 - stop[own], 0, 0.5), np.minimum(1 - start[own], 0.5)
+                both = np.array(np.broadcast_arrays(value, error))
+                both[:, own] += np.array(
+                    np.broadcast_arrays(*self.half_integral(first, last, not top))
                 )
-                value, error = value + far[0], error + far[1]
+                value, error = both
         return value, error
 
     def mean(self, start: Any = 0.0, stop: Any = 1.0, top: bool = False) -> Estimate:
@@ -238,7 +242,10 @@ class Negated(Law):
     def __init__(self, law: Law) -> None:
         self._law = law
         self.smooth = law.smooth
-        self.description = {"negated": law.description}
+
+    @cached_property
+    def description(self) -> dict[str, Any]:  # type: ignore[override]
+        return {"negated": self._law.description}
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return -self._law.quantile(p, not top, not upper)

@@ -2,7 +2,7 @@
 
 import copy
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from hashlib import sha256
@@ -146,7 +146,7 @@ class Portfolio:
         """
         if not self.enclosed:
             return self
-        error = min(max(0.11 * rtol, 2e-5), 3e-3)
+        error = min(max(0.085 * rtol, 2e-5), 3e-3)
         sizes, costs = np.array([law.size_and_cost(deepest, shallowest) for law in self.laws]).T
         with np.errstate(all="ignore"):
             sizes = sizes * self.counts
@@ -294,9 +294,10 @@ class Portfolio:
 
     @cached_property
     def _stacks(self) -> list[tuple[Any, Law]]:
-        groups = defaultdict(list)
+        groups, copies = defaultdict(list), Counter[int]()
         for k, law in enumerate(self.laws):
-            groups[law.kind()].append(k)
+            copies[id(law)] += 1  # a law that is a kind of its own cannot be stacked with itself
+            groups[law.kind(), copies[id(law)]].append(k)
         return [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in groups.values()]
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:

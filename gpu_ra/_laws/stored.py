@@ -20,6 +20,7 @@ class Stored(Law):
 
     rows: Any
     split = WHOLE
+    from_zero = True  #: whether the areas are counted from the end of the law
 
     def engine(self, n_points: int) -> Engine:
         return reading_engine(n_points)
@@ -38,7 +39,8 @@ class Stored(Law):
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         last = self._read(INTEGRAL, stop, top)
-        first = self._read(INTEGRAL, start, top) * (start > 0) if start.any() else (0.0, 0.0)
+        counted = (start > 0) | (not self.from_zero)
+        first = self._read(INTEGRAL, start, top) * counted if counted.any() else np.zeros(2)
         return (last[0] - first[0]) * (stop > start), (last[1] + first[1]) * (stop > start)
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
@@ -47,6 +49,8 @@ class Stored(Law):
 
     def _read(self, kind: int, points: Any, top: bool, onward: bool = False) -> Floats:
         points = np.asarray(points, np.float64)
+        if np.ndim(self.rows) and points.ndim > 2:
+            return np.stack([self._read(kind, own, top, onward) for own in points], axis=1)
         if np.ndim(self.rows) and (points.ndim < 2 or len(points) == 1):
             points = points.reshape(1, -1).repeat(len(self.rows), axis=0)
         engine, n_results = self.engine(points.size), 1 + (kind == INTEGRAL)
@@ -62,10 +66,11 @@ class Stored(Law):
 
 
 class Tables(Stored):
-    """Laws that each list their own panels, from either end to the other."""
+    """Laws that list their own panels: from one end to the other, or from both to a ``split``."""
 
     def __init__(self, laws: Any) -> None:
-        self._laws, self.rows, self.description = laws, np.arange(len(laws))[:, None], {}
+        self._laws, self.description = laws, {}
+        self.rows = np.arange(len(laws))[:, None] if len(laws) > 1 else 0
         self._made: dict[tuple[bool, bool, Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,21 +81,21 @@ class Tables(Stored):
 
     @abstractmethod
     def panels(self, top: bool) -> tuple[Integers, list[Any]]:
-        """How many each law has, and every field of ``Panels`` but its halves."""
+        """How many each half has, and every field of ``Panels`` but its halves."""
 
     @abstractmethod
     def running_areas(self, top: bool) -> Floats:
         """(panels, 2): the area before each, and its error."""
 
     def batch(self, engine: Engine, top: bool) -> Panels:
-        if (key := (top, False, engine.xp)) not in self._made:
+        if (key := (top or self.split < WHOLE, False, engine.xp)) not in self._made:
             counts, fields = self.panels(top)
-            halves = np.append(0, np.cumsum(np.outer(counts, [not top, top])))
+            halves = np.append(0, np.cumsum(counts))
             self._made[key] = Panels(*map(engine.upload, (halves, *fields)))
         panels: Panels = self._made[key]
         return panels
 
     def areas(self, engine: Engine, top: bool) -> DeviceArray:
-        if (key := (top, True, engine.xp)) not in self._made:
+        if (key := (top or self.split < WHOLE, True, engine.xp)) not in self._made:
             self._made[key] = engine.upload(self.running_areas(top))
         return self._made[key]

@@ -1,6 +1,6 @@
 """A law that is only known to lie between two others, as a discretised one is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,13 @@ class Enclosed(Law):
 
     def __init__(self, low: Law, high: Law, description: dict[str, Any]) -> None:
         self.low, self.high, self.description = low, high, description
+
+    def kind(self) -> Hashable:
+        return Enclosed, self.low.kind(), self.high.kind()
+
+    def stack(self, laws: Sequence["Enclosed"]) -> Law:
+        lows, highs = zip(*map(sides, laws), strict=True)
+        return Enclosed(self.low.stack(lows), self.high.stack(highs), {})
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return (self.low if upper else self.high).quantile(p, top, upper)
@@ -41,7 +48,7 @@ class Enclosed(Law):
         return self.high.horizon(top)
 
     def least_depth(self, top: bool) -> Any:
-        return max(law.least_depth(top) for law in sides(self))
+        return np.maximum(*(law.least_depth(top) for law in sides(self)))
 
     def negated(self) -> Law:
         return Enclosed(self.high.negated(), self.low.negated(), {"negated": self.description})

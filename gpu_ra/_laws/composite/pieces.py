@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.composite.segments import Segments
 from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
@@ -27,7 +27,8 @@ class Piecewise(Law):
 
     def kind(self) -> Hashable:
         laws = [law for law, _ in self._pieces]
-        unbroken = all(law.smooth or (isinstance(law, Atoms) and law.is_few(1)) for law in laws)
+        # A stack cannot meet each of its laws' own edges, and those of segments need not be met.
+        unbroken = all(x.smooth or isinstance(x, Segments) or not x.breaks(True).size for x in laws)
         return (Piecewise, *(law.kind() for law in laws)) if unbroken else self
 
     def stack(self, laws: Sequence["Piecewise"]) -> Law:

@@ -158,7 +158,7 @@ class _Stack(Tables):
     def panels(self, top: bool) -> tuple[Integers, list[Any]]:
         values, edges = self._joined(top, lambda weights, x: [x, _running(weights)[0][:, :-1]])
         constant = np.full(values.size, -1, np.int32), np.zeros((1, POLYNOMIAL_SIZE))
-        return self._sizes, [edges, values, values, *constant]
+        return np.outer(self._sizes, [not top, top]), [edges, values, values, *constant]
 
     def running_areas(self, top: bool) -> Floats:
         def of(weights: Floats, values: Floats) -> list[Floats]:
@@ -190,7 +190,7 @@ def halves(laws: Sequence[Atoms], top: bool) -> tuple[Integers, Floats, Floats]:
     """From one end to well past the median: each atom's law, its edge and its value."""
     sizes, (edges, values, *_) = _Stack(laws).panels(top)
     near = edges <= 0.75
-    return np.repeat(np.arange(len(laws)), sizes)[near], edges[near], values[near]
+    return np.repeat(np.arange(len(laws)), sizes[:, int(top)])[near], edges[near], values[near]
 
 
 def _rounding(n_atoms: int) -> float:

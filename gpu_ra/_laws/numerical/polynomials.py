@@ -58,7 +58,7 @@ def octave_of(p: float) -> int:
 def fitted(laws: Sequence[Law], top: bool, octaves: range) -> list[Fitted]:
     """For laws of one kind."""
     edges = np.minimum(2.0 ** -np.arange(octaves.start, octaves.stop + 1.0), 0.75)
-    step = max(_PANELS_AT_ONCE // edges.size, 1)
+    step = max(_PANELS_AT_ONCE // (edges.size + np.size(laws[0].kinks(top)) // 4), 1)
 
     def some_from(first: int) -> list[Fitted]:
         stack = stacked(some := laws[first : first + step])

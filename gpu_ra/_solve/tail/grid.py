@@ -32,7 +32,7 @@ _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
 _POLISH_RESTARTS = 8
 _UNFOLDED_CELLS = 2**26  # once folding has trapped the search, it only keeps a matrix this small
 _QUICKLY_PACKED = 60  # atoms, whose programme is solved sooner than any other remedy is tried
-_TILED_CELLS = 2**28  # a larger fixed grid is left in tiles, if its cells explain what it lacks
+_TILED_CELLS = 2**28  # a larger grid is left in tiles, if its cells explain what it lacks
 _MANY_RISKS = 12  # among fewer, none is small
 _DECIDING = 2000  # the lumps' bound is known to twice this part of the range that it searches
 _MAX_BISECTIONS = 60  # enough for every digit
@@ -239,9 +239,8 @@ class TailSearch(Search):
         """The width that comes from laws that are only known to lie between two others."""
         if not self.portfolio.enclosed:
             return 0.0
-        middles = self.outer.depths + self.outer.width * np.array([0.05, 0.25, 0.5, 0.85])
-        high, low = (self.portfolio.quantile(middles, True, upper) for upper in (False, True))
-        return float(self.portfolio.total(high - low).mean())
+        means = self.portfolio.mean(self.outer.depths, self.outer.depths + self.outer.width, True)
+        return float(np.nan_to_num(self.portfolio.total(means.high - means.low)[0]))
 
     def _predictable(self) -> bool:
         wide = self.outer.width > _WIDE_WINDOW * self.tail.mass and math.isfinite(self.upper)
@@ -262,8 +261,9 @@ class TailSearch(Search):
         settings, n_rows = self.run.settings, self._rows
         cells = self._folded(n_rows)[0] * self.portfolio.n_risks
         enough = -math.inf if settings.n_rows else 0.999 * self.target()
-        if settings.n_rows and cells > _TILED_CELLS:
-            enough = self.agreed(np.fmax(enough, _ROW_MARGIN * self.grid_error()))
+        if cells > _TILED_CELLS:
+            margin = _ROW_MARGIN if settings.n_rows else 2.0  # a finer grid in tiles may follow
+            enough = self.agreed(np.fmax(enough, margin * self.grid_error() + self._discretised()))
         return Goal(
             "min" if self._sign > 0 else "max",
             score=tail_score(self.tail.share, top=self._sign < 0) if self.tail.width else None,
