@@ -14,6 +14,7 @@ from scipy.stats._distr_params import distcont, distdiscrete
 
 import gpu_ra as ra
 from gpu_ra._laws.marginal import as_law
+from gpu_ra._laws.portfolio import Portfolio
 from tests.truth import Couplings, holds, levels
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
@@ -263,3 +264,71 @@ def test_cells_of_very_unequal_tails_meet_the_default_tolerance():
     bound = ra.worst_var(cells, 0.999)
     assert bound.converged
     assert bound.lower > stats.lomax(0.8).isf(0.001 / 100)
+
+
+SAMPLE = np.round(np.random.default_rng(0).lognormal(size=40), 1)
+OVERLAPPING = {
+    "no formulas": [stats.t(4), stats.fisk(3, scale=5)],
+    "a sample in a tail": [SAMPLE, stats.genpareto(0.3, scale=4)],
+    "a gap beside atoms": [[0.5, 3], stats.uniform(0, 1), stats.pareto(3, scale=4)],
+    "a count and a layer": [stats.poisson(3), ra.layer(stats.lomax(2, scale=5), 1, 6.5)],
+    "many": [*(stats.norm(k, 1 + k) for k in range(9)), [1, 2, 2]],
+}
+
+
+def distribution(part):
+    if isinstance(part, list | np.ndarray):
+        return lambda x: (np.asarray(part) <= np.asarray(x)[..., None]).mean(axis=-1)
+    return part.cdf
+
+
+@pytest.mark.parametrize("name", OVERLAPPING)
+def test_overlapping_mixtures_invert_their_distribution(name):
+    """Alone, and as a stack of three that differ in their weights."""
+    parts = OVERLAPPING[name]
+    weights = np.random.default_rng(1).dirichlet(np.ones(len(parts)), 3)
+    portfolio = Portfolio.of([ra.mixture(parts, own) for own in weights])
+    p = np.append(np.arange(1, 200) / 200, [1e-9, 1 - 1e-9])
+    stack, means = portfolio.quantile(p), portfolio.mean(0.1, 0.8)
+    for k, (law, own) in enumerate(zip(portfolio.laws, weights, strict=True)):
+
+        def cdf(x, own=own):
+            return sum(w * distribution(part)(x) for w, part in zip(own, parts, strict=True))
+
+        for x in (law.quantile(p), stack[k], law.quantile(1 - p, top=True)):
+            assert (cdf(x + 1e-6 * (1 + abs(x))) >= p - 1e-15).all()
+            assert (cdf(x - 1e-6 * (1 + abs(x))) <= p + 1e-15).all()
+        edges = np.linspace(0.1, 0.8, 20_001)
+        values = law.quantile(edges)
+        assert values[:-1].mean() <= means.low[k, 0] <= means.high[k, 0] <= values[1:].mean()
+        assert means.high[k, 0] - means.low[k, 0] < 1e-8
+
+
+def test_a_level_on_the_edge_of_a_gap_within_a_mixture():
+    parts = OVERLAPPING["a gap beside atoms"]
+    risks = [ra.mixture(parts, [0.2, 0.7, 0.1]), ra.mixture(parts, [0.4, 0.4, 0.2])]
+    for law in (as_law(risks[0]), Portfolio.of(risks)):
+        for upper, truth in ((False, [1, 3]), (True, [3, 4])):
+            assert np.atleast_2d(law.quantile([0.8, 0.9], upper=upper))[0] == pytest.approx(truth)
+            assert np.atleast_2d(law.quantile([0.2, 0.1], True, upper))[0] == pytest.approx(truth)
+
+
+def test_a_gap_that_no_law_of_a_mixture_declares():
+    hidden = stats.rv_histogram(([1, 0, 1], [0, 1, 7, 8]), density=False)()
+    law = as_law(ra.mixture([hidden, stats.uniform(0, 1), stats.uniform(7, 1)], [2, 1, 1]))
+    assert [law.quantile(0.5, upper=upper) for upper in (False, True)] == pytest.approx([1, 7])
+
+
+def test_a_density_that_jumps_up_within_a_mixture_does_not_fall():
+    often_zero = ra.mixture([[0], stats.pareto(2, scale=50)], [0.99, 0.01])
+    portfolio = Portfolio.of([ra.mixture([often_zero, stats.expon(scale=20)], [1, 1])])
+    assert not portfolio.monotone(0.2)[0].any()
+    assert portfolio.monotone(0.01)[0].all()
+
+
+def test_layers_of_one_law_that_is_a_kind_of_its_own():
+    whole = ra.spliced(SAMPLE, stats.genpareto(0.3, 3, 2), 3)
+    tower = [ra.layer(whole, start, 2) for start in (0, 2, 4)]
+    total = np.minimum(whole.quantile(0.9), 6)
+    assert ra.comonotonic_sum(tower).value_at_risk(0.9) == pytest.approx(total)
+    assert ra.verify(ra.worst_var(tower, 0.5, rtol=0.02), tower)

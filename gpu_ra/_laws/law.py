@@ -232,8 +232,15 @@ class Law(ABC):
 
 
 def stacked(laws: Sequence[Law]) -> Law:
-    """Laws of one kind, as one."""
-    return laws[0].stack(laws) if len(laws) > 1 else laws[0]
+    """Laws of one kind, as one. A law that is a kind of its own serves for any number of rows."""
+    return laws[0] if len(laws) == 1 or laws[0].kind() is laws[0] else laws[0].stack(laws)
+
+
+def side_by_side(parts: Sequence[Any], n_rows: int = 1) -> Floats:
+    """Numbers that are shared by a stack, or have a row for each of its laws."""
+    parts = [np.atleast_2d(part) for part in parts]
+    n_rows = max(n_rows, *map(len, parts))
+    return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])
 
 
 class Negated(Law):
@@ -269,7 +276,7 @@ class Negated(Law):
         return Negated, self._law.kind()
 
     def stack(self, laws: Sequence["Negated"]) -> Law:
-        return Negated(self._law.stack([law._law for law in laws]))
+        return Negated(stacked([law._law for law in laws]))
 
     def part(self, rows: Integers) -> Law | None:
         part = self._law.part(rows)

@@ -2,7 +2,7 @@
 
 import copy
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from hashlib import sha256
@@ -287,6 +287,10 @@ class Portfolio:
     def breaks(self, top: bool = False) -> Floats:
         return np.unique(np.concatenate([stack.breaks(top) for _, stack in self._stacks]))
 
+    def blurs(self, top: bool) -> Floats:
+        blurs: Floats = self._gather(lambda law, x: (law.blur(top) + x,), 0.0)[0][:, 0]
+        return blurs
+
     def most_kinks(self) -> int:
         """About as many as any one law is known to have."""
         each = ((len(rows), np.asarray(stack.kinks(True))) for rows, stack in self._stacks)
@@ -294,10 +298,9 @@ class Portfolio:
 
     @cached_property
     def _stacks(self) -> list[tuple[Any, Law]]:
-        groups, copies = defaultdict(list), Counter[int]()
+        groups = defaultdict(list)
         for k, law in enumerate(self.laws):
-            copies[id(law)] += 1  # a law that is a kind of its own cannot be stacked with itself
-            groups[law.kind(), copies[id(law)]].append(k)
+            groups[law.kind()].append(k)
         return [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in groups.values()]
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:
@@ -311,7 +314,7 @@ class Portfolio:
                     with naming(self.subject(row)):
                         method(self.laws[row], *(x[[row % len(x)]] for x in arrays))
                 raise
-            if len(self._stacks) == 1:
+            if len(parts[0]) == len(self.laws):
                 return parts
             if results is None:
                 results = np.empty((len(parts), len(self.laws), parts[0].shape[-1]))

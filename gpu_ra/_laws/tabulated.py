@@ -24,7 +24,7 @@ _OCTAVES_WITHIN, _OCTAVES_AT_ONCE, _MOST_OCTAVES = 18, 8, 40  # of polynomials
 _LAST_OCTAVE, _OCTAVES_IN_MEAN = 132, 4
 #: A law is fitted to the last octave if it ever equals the widest, taken this many means nearer.
 _RIVALRY = 3
-_MOST_KINKS = 256  # a law with more is a table already
+_MOST_KINKS, _FEW_KINKS = 256, 2**16  # of each law, or else of all; with more they are tables
 #: The mean of a polynomial over its panel, from its coefficients.
 _TO_MEAN = np.array(RECIPROCALS) * (np.arange(N_TERMS) % 2 == 0)
 
@@ -40,7 +40,8 @@ def tabulated(portfolio: Portfolio, mass: float = 1.0) -> Portfolio:
     if stop > _MOST_OCTAVES or (formulas and batches.curved.size < _MANY_FORMULAS):
         return portfolio
     if (first, stop) not in batches.read:
-        suits = portfolio.subset(batches.curved).most_kinks() <= _MOST_KINKS
+        most = max(_MOST_KINKS, _FEW_KINKS // batches.curved.size)
+        suits = portfolio.subset(batches.curved).most_kinks() <= most
         batches.read[first, stop] = suits and _Polynomials(portfolio, batches, range(first, stop))
     stack = batches.read[first, stop]
     return portfolio.reading(stack.rows[:, 0], stack) if stack else portfolio
@@ -89,6 +90,7 @@ def _half(portfolio: Portfolio, batches: Batches, octaves: range, top: bool) -> 
         rises = np.hstack([ends[:, 1:], own.quantile(nearer, top, top)])
         rises = abs(rises[:, :-1] - rises[:, -1:])
         wide = (rises[:, :-_RIVALRY] >= rises[:, _RIVALRY:].max(axis=0)).any(axis=1)
+        wide &= own.blurs(top) == 0  # or else it is noise out there
         deep = batches.fitted(laws[wide], top, range(octaves.stop, _LAST_OCTAVE))
         fit = joined([*batches.fitted_within(top, octaves), *deep])
         # On how many of the outermost stretches each law is known only by its means.

@@ -161,3 +161,39 @@ def falling_root(
         step *= 2
     if function(near) and function(far):
         brentq(function, near, far, xtol=precision, disp=False)
+
+
+def rising_root(
+    function: Callable[[Floats, Any], Floats],
+    low: tuple[Floats, Floats],
+    high: tuple[Floats, Floats],
+    enough: float,
+) -> Floats:
+    """Elementwise, by secants that are kept within a bracket, as Chandrupatla's are.
+
+    Each end is a matrix of points with its values. ``function`` is given some columns of points,
+    and their numbers. A value within ``enough`` of 0 is a root.
+    """
+    (a, at_a), (b, at_b) = low, high
+    best, columns = np.where(at_a >= -enough, a, b), np.arange(a.shape[1])
+    open_ = (at_a < -enough) & (at_b > enough) & (a < b) & np.isfinite(b - a)
+    share = np.nan_to_num(at_a / (at_a - at_b), nan=0.5).clip(1e-9, 1 - 1e-9)
+    for _ in range(200):
+        if not (kept := open_.any(axis=0)).any():
+            break
+        a, b, at_a, at_b, share, open_ = (x[:, kept] for x in (a, b, at_a, at_b, share, open_))
+        columns = columns[kept]
+        x = np.where(open_, a + share * (b - a), best[:, columns])
+        at_x = function(x, columns)
+        same = np.sign(at_x) == np.sign(at_a)
+        c, at_c = np.where(same, a, b), np.where(same, at_a, at_b)
+        b, at_b, a, at_a = np.where(same, b, a), np.where(same, at_b, at_a), x, at_x
+        best[:, columns] = np.where(open_ & (abs(at_b) < abs(at_a)), b, a)
+        least = 2 * EPSILON * abs(a) / abs(b - a)
+        open_ &= (least < 0.5) & (abs(at_a) > enough)
+        xi, phi = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
+        quadratic = at_a / (at_b - at_a) * at_c / (at_b - at_c)
+        quadratic += (c - a) / (b - a) * at_a / (at_c - at_a) * at_b / (at_c - at_b)
+        share = np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), quadratic, 0.5)
+        share = np.nan_to_num(np.clip(share, least, 1 - least), nan=0.5)
+    return best

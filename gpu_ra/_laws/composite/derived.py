@@ -1,20 +1,18 @@
 """Laws made from others: a slice of one, a mixture of several, and their comonotonic sum."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.composite.mixtures import SmoothMixture
+from gpu_ra._laws.composite.mixtures import FEW, FewMixture, ManyMixture, weighted_horizon
 from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
-from gpu_ra._laws.law import Horizon, Law, Traits
+from gpu_ra._laws.law import Horizon, Law, Traits, stacked
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import EDGE
-from gpu_ra._numerics.decimals import snap_distance
-from gpu_ra._numerics.roots import last_true
 from gpu_ra._types import EPSILON, Floats
 
 _FEW_ATOMS = 2**12
@@ -49,28 +47,21 @@ def average(portfolio: Portfolio) -> Law:
 
 def mixed(laws: Sequence[Law], weights: Floats) -> Law:
     """The law whose distribution function is a weighted mean of others'."""
-    if SmoothMixture.suits(laws):
-        return SmoothMixture(laws, np.asarray(weights))
     portfolio = Portfolio(laws, np.arange(len(laws)), None)
     if not portfolio.all_atoms:
-        least, most = portfolio.support.T
+        least, most = np.array([law.ends() for law in laws]).T
         order = np.lexsort((most, least))
         if (most[order[:-1]] <= least[order[1:]]).all():  # as for a loss that is often 0
             shares = weights / np.sum(weights)
             pieces = Piecewise([laws[k] for k in order], shares[order].tolist())
-            pieces.inherited = _weighted_horizon(laws, shares, True)
+            pieces.inherited = weighted_horizon(laws, shares, True)
             return pieces
-        return _Mixture(portfolio, weights)
+        return FewMixture(laws, weights) if len(laws) <= FEW else ManyMixture(portfolio, weights)
     pairs = list(zip(portfolio.atoms(), weights, strict=True))
     each = np.concatenate([law.weights * weight for law, weight in pairs])
     atoms = Atoms(np.concatenate([law.values for law, _ in pairs]), each)
-    atoms.inherited = _weighted_horizon(laws, weights / np.sum(weights), True)
+    atoms.inherited = weighted_horizon(laws, weights / np.sum(weights), True)
     return atoms
-
-
-def _weighted_horizon(laws: Sequence[Law], shares: Floats, top: bool) -> Horizon:
-    each = (law.horizon(top) for law in laws)
-    return Horizon.widest(x.at(x.depth * w) for x, w in zip(each, shares.tolist(), strict=True))
 
 
 class Slice(Law):
@@ -97,7 +88,7 @@ class Slice(Law):
             if self.smooth
             else (self._outside[0], self._mass, self._outside[1])
         )
-        return Slice(self._law.stack([law._law for law in laws]), *cuts)
+        return Slice(stacked([law._law for law in laws]), *cuts)
 
     def modes(self) -> tuple[Any, Any]:
         falling, rising = ((x - self._outside[0]) / self._mass for x in self._law.modes())
@@ -162,26 +153,21 @@ class Slice(Law):
         return self._law.blur(top) / self._mass + EPSILON * (self._outside[top] > 0)
 
 
-class _OfPortfolio(Law):
+class Comonotonic(Law):
+    """The sum of risks that all have one rank."""
+
     def __init__(self, portfolio: Portfolio) -> None:
         self._portfolio = portfolio
 
     @cached_property
     def description(self) -> dict[str, Any]:  # type: ignore[override]
-        return {type(self).__name__.strip("_").lower(): self._portfolio.describe()}
+        return {"comonotonic": self._portfolio.describe()}
 
     def least_depth(self, top: bool) -> Any:
         return max(law.least_depth(top) for law in self._portfolio.laws)
 
     def blur(self, top: bool) -> Any:
         return max(law.blur(top) for law in self._portfolio.laws)
-
-    def _total(self, values: Floats, like: Any) -> Floats:
-        return self._portfolio.total(values).reshape(np.shape(like))
-
-
-class Comonotonic(_OfPortfolio):
-    """The sum of risks that all have one rank."""
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._total(self._portfolio.quantile(np.ravel(p), top, upper), p)
@@ -198,76 +184,8 @@ class Comonotonic(_OfPortfolio):
     def horizon(self, top: bool = True) -> Horizon:
         return self._portfolio.horizon(top)
 
-
-class _Mixture(_OfPortfolio):
-    def __init__(self, portfolio: Portfolio, weights: Floats) -> None:
-        super().__init__(portfolio)
-        self._weights = weights[:, None] / weights.sum()
-
-    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
-        return self._total(self._portfolio.beyond(np.ravel(x), top, inclusive), x)
-
-    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
-        # Search from this side's end inwards, between the laws' own quantiles.
-        sign, flat, onward = -1.0 if top else 1.0, np.ravel(p), upper != top
-        each, jumps = sign * self._portfolio.quantile(flat, top, upper), self.breaks(top)
-        near = snap_distance(flat)
-        on_jump = np.searchsorted(jumps, flat - near) < np.searchsorted(jumps, flat + near, "right")
-        edge = flat + 2 * near * on_jump * (1 if onward else -1)
-
-        def short(x: Floats) -> Any:
-            passed = self.beyond(sign * x, top, inclusive=False)
-            return ((passed <= edge if onward else passed < edge) | (flat >= 1)) & (flat > 0)
-
-        return (sign * last_true(short, each.min(axis=0), each.max(axis=0))).reshape(np.shape(p))
-
-    def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
-        def cut(p: Floats) -> tuple[Floats, Floats, Floats]:
-            """Each law's share of the first p, the area of an atom that is cut, and its error."""
-            x = np.where(p > 0, self.quantile(p, top, upper=top), 0.0)
-            shares = self._portfolio.beyond(x, top, inclusive=False) * (p > 0)
-            return shares, x * (p - self._total(shares, p)), 16 * EPSILON * abs(x) * p
-
-        start, stop = np.broadcast_arrays(start, stop)
-        (first, before, small), (last, after, large) = cut(start.ravel()), cut(stop.ravel())
-        value, error = self._portfolio.integral(first, last, top)
-        value, error = (np.where(last > first, part, 0.0) for part in (value, error))
-        return (
-            self._total(value, start) + (after - before).reshape(start.shape),
-            self._total(error, start) + (small + large).reshape(start.shape),
-        )
-
-    def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
-        each = np.array([law.expectation(function) for law in self._portfolio.laws])
-        value, error = self._total(each, each[0])
-        return float(value), float(error)
-
-    def features(self, top: bool) -> Floats | None:
-        return self._half_antiderivative(lambda x: x, top).panels()
-
-    def breaks(self, top: bool = False) -> Floats:
-        return self._jumps[top]
-
-    def horizon(self, top: bool = True) -> Horizon:
-        return _weighted_horizon(self._portfolio.laws, self._weights[:, 0], top)
-
-    @cached_property
-    def _jumps(self) -> list[Floats]:
-        """From each side, the probabilities at the laws' atoms and ends, where a gap may open."""
-        laws = self._portfolio.laws
-        gaps = (law.quantile(law.breaks()) for law in laws if not isinstance(law, Atoms))
-        points = np.concatenate(
-            [*(law.ends() for law in laws), *(x.values for x in self._portfolio.atoms()), *gaps]
-        )
-        masses = (
-            np.append(self.beyond(points, top), self.beyond(points, top, False))
-            for top in (False, True)
-        )
-        return [np.unique(mass[(mass > 0) & (mass < 1 - 4 * EPSILON)]) for mass in masses]
-
     def _total(self, values: Floats, like: Any) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.asarray((self._weights * values).sum(axis=0)).reshape(np.shape(like))
+        return self._portfolio.total(values).reshape(np.shape(like))
 
 
-_Slice = Slice  # as released pickles name it
+_Slice, _Mixture = Slice, ManyMixture  # as released pickles name them

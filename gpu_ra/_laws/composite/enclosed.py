@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Horizon, Law
+from gpu_ra._laws.law import Horizon, Law, stacked
 from gpu_ra._numerics.quadrature import NOISY, Antiderivative
 from gpu_ra._types import Floats
 
@@ -21,7 +21,7 @@ class Enclosed(Law):
 
     def stack(self, laws: Sequence["Enclosed"]) -> Law:
         lows, highs = zip(*map(sides, laws), strict=True)
-        return Enclosed(self.low.stack(lows), self.high.stack(highs), {})
+        return Enclosed(stacked(lows), stacked(highs), {})
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return (self.low if upper else self.high).quantile(p, top, upper)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.composite.segments import Segments
-from gpu_ra._laws.law import Horizon, Law
+from gpu_ra._laws.law import Horizon, Law, side_by_side, stacked
 from gpu_ra._numerics.decimals import snap_distance, snapped
 from gpu_ra._types import EPSILON, Floats
 
@@ -33,7 +33,7 @@ class Piecewise(Law):
 
     def stack(self, laws: Sequence["Piecewise"]) -> Law:
         places = list(zip(*(law._pieces for law in laws), strict=True))
-        stacks = [own[0][0].stack([law for law, _ in own]) for own in places]
+        stacks = [stacked([law for law, _ in own]) for own in places]
         return Piecewise(stacks, [np.array([[mass] for _, mass in own]) for own in places])
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
@@ -100,7 +100,7 @@ class Piecewise(Law):
 
     def kinks(self, top: bool) -> Floats:
         each = [(edge, edge + mass * law.kinks(top)) for law, mass, edge in self._from(top)]
-        return _side_by_side([part for both in each for part in both])
+        return side_by_side([part for both in each for part in both])
 
     def least_depth(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
@@ -140,7 +140,7 @@ class Clipped(Law):
 
     def stack(self, laws: Sequence["Clipped"]) -> Law:
         terms = np.array([[law._scale, law._shift, *law._ends] for law in laws]).T[..., None]
-        return Clipped(self._law.stack([law._law for law in laws]), *terms)
+        return Clipped(stacked([law._law for law in laws]), *terms)
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._of(self._law.quantile(p, top, upper))
@@ -191,7 +191,7 @@ class Clipped(Law):
     def kinks(self, top: bool) -> Floats:
         # An edge is found only to within rounding, so the flat part starts just beyond it.
         edges = (self._edge(end, top) * (1 + _BESIDE_EDGE) for end in self._ends)
-        return _side_by_side([self._law.kinks(top), *edges])
+        return side_by_side([self._law.kinks(top), *edges])
 
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(top)
@@ -206,10 +206,3 @@ class Clipped(Law):
         """The probability, from one side, at which the law passes one of its ends."""
         finite = (np.where(np.isinf(end), 0.0, end) - self._shift) / self._scale
         return np.where(np.isinf(end), (end > 0) != top, self._law.beyond(finite, top))
-
-
-def _side_by_side(parts: list[Any]) -> Floats:
-    """Probabilities that are shared by a stack, or have a row for each of its laws."""
-    parts = [np.atleast_2d(part) for part in parts]
-    n_rows = max(map(len, parts))
-    return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])

@@ -171,6 +171,11 @@ class _Stack(Tables):
         edges = self.batch(select_engine("numpy"), top).edges
         return np.unique(edges[(edges > 0) & (edges < 1)])
 
+    def kinks(self, top: bool) -> Floats:
+        found = np.ones((self._sizes.size, self._sizes.max()))
+        found[np.arange(found.shape[1]) < self._sizes[:, None]] = self.panels(top)[1][0]
+        return found[:, 1:]
+
     @cached_property
     def _sizes(self) -> Integers:
         return np.array([law.values.size for law in self._laws])

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 
 from gpu_ra._engine.host import get_num_threads, share_out
 from gpu_ra._engine.laws import CENTRE, ERROR, N_TERMS, POLYNOMIAL_SIZE, SCALE
-from gpu_ra._laws.law import Law, stacked
+from gpu_ra._laws.law import Law, side_by_side, stacked
 from gpu_ra._laws.parametric.families import threads_for
 from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._types import EPSILON, Floats, Integers, Mask
@@ -62,8 +62,7 @@ def fitted(laws: Sequence[Law], top: bool, octaves: range) -> list[Fitted]:
 
     def some_from(first: int) -> list[Fitted]:
         stack = stacked(some := laws[first : first + step])
-        parts = edges, np.atleast_2d(stack.kinks(top)).clip(edges[-1], edges[0])
-        cuts = np.sort(np.hstack([np.broadcast_to(x, (len(some), x.shape[-1])) for x in parts]))
+        cuts = np.sort(side_by_side([edges, stack.kinks(top)], len(some))).clip(*edges[[-1, 0]])
         owners, places = np.nonzero(np.diff(cuts))
         found = _refined(some, stack, top, owners, cuts[owners, places], cuts[owners, places + 1])
         return [part._replace(owners=first + part.owners) for part in found]
