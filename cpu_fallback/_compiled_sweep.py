@@ -3,7 +3,9 @@
 A pair is a key above a rank, in one uint64. The team splits the pairs into buckets by the key's
 top digit; each member then finishes whole buckets, which fit its cache, and writes their rows
 back. A step reads each row sum once and writes it once: all else is done in rank order, which
-changes little after the first sweep. Indices are unsigned, as Numba tests signed ones for sign.
+changes little after the first sweep. Late in a descent a column is nearly in order already; then
+insertion sorts it, and only the rows that change are written. Indices are unsigned, as Numba tests
+signed ones for sign.
 """
 
 from typing import Any, NamedTuple
@@ -27,8 +29,10 @@ _TOP_BITS = 12
 _N_BUCKETS = 1 << _TOP_BITS
 _NO_DIGIT, _ONE_DIGIT, _TWO_DIGITS = 12, 160, 2048  # the largest buckets for each shortcut
 _MAX_MOVES = 1024
+_MOVES_PER_PAIR = 6  # insertion that takes more is slower than the buckets
 _SPINS_BEFORE_YIELD = 2000
 _RANK = u64(0xFFFFFFFF)
+_ROW, _ROUNDS = u32(2**31 - 1), u32(2**31)
 
 
 class Workspace(NamedTuple):
@@ -37,7 +41,8 @@ class Workspace(NamedTuple):
     pairs: Any
     spare: Any
     rests: Any  #: by old rank: the row's sum without this column
-    old_rows: Any
+    old_rows: Any  #: with ``_ROUNDS`` set if putting the same value back would change the sum
+    in_order: Any  #: for each member, whether insertion sorted its share; and then for them all
     counts: Any  #: for each member and bucket
     private: Any  #: for each member: bucket edges, bucket cursors, and the counts of four digits
     arrivals: Any  #: the barrier's counter
@@ -50,6 +55,7 @@ class Workspace(NamedTuple):
             np.empty(n_rows, u64),
             np.empty(n_rows),
             np.empty(n_rows, u32),
+            np.zeros(team_size + 1, np.int64),
             np.empty((team_size, _N_BUCKETS), u32),
             np.empty((team_size, 6, _N_BUCKETS + 16), u32),
             np.zeros(16, np.int64),
@@ -95,6 +101,15 @@ def sweep_as_team(
     for column in range(source.size):
         table, rows = values[source[column]], order[column]
         _take_out(table, rows, sums, key, work, mine, start, stop)
+        work.in_order[member] = _insertion_sort(mine, _MAX_MOVES, _MOVES_PER_PAIR)
+        _wait_for_team(work.arrivals, team_size)
+        if member == 0:
+            work.in_order[team_size] = _join_shares(work.spare, work.in_order[:team_size])
+        _wait_for_team(work.arrivals, team_size)
+        if work.in_order[team_size]:
+            _put_back_changed(mine, start, table, rows, sums, work)
+            _wait_for_team(work.arrivals, team_size)
+            continue
         _count_buckets(mine, work.counts[member])
         _wait_for_team(work.arrivals, team_size)
         _place_buckets(work.counts, member, edges, cursors)
@@ -136,8 +151,9 @@ def _take_out(
     table, rows = table[start:stop], rows[start:stop]
     rests, old_rows = work.rests[start:stop], work.old_rows[start:stop]
     for k in range(rows.size):
-        old_rows[k] = row = u32(rows[k])
-        rests[k] = sums[row] - table[k]
+        row = u32(rows[k])
+        rests[k] = rest = sums[row] - table[k]
+        old_rows[k] = row | _ROUNDS * u32(rest + table[k] != sums[row])
     for k in range(rows.size):
         bits = float_bits(pivot - rests[k])
         size = min(max(((bits & 0x7FFFFFFFFFFFFFFF) >> shift) - floor, 0), KEY_MIDDLE - 1)
@@ -184,7 +200,7 @@ def _sort_bucket(pairs: Any, spare: Any, counts: Any) -> Any:
         _sort_digits(pairs, spare, counts, 2, 8, 36)
     elif _NO_DIGIT < pairs.size <= _ONE_DIGIT:
         pairs, spare = _sort_digits(pairs, spare, counts, 1, 8, 44), pairs
-    if pairs.size <= _TWO_DIGITS and _insertion_sort(pairs):
+    if pairs.size <= _TWO_DIGITS and _insertion_sort(pairs, _MAX_MOVES, 0):
         return pairs
     return _sort_digits(pairs, spare, counts, 2, 10, 32)
 
@@ -209,25 +225,57 @@ def _sort_digits(pairs: Any, spare: Any, counts: Any, n_digits: int, bits: int, 
 
 
 @inlined
-def _insertion_sort(pairs: Any) -> bool:
-    """Sort, unless that takes too many moves. Equal keys keep their order either way."""
-    moves = 0
+def _insertion_sort(pairs: Any, spare_moves: int, moves_per_pair: int) -> bool:
+    """Sort, unless that takes too many moves. Equal keys keep their order."""
     for k in range(1, pairs.size):
-        pair, place = pairs[u64(k)], k
-        if pairs[u64(k - 1)] > pair:
-            while place > 0 and pairs[u64(place - 1)] > pair:
-                pairs[u64(place)] = pairs[u64(place - 1)]
-                place -= 1
-            pairs[u64(place)] = pair
-            moves += k - place
-            if moves > _MAX_MOVES:
+        if pairs[u64(k - 1)] > pairs[u64(k)]:
+            spare_moves -= _insert(pairs, k)
+            if spare_moves + moves_per_pair * k < 0:
                 return False
     return True
+
+
+@inlined
+def _insert(pairs: Any, k: int) -> int:
+    """Move a pair down to its place, and say how far."""
+    pair, place = pairs[u64(k)], k
+    while place > 0 and pairs[u64(place - 1)] > pair:
+        pairs[u64(place)] = pairs[u64(place - 1)]
+        place -= 1
+    pairs[u64(place)] = pair
+    return k - place
+
+
+@inlined
+def _join_shares(pairs: Any, in_order: Any) -> bool:
+    """Make one order of the members' own, if each has one and they overlap but little."""
+    for member in range(in_order.size):
+        if not in_order[member]:
+            return False
+    spare_moves = pairs.size
+    for member in range(1, in_order.size):
+        k = pairs.size * member // in_order.size
+        while k < pairs.size * (member + 1) // in_order.size and pairs[k - 1] > pairs[k]:
+            spare_moves, k = spare_moves - _insert(pairs, k), k + 1
+            if spare_moves < 0:
+                return False
+    return True
+
+
+@inlined
+def _put_back_changed(
+    pairs: Any, start: int, table: Any, rows: Any, sums: Any, work: Workspace
+) -> None:
+    for k in range(pairs.size):
+        rank, place = pairs[k] & _RANK, u64(start + k)
+        if rank != place or work.old_rows[rank] & _ROUNDS:
+            rows[place] = row = work.old_rows[rank] & _ROW
+            sums[row] = work.rests[rank] + table[place]
 
 
 @inlined
 def _put_back(pairs: Any, table: Any, rows: Any, sums: Any, work: Workspace) -> None:
     for k in range(pairs.size):
         rank = pairs[k] & _RANK
-        rows[k] = row = work.old_rows[rank]
+        rows[k] = row = work.old_rows[rank] & _ROW
         sums[row] = work.rests[rank] + table[k]

@@ -56,6 +56,24 @@ def test_the_thread_count_changes_nothing(n_threads):
     assert disagreements(select_engine("cpu"), [70_001]) == []
 
 
+@pytest.mark.parametrize("n_threads", [1, 2, 3])
+def test_sweeps_of_columns_that_are_nearly_in_order(n_threads):
+    """Rows move far at first, then past a few neighbours, and at last not at all."""
+    ra.set_num_threads(n_threads)
+    ours, truth = (random_slab(NUMPY, 40_001, 3) for _ in range(2))
+    for slab in (ours, truth):
+        slab.values[:] = np.round(np.tanh(slab.values), 5)  # mixable, and with ties
+        slab.sums[:] = 0
+        NUMPY.accumulate(slab)
+    for _ in range(25):
+        before = truth.order.copy()
+        select_engine("cpu").sweep([ours], 1)
+        NUMPY.sweep([truth], 1)
+        assert np.array_equal(ours.order, truth.order)
+        assert np.array_equal(ours.sums, truth.sums)
+    assert (before != truth.order).mean() < 0.01
+
+
 def test_a_batch_of_unlike_problems_equals_each_alone(backend):
     engine, shapes = (
         select_engine(backend),
