@@ -104,6 +104,12 @@ class CompiledEngine(NumpyEngine):
 
         _by_columns(some, len(seats), seats[0].size)
 
+    def pick(self, out: Integers, order: Integers, marks: Any, cells: Cells) -> None:
+        def some(k: slice) -> None:
+            tiled.pick(out[k], order[k], marks, cells._replace(starts=cells.starts[k]))
+
+        _by_columns(some, *order.shape)
+
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         loops.move_rows(slab.order, old, new, np.empty_like(old))
 

@@ -73,6 +73,17 @@ def join(order: Any, seats: Any, ranks: Cells, first_row: int) -> None:
                     rows[_cell(ranks, start, first + k)] = first_row + tile * ranks.length + own[k]
 
 
+@compiled
+def pick(out: Any, order: Any, marks: Any, cells: Cells) -> None:
+    for column in range(len(order)):
+        rows, count = order[column], 0
+        for run in range(cells.starts.shape[1]):
+            for place in range(cells.length):
+                if count < out.shape[1]:  # each cell is written, and kept only if it is marked
+                    out[column, count] = _cell(cells, cells.starts[column, run], place)
+                    count += marks[u32(rows[run * cells.length + place])]
+
+
 @inlined
 def _cell(cells: Cells, start: int, place: int) -> Any:
     return u64(start + cells.stride * place + (cells.gap if place >= cells.gap_at else 0))

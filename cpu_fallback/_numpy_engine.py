@@ -101,6 +101,10 @@ class NumpyEngine:
         for column, rows in enumerate(order):
             rows[ranks.of(column)] = firsts + seats[column]
 
+    def pick(self, out: Integers, order: Integers, marks: Any, cells: Cells) -> None:
+        for column, rows in enumerate(order):
+            out[column] = cells.of(column).ravel()[marks[rows] != 0]
+
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         destination = np.empty_like(old)
         destination[old] = new

@@ -134,3 +134,20 @@ join_tiles(int* order, const Seat* seats, const Cells* ranks, int n_rows, int fi
     const int first = first_row + k - unsigned(k) % unsigned(ranks->length);
     order[column * n_rows + ranks->number(column, k)] = first + seats[column * ranks->size() + k];
 }
+
+// The cells of a column that lie in marked rows, in their order. A block takes a column.
+extern "C" __global__ void __launch_bounds__(THREADS)
+pick_cells(Offset* out, const int* order, const unsigned char* marks, const Cells* layout,
+           int n_marked) {
+    const Cells cells = *layout;
+    const Offset column = blockIdx.x;
+    Offset count = 0;
+    for (Offset first = 0; first < cells.size(); first += THREADS) {
+        const Offset k = first + threadIdx.x;
+        const bool marked = k < cells.size() && marks[order[column * cells.size() + k]];
+        unsigned total;
+        const unsigned before = exclusive_scan(marked, total);
+        if (marked) out[column * n_marked + count + before] = cells.number(column, k);
+        count += total;
+    }
+}

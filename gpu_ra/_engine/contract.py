@@ -175,6 +175,9 @@ class Engine(Protocol):
     ) -> None:
         """Enter tiles in whole columns' orders. Their rows are numbered on from ``first_row``."""
 
+    def pick(self, out: DeviceArray, order: DeviceArray, marks: DeviceArray, cells: Cells) -> None:
+        """For each column, list the ascending ``cells`` that are in the rows with a uint8 mark."""
+
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         """Move what row ``old[k]`` holds to row ``new[k]``. The sums are left stale."""
 

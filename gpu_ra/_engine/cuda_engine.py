@@ -173,6 +173,10 @@ class CudaEngine:
             arrays = order[part], seats[part], self._words(self._describe_cells(ranks, part))
             self._launch("join_tiles", grid, *arrays, order.shape[1], first_row)
 
+    def pick(self, out: DeviceArray, order: DeviceArray, marks: DeviceArray, cells: Cells) -> None:
+        words = self._words(self._describe_cells(cells, slice(None)))
+        self._launch("pick_cells", (len(out), 1), out, order, marks, words, out.shape[1])
+
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         destination = self._pair_up(old, new)
         for part, grid in _by_cell(slab.n_columns, slab.n_rows):

@@ -27,6 +27,7 @@ KERNELS = {
     "sweep_tiles": ("sweep_tiles.cu", "int64"),
     "take_cells": ("sweep_tiles.cu", "float64 float64 int32 int64 int"),
     "join_tiles": ("sweep_tiles.cu", "int32 uint16 int64 int int"),
+    "pick_cells": ("sweep_tiles.cu", "int64 int32 uint8 int64 int"),
     "shuffle": ("permute.cu", "int32 uint32 int int int"),
     "spread_columns": ("permute.cu", "float64 int32 int32 float64 int"),
     "add_columns": ("permute.cu", "float64 float64 int int"),

@@ -81,6 +81,13 @@ def _tiles(engine: Engine, n_rows: int) -> Results:
     yield "sweep_tiles", [array for x in batch for array in (x.seats, x.running, x.fresh)]
     engine.join_tiles(order := xp.zeros((3, n_rows), np.int32), batch[0].seats, cells, 5)
     yield "join_tiles", [order]
+    marks, rows = rng.random(n_tiles * size) < 0.3, np.tile(np.arange(n_tiles * size), (3, 1))
+    order, out = (
+        rng.permuted(rows.astype(np.int32), axis=1),
+        xp.zeros((3, int(marks.sum())), np.int64),
+    )
+    engine.pick(out, engine.upload(order), engine.upload(marks.view(np.uint8)), cells)
+    yield "pick", [out]
 
 
 def _fills(engine: Engine, n_rows: int) -> Results:

@@ -104,7 +104,7 @@ class GridValues:
         self.error = float(portfolio.counts @ np.where(self.on_host, 0.0, errors))
 
     def at(self, engine: Engine, laws: Integers, cells: Cells) -> DeviceArray:
-        """A line of runs for each of the laws. The cells' ``starts`` are on the host."""
+        """A line of runs for each of the laws. The cells' ``starts`` may be in any memory."""
         grid, batches = self.grid, self._batches
         out = engine.xp.empty((*cells.starts.shape, cells.length), np.float64)
         limits = grid.below, grid.mass, grid.above, self.n_cells, grid.split(self.n_cells)
@@ -120,11 +120,12 @@ class GridValues:
                 engine.fill(out, Fill(batch, engine.upload(source.astype(np.int32)), ends, *where))
 
         hosted = np.flatnonzero(self.on_host[laws])
+        numbers = cells._replace(starts=engine.download(starts)) if hosted.size else cells
         if hosted.size and self._small is not None:
-            values = self._small[laws[:, None, None], cells.of(slice(None))]
+            values = self._small[laws[:, None, None], numbers.of(slice(None))]
             engine.xp.copyto(out, engine.upload(values))
         for k in hosted.tolist() if self._small is None else ():
-            engine.xp.copyto(out[k], engine.upload(self._evaluate(laws[k], cells.of(k))))
+            engine.xp.copyto(out[k], engine.upload(self._evaluate(laws[k], numbers.of(k))))
         if (fitted := ~(self.on_host | batches.is_atoms)[laws]).any():
             fill(batches.polynomials(engine), np.where(fitted, laws, -1))
         if atoms := batches.atoms(engine, self._spans, laws):

@@ -125,26 +125,27 @@ class Level:
     def outer_rows(self, top: bool, count: int) -> tuple[Integers, Mask]:
         """The rows of each column's outermost cells, and whether they start at an unbounded end."""
         engine, ranks = self.store.engine, slice(-count, None) if top else slice(count)
-        rows = self._by_column(lambda order: engine.xp.ascontiguousarray(order[:, ranks]))
-        starts, length = self.cells[:2]
-        at_end = starts[:, -1] + length == self.n_cells if top else starts[:, 0] == 0
+        own = [
+            engine.download(engine.xp.ascontiguousarray(order[:, ranks]))
+            for _, order in self.store.blocks()
+        ]
+        rows = np.concatenate([part for parts in self.store.ring.gather(own) for part in parts])
+        at_end = _outermost(engine, self.cells)[:, int(top)] == top * (self.n_cells - 1)
         spreads = self.limits[2][self.means.portfolio.source, int(top)]
         return rows[:, :: -1 if top else 1], at_end & (spreads > 0)
 
-    def cells_in(self, rows: Mask) -> Integers:
+    def cells_in(self, rows: Mask) -> DeviceArray:
         """For each column, the ascending cells that some rows hold."""
-        xp, marks = self.store.engine.xp, self.store.engine.upload(rows)
-        cells = self._by_column(lambda order: xp.flatnonzero(xp.take(marks, order)))
-        cells = cells.reshape(self.store.n_columns, -1) % rows.size
-        runs = cells // self.cells.length
-        cells -= runs * self.cells.length
-        cells += np.take_along_axis(self.cells.starts, runs, axis=1)
-        return cells
-
-    def _by_column(self, read: Callable[[DeviceArray], DeviceArray]) -> Integers:
-        store = self.store
-        own = [store.engine.download(read(order)) for _, order in store.blocks()]
-        return np.concatenate([part for parts in store.ring.gather(own) for part in parts])
+        store, engine = self.store, self.store.engine
+        found = engine.xp.empty((len(store.own), int(rows.sum())), np.int64)
+        marks = engine.upload(rows.view(np.uint8))
+        for columns, order in store.blocks():
+            starts = self.cells.starts[columns.start : columns.stop].astype(np.int64, copy=False)
+            lines = found[columns.start - store.own.start : columns.stop - store.own.start]
+            engine.pick(lines, order, marks, self.cells._replace(starts=engine.upload(starts)))
+        if store.ring.size > 1:
+            found = engine.upload(np.concatenate(store.ring.gather(engine.download(found))))
+        return found
 
 
 class _Finer:
@@ -155,7 +156,7 @@ class _Finer:
     def __init__(self, engine: Engine, means: GridValues, cells: Cells) -> None:
         self._means, self._cells, self._laws = means, cells, means.portfolio.source
         self.n_rows = cells.starts.shape[1] * cells.length
-        outermost = Cells(cells.starts[:, [0, -1]] + [0, cells.length - 1], 1)
+        outermost = Cells(_outermost(engine, cells), 1)
         self.extremes = np.array(engine.download(means.at(engine, self._laws, outermost))[..., 0])
 
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
@@ -170,6 +171,12 @@ class _Finer:
             lines = engine.xp.arange(len(tables), dtype=np.int32)
             engine.take(out[own], tables, lines, ranks._replace(starts=starts))
         return out
+
+
+def _outermost(engine: Engine, cells: Cells) -> Integers:
+    """Each column's first cell and its last, on the host."""
+    starts = engine.upload(cells.starts[:, :: max(cells.starts.shape[1] - 1, 1)])
+    return np.asarray(engine.download(starts)[:, [0, -1]] + np.array([0, cells.length - 1]))
 
 
 def can_zoom(portfolio: Portfolio, level: Level) -> bool:
@@ -191,7 +198,7 @@ def zoom(run: Run, level: Level) -> Level:
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     means = GridValues(portfolio, level.means.grid, level.n_cells * _PARTS, level.means.rounded)
     short = np.int32 if means.n_cells < 2**31 else np.int64
-    cells = Cells((level.cells_in(chosen) * _PARTS).astype(short, copy=False), _PARTS)
+    cells = Cells(level.cells_in(chosen).astype(short, copy=False) * _PARTS, _PARTS)
     source = np.arange(portfolio.n_risks, dtype=np.int32)
     store = run.store(_Finer(engine, means, cells), source, engine)
     level.kept = level.kept & ~chosen
