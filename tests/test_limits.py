@@ -15,6 +15,7 @@ from gpu_ra._cli.main import main
 from gpu_ra._laws.composite import compound
 from gpu_ra._matrix.run import Run
 from tests.test_cli import OPRISK
+from tests.truth import Couplings, DoubtedCouplings, StateCouplings, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
@@ -134,3 +135,21 @@ def test_a_bracket_made_after_the_time_is_up_is_still_proven(name):
     assert -np.inf < cut.lower <= full.upper
     assert full.lower <= cut.upper < np.inf
     assert ra.verify(cut, risks)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bracket_made_after_the_time_is_up_holds_a_programmes_value(seed):
+    table = np.random.default_rng(seed).integers(0, 9, (4, 3)) ** 2.0
+    states = [list(table[:2].T), list(table[2:].T)]
+    for risks, truth, options in (
+        (table, Couplings(list(table.T)), {}),
+        (table, DoubtedCouplings(table, 0.5), {"doubted": 0.5}),
+        (ra.states(states), StateCouplings(states, [0.5, 0.5]), {}),
+    ):
+        for name in ("worst_var", "best_var", "best_es"):
+            cut = getattr(ra, name)(risks, 0.6, time_limit=1e-9, **options)
+            assert holds(cut, getattr(truth, name)(0.6))
+    cut = ra.worst_var(table, 0.5, time_limit=1e-9)
+    rows = cut.scenarios()
+    assert rows.sum(axis=1).min() >= cut.lower
+    assert all(np.isin(own, column).all() for own, column in zip(rows.T, table.T, strict=True))

@@ -116,3 +116,14 @@ def test_a_coupling_does_not_ask_a_function_that_has_since_changed():
     bound = ra.worst_var(risks, 0.9, n_rows=ROWS, max_sweeps=1)
     scale[0] = 1000.0
     assert bound.scenarios()[:, -1].max() <= 1
+
+
+@pytest.mark.parametrize("change", [1e-9, -1e-9, np.nan])
+def test_sums_that_are_not_the_rows_own_are_added_afresh(change):
+    own = internals(ra.worst_var(RISKS, 0.9, n_rows=ROWS, max_sweeps=1).coupling)[0]
+    tiled = own.sums.copy()
+    own.recheck()
+    assert np.array_equal(own.sums, tiled)
+    own.sums[tiled.argmin()] *= 1 + change
+    own.recheck()
+    assert own.sums == pytest.approx(tiled, rel=1e-12)

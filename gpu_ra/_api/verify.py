@@ -148,7 +148,8 @@ def _slack(question: Any, claim: float) -> float:
 
 
 def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[str]) -> Any:
-    from gpu_ra._checker import ends, risks
+    from gpu_ra._checker import risks
+    from gpu_ra._checker.question import Question, size_of
 
     given, items = bound.parameters, list[Any]()
     if isinstance(marginals, States):
@@ -196,7 +197,7 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
     depths = None if p is None else (1 - Fraction(repr(q)), 1 - Fraction(repr(p)))
     focus = float(min(depths[1], 1 - depths[0])) if depths else 1.0
     focus = 1e-6 if "distortion" in evidence else focus or 1.0
-    return ends.Question(
+    return Question(
         states,
         worst=worst,
         depths=depths,
@@ -206,7 +207,7 @@ def _question(bound: Bound, marginals: Marginals, evidence: Any, assumed: set[st
         table=table,
         doubted=given.get("doubted") or None,
         distortion=evidence.get("distortion"),
-        size=ends.size_of(states),
+        size=size_of(states),
         exact=all(portfolio.all_atoms for _, portfolio in portfolios),
         effort=risks.Effort(1.0, False, focus, 2 if bound.measure.endswith("variance") else 1),
     )

@@ -106,7 +106,7 @@ class Batches:
             numbers = np.concatenate(
                 [2 * rows[x[0]] + top for x, top in zip(found, tops, strict=True)]
             )
-            edges, held = (np.concatenate([x[k] for x in found]) for k in (1, 2))
+            edges, held = np.hstack([x[1:] for x in found])
             none = np.zeros((1, POLYNOMIAL_SIZE))
             panels, _ = panels_of(len(self.laws), numbers, edges, held, held, none)
             self._uploaded[engine, tops] = Panels(*map(engine.upload, panels))

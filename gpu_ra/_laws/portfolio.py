@@ -137,7 +137,8 @@ class Portfolio:
         ends, far = self.quantile([0.0, 1.0]), self.quantile([_FAR, 1 - _FAR])
         least, most = np.where(np.isfinite(ends), ends, far).T
         losses, gains = self.counts @ most.clip(min=0), -self.counts @ least.clip(max=0)
-        return allowances.of_additions(self.n_risks) * allowances.terms_of(threshold, losses, gains)
+        terms = float(allowances.terms_of(threshold, losses, gains))
+        return allowances.of_additions(self.n_risks) * terms
 
     def focused(self, deepest: float, shallowest: float, rtol: float) -> "Portfolio":
         """With any law that is built on demand made fine between two depths alone.

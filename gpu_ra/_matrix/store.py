@@ -117,7 +117,7 @@ class Store:
         Additions use up half of what ``rounding`` allows for them, and this takes the other half.
         """
         given, own = self.engine.download(self.sums), self.engine.download(fresh := self.add_up())
-        terms = np.maximum(np.minimum(own + 2 * self._gains, 2 * self._losses - own), abs(own))
+        terms = allowances.terms_of(own, self._losses, self._gains)
         if not (abs(given - own) <= EPSILON / 2 * self.n_columns * terms).all():
             self.sums = fresh
 
@@ -213,7 +213,7 @@ class Store:
     def rounding(self, total: float) -> float:
         """The most by which a freshly added row can be wrong, if it comes to ``total``."""
         terms = allowances.terms_of(total, self._losses, self._gains)
-        return allowances.of_row(self.n_columns) * terms
+        return float(allowances.of_row(self.n_columns) * terms)
 
     def _prepare(self) -> None:
         """Make whole columns' orders, from the tiles if there are any. All ranks must ask."""

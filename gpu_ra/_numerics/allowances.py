@@ -1,5 +1,9 @@
 """What is allowed for rounding. These keep an end true, so none of them may be tuned."""
 
+from typing import Any
+
+import numpy as np
+
 from gpu_ra._types import EPSILON
 
 #: A typed level, its complement and an atom's edge are each off by at most half an EPSILON, and a
@@ -46,6 +50,7 @@ def of_shares(n_terms: float) -> float:
     return (n_terms + 32) * EPSILON
 
 
-def terms_of(total: float, losses: float, gains: float) -> float:
+def terms_of(total: Any, losses: float, gains: float) -> Any:
     """The greatest Σ|x| of a row with this total, if its terms above and below 0 are so limited."""
-    return max(min(total + 2 * gains, 2 * losses - total), abs(total))
+    with np.errstate(all="ignore"):
+        return np.maximum(np.fmin(total + 2 * gains, 2 * losses - total), abs(total))

@@ -181,8 +181,8 @@ def rising_root(
     for _ in range(200):
         if not (kept := open_.any(axis=0)).any():
             break
-        a, b, at_a, at_b, share, open_ = (x[:, kept] for x in (a, b, at_a, at_b, share, open_))
-        columns = columns[kept]
+        a, b, at_a, at_b, share = (x[:, kept] for x in (a, b, at_a, at_b, share))
+        open_, columns = open_[:, kept], columns[kept]
         x = np.where(open_, a + share * (b - a), best[:, columns])
         at_x = function(x, columns)
         same = np.sign(at_x) == np.sign(at_a)

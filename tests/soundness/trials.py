@@ -276,6 +276,10 @@ def built_laws(rng, audit):
         lambda s: zoo.uncommon(rng, 6)[rng.integers(6)],
         lambda s: zoo.fitted(rng, 5)[rng.integers(5)],
         lambda s: stats.poisson(s),
+        lambda s: ra.mixture(
+            [[0, 3 * s], stats.uniform(0, s)], [round(2 - 2 * level, 6), round(2 * level - 1, 6)]
+        ),
+        lambda s: ra.mixture([stats.t(5, scale=s), stats.poisson(3), stats.expon(s, s)], [8, 1, 1]),
     )
     risks = [pick(rng, kinds)(s) for s in zoo.scales(rng, pick(rng, (1, 2, 3, 5)))]
     s = 1.1 * ra.comonotonic_sum(risks).value_at_risk(level)

@@ -63,7 +63,8 @@ def over_range(
             break
     # At each k, P(lattice sum > k) is at least, and at most:
     least, most = beyond - noise, beyond + noise + wrapped
-    under, over = [(k + 1.0, least)], [(k + 0.0, most)]
+    under: list[Points] = [(k.astype(np.float64) + 1, least)]
+    over: list[Points] = [(k.astype(np.float64), most)]
     if not is_exact:
         under, over = _unrounded(k, least, most, (near, far), chance, crowded)
         anything = 1 - np.real(generate(severity.beyond(np.zeros(1)))) + noise[0]  # P(S > 0)
@@ -95,8 +96,9 @@ def _unrounded(
     later = np.append(at_least, 0.0)[np.searchsorted(k, k + 2 * far)]
     nearly_most = (most + crowded - (_LIKELY - chance) * later) / (1 - _LIKELY)
     nearly_least = (at_least - _LIKELY * earlier(at_most, 2 * far)) / (1 - _LIKELY)
-    under = [(k + 1 - far, at_least), (k + 1 - near, nearly_least)]
-    return under, [(k + far, at_most), (k + near, nearly_most)]
+    x = k.astype(np.float64)
+    under = [(x + 1 - far, at_least), (x + 1 - near, nearly_least)]
+    return under, [(x + far, at_most), (x + near, nearly_most)]
 
 
 def _spaced(first: int, stop: int, share: float) -> Integers:

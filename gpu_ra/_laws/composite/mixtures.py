@@ -106,7 +106,8 @@ class _Blend(Law):
         return reduce(np.maximum, (law.blur(top) for law, _ in self.parts))
 
     def horizon(self, top: bool = True) -> Horizon:
-        return weighted_horizon(*zip(*self.parts, strict=True), top=top)
+        laws, shares = zip(*self.parts, strict=True)
+        return weighted_horizon(laws, shares, top)
 
     @cached_property
     def _made(self) -> dict[tuple[str, bool], Any]:
@@ -156,7 +157,7 @@ class _Blend(Law):
             level = (np.diff(edges) <= _PAST * edges[:, 1:]) & (knots[:, 1:] > knots[:, :-1])
             gaps = np.pad(np.cumsum(level, axis=1), ((0, 0), (1, 0)))
             keys = keyed(np.arange(len(edges))[:, None], edges)
-            self._made["table", top] = _Table(*(x.ravel() for x in (knots, edges, keys, gaps)))
+            self._made["table", top] = _Table._make(map(np.ravel, (knots, edges, keys, gaps)))
         table: _Table = self._made["table", top]
         return table
 

@@ -91,7 +91,7 @@ class Ranks:
             shift = offset if centres is None else centres - middle
             found = square + shift * (shift - 2 * offset)
             error = 2 * SAMPLE_ROUNDING * (square + shift**2) + doubt * (2 * abs(shift) + doubt)
-        both = np.where(square < np.inf, [found, error], [[np.inf], [0]])
+        both = np.where(square < np.inf, [found, error], [[np.inf], [0.0]])
         return np.asarray((both * self.sizes).T)
 
     def _take(self, values: DeviceArray, places: Integers) -> Floats:

@@ -93,20 +93,17 @@ def _discrete(variable: Any, ends: Any, name: str | None = None) -> Law:
     """The median is asked for only where SciPy need not find it by adding up the masses."""
     from scipy import stats
 
-    shift, summed, pmf, median = 0.0, False, variable.pmf, variable.median
+    shift, summed = 0.0, False
     if hasattr(variable, "dist"):
         given, family = parameters_of(variable), variable.dist
         # A fractional shift does not survive being added and taken off again.
         shift, variable = float(given["loc"]), Frozen(family, given | {"loc": 0})
-        summed, pmf, median = (
-            type(family)._ppf is stats.rv_discrete._ppf,
-            variable.pmf,
-            variable.median,
-        )
+        summed = type(family)._ppf is stats.rv_discrete._ppf
         ends = [float(end) for end in variable.support()] if shift else ends
-        if name in _COUNTS:  # checking their parameters again would take most of the time
-            shapes = [x for key, x in given.items() if key != "loc"]
-            pmf, median = (lambda k: family._pmf(k, *shapes)), (lambda: family._ppf(0.5, *shapes))
+    pmf, median = variable.pmf, variable.median
+    if name in _COUNTS:  # checking their parameters again would take most of the time
+        shapes = [x for key, x in given.items() if key != "loc"]
+        pmf, median = (lambda k: family._pmf(k, *shapes)), (lambda: family._ppf(0.5, *shapes))
     with quietly():
         centre = ends[0] if summed and math.isfinite(ends[0]) else float(median())
     return from_masses(

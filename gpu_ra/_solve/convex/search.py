@@ -12,18 +12,16 @@ import numpy as np
 from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
-from gpu_ra._engine.rows import mean_of_greatest
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
-from gpu_ra._matrix import tiles
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows, have_few_steps
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
-from gpu_ra._matrix.zoom import Level, can_zoom, zoom
+from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
@@ -35,6 +33,7 @@ from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, Floor, convex_floor
 from gpu_ra._proofs.packing import Plan, plan_orders
 from gpu_ra._proofs.transport import Programme
 from gpu_ra._solve.bracket import NEGLIGIBLE, Request
+from gpu_ra._solve.convex.zooming import FIRST_ROWS, SLIGHT, Zooming
 from gpu_ra._solve.refinement import Search
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
@@ -42,14 +41,6 @@ _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
 _FLOOR_EVALUATIONS = 2**18
 _FLOOR_EVALUATIONS_A_SECOND = 2**16  # of any time limit, which leaves most of it to the grids
 _FINEST_FLOOR = 1e-7  # as a tolerance; more points would gain less than they round
-_ZOOM_GAIN = 0.2  # a zoom that takes less of the width than this is the deepest
-_ZOOM_PATIENCE = 0.002
-_SLIGHT = 0.01  # of the width wanted: what more sweeps must be able to gain
-_MANY_RISKS = 512
-_ROUGHLY = 9  # times the width wanted
-_NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off about a third
-_LONE_STEPS = 8  # a law of this few atoms seldom has two steps in one cell
-_FIRST_ROWS = 2**10  # a smaller grid saves nothing
 _ROWS_PER_RISK = 16  # so that the risks' end cells can have rows to themselves
 _ZOOMED_ROWS = 2**14  # more risks need no more, if a zoom picks out those whose end cells matter
 _POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
@@ -64,8 +55,9 @@ class ConvexSearch(Search):
         super().__init__(request, self._measure.key)
         known = self.problem.knowledge
         self._order, self.rate = known if isinstance(known, Ordered) else None, self._measure.rate
-        self._estimate, self._ceiling, self._rows = math.nan, math.inf, 0
-        self._zoom_pays, self._split_freely = True, False
+        self._estimate, self._rows = math.nan, 0
+        self.ceiling = math.inf  #: of the matrices last offered
+        self._zooming, self._split_freely = Zooming(self), False
         self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
         self.raise_lower(End.by(Source.RANGE, self._measure.least))
         if self.portfolio.all_atoms:
@@ -88,15 +80,15 @@ class ConvexSearch(Search):
 
     def first_rows(self) -> int:
         apart = _ROWS_PER_RISK * self.portfolio.n_risks
-        if self._zooms(apart):
+        if self._zooming.applies(apart):
             apart = min(apart, _ZOOMED_ROWS)
-        least = max(_FIRST_ROWS, apart, int(8 / self._measure.top_mass))
+        least = max(FIRST_ROWS, apart, int(8 / self._measure.top_mass))
         return max(self.row_multiple, least // 16) if self.aligns(least) else least
 
     def attempt(self, n_rows: int) -> Task[None]:
         self._rows = n_rows
         if self._order:
-            self._offer(self._paired(self._store(n_rows, "mean")))
+            self.offer(self._paired(self._store(n_rows, "mean")))
         else:
             yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
         unbounded = self.upper == math.inf and not self.run.settings.n_rows
@@ -136,7 +128,7 @@ class ConvexSearch(Search):
         store = self._store(orders.shape[1], "mean")
         store.arrange([orders])
         self.coupling = None if always else self.coupling
-        self._offer(store)
+        self.offer(store)
 
     def premium(self, retention: float) -> float:
         """An upper bound on E (S - retention)₊ under ``coupling``, whose evidence is ``behind``."""
@@ -151,7 +143,7 @@ class ConvexSearch(Search):
     def last_resort(self) -> None:
         if not (self._order or self._split_freely):
             self._raise_floor(_FLOOR_POINTS, NEARBY if self._measure.steps_up else math.inf)
-            self._zoom_pays = True  # it was judged against a width that it could not cut
+            self._zooming.pays = True  # it was judged against a width that it could not cut
 
     def estimate(self) -> float:
         return self._estimate if self.closed() or not self._rows else self.upper
@@ -248,7 +240,7 @@ class ConvexSearch(Search):
         measure, enough = self._measure, -math.inf
         if measure.zooms and not self.run.settings.n_rows:  # nothing beats a constant sum
             even = Atoms(self.portfolio.total(self.portfolio.mean().value))
-            enough = self.agreed(measure.of(even)[0] + _SLIGHT * self.target())
+            enough = self.agreed(measure.of(even)[0] + SLIGHT * self.target())
         return Goal(
             "variance",
             measure.score,
@@ -263,77 +255,11 @@ class ConvexSearch(Search):
         name, store = f"{self.name}, {self._rows} rows {label}", self._store(self._rows, "mean")
         outcome = yield from best_descent(self.run, name, store, goal, restarts)
         self.count(outcome)
-        self._offer(outcome.store, levels := self._whole(outcome.store))
+        self.offer(outcome.store, levels := self._whole(outcome.store))
         if not (label or self.run.settings.n_rows):
-            yield from self._zoom(levels, goal)
+            yield from self._zooming.deepen(levels, goal)
 
-    def _zooms(self, n_rows: int) -> bool:
-        """Whether a few cells hold the error: those of long tails, or those that atoms split."""
-        split = self.portfolio.all_atoms and not self.aligns(n_rows)
-        unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
-        return self._measure.zooms and (unbounded or split) and n_rows >= _FIRST_ROWS
-
-    def _rounds_up(self) -> bool:
-        """Whether every split cell is rounded up. That error is shared by all the rows."""
-        portfolio = self.portfolio
-        few = portfolio.all_atoms and all(law.is_few(_LONE_STEPS) for law in portfolio.atoms())
-        return self._measure.steps_up and few
-
-    def _zoom(self, levels: list[Level], goal: Goal) -> Task[None]:
-        """Look ever closer at the roughest rows, for as long as that pays.
-
-        If that would just fall short, the whole grid's next roughest rows may save a finer grid.
-        """
-        whole = deepest = levels[0]
-        goal = replace(goal, score=None, floor=0, patience=_ZOOM_PATIENCE, watch=None)
-        gains, widened = list[float](), False
-        deepen = self._zoom_pays and self._zooms(whole.n_cells) and not self._rounds_up()
-        while not (self.closed() or self.width <= self._tolerable() or self.halted()):
-            width, wanted = self._ceiling - self.lower, max(self.target(), self._tolerable())
-            deepen = deepen and can_zoom(self.portfolio, deepest)
-            short = len(gains) > 1 and width - deepen * gains[-1] / gains[-2] * gains[-1] > wanted
-            if short and width < _NEAR * wanted and not widened:
-                yield from self._look(levels, whole, goal)
-                widened = True
-            elif deepen:
-                deepest = yield from self._look(levels, deepest, goal)
-                gains.append(width - (self._ceiling - self.lower))
-                deepen = gains[-1] > _ZOOM_GAIN * width
-                self._zoom_pays = deepen or len(gains) > 1
-            else:
-                break
-        self.grids = len(levels) if self._zoom_pays else 1
-
-    def _tolerable(self) -> float:
-        """With no ``rtol`` given, a value near 0 is zoomed in on only to a couple of digits."""
-        if self.run.settings.rtol is not None:
-            return 0.0
-        return (
-            min(self.negligible, _ROUGHLY * self.target())
-            if self.width < self.lower
-            else self.negligible
-        )
-
-    def _look(self, levels: list[Level], coarse: Level, goal: Goal) -> Task[Level]:
-        """Add a level in place of some of the ``coarse`` one's rows, and offer them all."""
-        self.show("zooming")
-        levels.append(fine := zoom(self.run, coarse))
-        self._measure.prepare(fine)
-        name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
-        slight = _SLIGHT * max(self.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
-        if self._measure.steps_up:
-            goal, slight = replace(goal, score=_unevenness), slight * self._measure.top_mass
-        # Among so many risks, whole columns gain little on tiles, and the next zoom gains that too.
-        rough = len(levels) > 2 and self.portfolio.n_risks >= _MANY_RISKS
-        tiled = rough and tiles.suit(fine.store.n_rows, fine.store.n_columns)
-        goal = replace(goal, enough=math.inf if tiled else slight, least_gain=slight)
-        self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
-        self._offer(levels[0].store, levels)
-        for level in (coarse, fine):
-            level.store.shrink()
-        return fine
-
-    def _offer(self, store: Store, levels: list[Level] | None = None) -> None:
+    def offer(self, store: Store, levels: list[Level] | None = None) -> None:
         measure, portfolio, levels = self._measure, self.portfolio, levels or self._whole(store)
         if store.n_rows == 1:  # its one cell may have two unbounded ends; any coupling will do
             ceiling = sum(measure.of(Comonotonic(portfolio)))
@@ -343,16 +269,9 @@ class ConvexSearch(Search):
             source = Source.ORDERED if self._order else Source.CELLS
             evidence = cells_evidence(levels)
             end = End.by(source, ceiling + self.rounding, **evidence)
-        self._ceiling = self.agreed(end.value)
+        self.ceiling = self.agreed(end.value)
         if self.lower_upper(end) or self.coupling is None:
             self._estimate = self._goal().judge(store)[0] if measure.score else self.upper
             self.coupling, self.behind = QuantileMatrix(store, portfolio.given_names), end.evidence
             if store.n_rows > 1 and self.request.is_part:  # a later zoom changes which rows count
                 self._attained = [copy.copy(level) for level in levels]
-
-
-def _unevenness(store: Store) -> float:
-    """The most by which a premium of the rows exceeds that of their mean, to a factor of 2."""
-    return (
-        mean_of_greatest(store.engine, store.sums, 0.5) - store.engine.moments(store.sums).mean
-    ) / 2

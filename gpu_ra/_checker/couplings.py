@@ -1,0 +1,100 @@
+"""Ends that a coupling attains: its rows are made afresh, and measured."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpu_ra._checker import doubt, sums
+from gpu_ra._checker.question import Evidence, Question
+from gpu_ra._checker.risks import (
+    Array,
+    each,
+    mean,
+    need,
+    range_mean,
+)
+
+_TOTALS: dict[str, Any] = {"sum": np.sum, "product": np.prod, "max": np.max, "min": np.min}
+
+
+def of_rows(q: Question, values: Array, weights: Array) -> float:
+    if q.distortion is not None:
+        order = np.argsort(-values)
+        return float(
+            values[order] @ np.diff(np.interp(np.cumsum(weights[order]), *q.distortion), prepend=0)
+        )
+    if q.threshold is not None:
+        return float(
+            weights[
+                q.reaches(values)
+                if q.worst
+                else ~q._replace(threshold=-q.threshold).reaches(-values)
+            ].sum()
+        )
+    if q.depths is None:
+        return float(weights @ (values - weights @ values) ** 2)
+    if q.depths[0] == q.depths[1] and not q.worst:
+        return -range_mean(-values, weights, *[float(1 - q.depths[0])] * 2)
+    return range_mean(values, weights, *map(float, q.depths))
+
+
+def observed(q: Question, upper: bool, _: Evidence) -> float:
+    totals = _TOTALS[q.aggregate](q.table(), axis=0)
+    need(upper != q.worst and q.meets_cap(totals.var()), "the rows are not allowed here")
+    return of_rows(
+        q._replace(size=abs(q.threshold or 0)) if q.aggregate != "sum" else q,
+        totals,
+        np.full(totals.size, 1 / totals.size),
+    )
+
+
+def coupling(q: Question, upper: bool, evidence: Evidence) -> float:
+    """A coupling's own measure. A closed form is also the most, or the least, that any can have."""
+    convex = q.threshold is None and (q.depths is None or q.depths[0] == 0)
+    need(q.aggregate == "sum" and (convex or not upper), "it is for another measure")
+    need(upper == q.worst or q.doubted in (None, 1), "it ignores the model")
+    owns = evidence.get("each", [evidence] * len(q.states))
+    if upper == q.worst:
+        sizes = {len(risks) for _, risks in q.states}
+        extreme = evidence["kind"] == "closed form" and evidence["opposed"] != q.worst
+        need(convex and (extreme or sizes == {1}), "a coupling cannot give this end")
+        q.effort.assumed.add(
+            "in convex order the comonotonic sum is greatest, and an opposed pair least"
+        )
+        q = q._replace(cap=None)
+    if (
+        q.depths
+        and len(q.states) == 1
+        and evidence.get("opposed") is False
+        and q.cap is None
+        and q.distortion is None
+    ):
+        mass = float(q.depths[1])  # tail means of risks that rise together add up
+        return math.fsum(each(lambda risk: mean(risk, 0, mass, q.effort)[upper], q.risks()))
+    effort = replace(q.effort, power=2) if q.cap is not None else q.effort
+    found = [
+        (w, *sums.attained(x, own, effort)) for (w, x), own in zip(q.states, owns, strict=True)
+    ]
+    need(len(found) == 1 or (q.depths and q.cap is None), "over states it is for a shortfall")
+    need(q.meets_cap(variance := found[0][3]), f"the variance is {variance:.9g}, over the cap")
+    if q.depths is None and q.threshold is None:
+        weights, _, _, lows, highs = found[0][1]
+        centre, doubt = weights @ (lows + highs) / 2, weights @ (highs - lows) / 2
+        return (
+            variance if upper else weights @ (centre - np.clip(centre, lows, highs)) ** 2 - doubt**2
+        )
+    laws = [
+        (w, *(spread.spread() if upper else (rows.mean_low if convex else rows.low, rows.weight)))
+        for w, rows, spread, _ in found
+    ]
+    return of_rows(
+        q, np.concatenate([x for _, x, _ in laws]), np.concatenate([w * p for w, _, p in laws])
+    )
+
+
+def paired(q: Question, upper: bool, evidence: Evidence) -> float:
+    need(upper != q.worst and q.doubted is not None, "it is an inner end under a doubted share")
+    totals = doubt.paired(q.table(), q.doubted, evidence)
+    return of_rows(q, totals, np.full(totals.size, 1 / totals.size))
