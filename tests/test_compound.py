@@ -96,7 +96,7 @@ def test_claims_of_one_size_keep_their_jumps():
 def test_a_book_of_cells_is_one_small_batch():
     counts = [stats.poisson(2), stats.nbinom(8, 0.1), stats.poisson(300)]
     cells = [ra.compound(count, stats.pareto(1.5 + k)) for k, count in enumerate(counts)]
-    book, p = Portfolio.of(cells).focused(1e-5, 1e-3, 1e-2), np.geomspace(1e-80, 0.9, 50)
+    book, p = Portfolio.of(cells).focused(1e-5, 1e-3, 1e-2), np.geomspace(1e-95, 0.9, 50)
     assert len(book._stacks) == 1
     assert len(pickle.dumps(book)) < 400_000
     for upper in (False, True):
@@ -105,3 +105,25 @@ def test_a_book_of_cells_is_one_small_batch():
     means = book.mean()
     truth = np.array([[x.mean() * (1.5 + k) / (0.5 + k)] for k, x in enumerate(counts)])
     assert ((means.low <= truth) & (truth <= means.high)).all()
+
+
+@pytest.mark.parametrize("mean", [0.5, 3000])
+def test_the_tail_beyond_the_lattice(mean):
+    """Inverse Gaussian claims have a long tail, and their sums are inverse Gaussian."""
+    count, shape = stats.poisson(mean), 0.02
+    n, depths = np.arange(1.0, 5000), np.geomspace(1e-7, 1e-30, 12)
+    low, high = sides(as_law(ra.compound(count, stats.invgauss(1 / shape, scale=shape))))
+    sums = stats.invgauss(1 / (shape * n[:, None]), scale=shape * n[:, None] ** 2)
+    under, over = low.quantile(depths, True, True), high.quantile(depths, True)
+    assert (count.pmf(n) @ sums.sf(under) >= depths).all()
+    assert (count.pmf(n) @ np.exp(np.nan_to_num(sums.logsf(over), nan=-1e3)) <= depths).all()
+    assert (over < 60 * under).all()
+
+
+@pytest.mark.parametrize(
+    ("mean", "claims"), [(1e5, stats.lognorm(2)), (1e5, stats.lomax(2)), (3, stats.genpareto(0.95))]
+)
+def test_expected_shortfall_closes_to_one_percent(mean, claims):
+    bound = ra.worst_es([ra.compound(stats.poisson(mean), claims)], 0.999, rtol=0.01)
+    assert bound.converged
+    assert bound.upper > max(mean * claims.mean(), claims.isf(0.001 / mean))

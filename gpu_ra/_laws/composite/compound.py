@@ -25,7 +25,9 @@ _ROUGH_GROWTH, _GROWTH = 8, 3  # the ratio of a range's two ends
 _FAR_ERROR, _FURTHER_RANGES = 3e-3, 4  # beyond the focus
 _NEEDED_SECONDS = 0.5  # of a time limit, for a fine range to be begun
 _LAST_PROBABILITY = 1e-11
-_DEEPEST, _FAR_POINTS = 1e-70, 2**14
+_DEEPEST = 1e-88  # quadrature needs some digits beyond it, to see where the tail is heading
+#: For a tail's quantiles alone; for its mean too; and if that much of the mean lies beyond the FFT.
+_FAR_POINTS, _WEIGHTY = (2**9, 2**13, 2**16), 1e-3
 
 
 class Focus(NamedTuple):
@@ -83,24 +85,11 @@ class Compound(Enclosed):
 def _enclose(count: Atoms, severity: Law, focus: Focus, horizon: Horizon) -> tuple[Law, Law]:
     low, high = sides(severity)
     mean, most = float(count.weights @ count.values), float(count.values[-1])
-    pairs = float(count.weights @ (count.values * (count.values - 1)))
     found = {law: _lattice_points(count, law, focus) for law in {low: 0, high: 0}}
-    under = [points for own in found[low] for points in own.under]
-    over = [points for own in found[high] for points in own.over]
-    last, first = max(_DEEPEST, 4 * severity.least_depth(True)), 0.25 / max(mean, pairs / mean, 1)
-    # Depths of one claim, closer together where they weigh more.
-    claims = (
-        first * (last / first) ** np.linspace(1, 0, _FAR_POINTS // (32 if focus.narrow else 1)) ** 2
-    )
-    # The sum is at least its largest claim, and at most that and the second largest for the rest.
-    under.append((low.quantile(claims, True, True), mean * claims - pairs * claims**2 / 2))
-    largest = high.quantile(claims, True)
-    for share in (1.0, 0.03, 1e-3):
-        second = high.quantile(
-            np.minimum(np.sqrt(2 * share * mean * claims / (pairs or 1)), 1), True
-        )
-        over.append((largest + (most - 1) * second, (1 + share) * mean * claims))
-    over.append((most * high.quantile([last], True), np.array([mean * last])))
+    last = max(_DEEPEST, 4 * severity.least_depth(True))
+    under, over = _far_points(count, low, high, last, focus)
+    under += [points for own in found[low] for points in own.under]
+    over += [points for own in found[high] for points in own.over]
     steps = _rounded_down(under, mean * last / 2), _rounded_up(over, mean * last)
     laws = []
     for claim, body, times, mass in zip(
@@ -110,6 +99,30 @@ def _enclose(count: Atoms, severity: Law, focus: Focus, horizon: Horizon) -> tup
         laws.append(Piecewise([body, far], [1 - mass, mass]))
         laws[-1].inherited = horizon
     return laws[0], laws[1]
+
+
+def _far_points(
+    count: Atoms, low: Law, high: Law, last: float, focus: Focus
+) -> tuple[list[Points], list[Points]]:
+    """The sum is at least its largest claim, and the others are at most the second largest."""
+    mean, most = float(count.weights @ count.values), float(count.values[-1])
+    pairs = float(count.weights @ (count.values * (count.values - 1)))
+    first = 0.25 / max(mean, pairs / mean, 1)
+    whole, hidden = high.mean(0.0, np.array([1, first * _LAST_PROBABILITY]), top=True).high
+    weighs = hidden * first * _LAST_PROBABILITY > _WEIGHTY * whole
+    # Depths of one claim, closer together where they weigh more.
+    size = _FAR_POINTS[0 if focus.narrow else 2 if weighs else 1]
+    claims = first * (last / first) ** np.linspace(1, 0, size) ** 2
+    under = [(low.quantile(claims, True, True), mean * claims - pairs * claims**2 / 2)]
+    largest, over = high.quantile(claims, True), list[Points]()
+    for share in (0.5, 0.015, 5e-4):
+        chance = share * mean * claims
+        second = high.quantile(np.minimum(np.sqrt(2 * chance / (pairs or 1)), 1), True)
+        with np.errstate(all="ignore"):  # by Bernstein's inequality, if the claims have a mean
+            spread = second * -np.log(chance)
+            rest = most * whole + np.sqrt(2 * most * whole * spread) + spread / 3
+        over.append((largest + np.fmin((most - 1) * second, rest), mean * claims + 2 * chance))
+    return under, [*over, (most * high.quantile([last], True), np.array([mean * last]))]
 
 
 def _lattice_points(count: Atoms, severity: Law, focus: Focus) -> list[Range]:

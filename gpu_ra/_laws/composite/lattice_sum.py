@@ -44,7 +44,7 @@ def over_range(
     mean, (generate, most_points) = float(count.weights @ count.values), generating_function(count)
     chance = _CHANCE * error if start and rarest < 0.5 else _BODY_CHANCE
     # More claims than this are so rare that their errors may be anything.
-    n_claims = float(count.quantile(max(_CHANCE * error * rarest, 1e-14), top=True))
+    n_claims = float(count.quantile(max(chance * rarest, 1e-14), top=True))
     crowded = float(count.beyond(n_claims, top=True, inclusive=False))
     near, far = (
         min(math.sqrt(n_claims * math.log(1 / p) / 2), n_claims) or 1.0 for p in (_LIKELY, chance)
