@@ -247,3 +247,36 @@ def test_atoms_of_no_positive_weight_are_dropped_in_any_order():
     values, weights = np.array([1.0, 2.0, 3.0]), np.array([0.5, 0.5, -1e-20])
     assert Atoms(values, weights).values.tolist() == [1.0, 2.0]
     assert Atoms(values[::-1], weights[::-1]).values.tolist() == [1.0, 2.0]
+
+
+def uneven_curve(rng):
+    periods = np.sort(rng.choice([1, 2, 5, 10, 40, 100, 1000], rng.integers(1, 7), replace=False))
+    return ra.exceedance_curve(periods, np.cumsum(rng.integers(0, 3, periods.size)))
+
+
+def spliced_sample(rng):
+    body = np.append(rng.integers(0, 9, rng.choice([8, 18, 98])), [20, 20])
+    return ra.spliced(body, stats.genpareto(0.3, 10, 2), 10, tail_mass=rng.choice([0.1, 0.99]))
+
+
+@pytest.mark.parametrize("make", [uneven_curve, spliced_sample])
+@pytest.mark.parametrize("top", [False, True])
+def test_laws_of_uneven_size_form_one_batch(rng, make, top):
+    """Each is asked on its own edges, as they round, and between them."""
+    portfolio = Portfolio.of([make(rng) for _ in range(12)])
+    assert len(portfolio._stacks) == 1
+    assert np.array_equal(
+        portfolio.breaks(top), np.unique(np.hstack([x.breaks(top) for x in portfolio.laws]))
+    )
+    p, x = (
+        np.append(np.round(portfolio.breaks(top), 15), [0, 1e-9, 0.333, 1]),
+        np.arange(-1, 12, 0.5),
+    )
+    for ask in (
+        lambda law: law.quantile(p, top),
+        lambda law: law.quantile(p, top, upper=True),
+        lambda law: law.beyond(x, top),
+        lambda law: law.beyond(x, top, inclusive=False),
+        lambda law: law.integral(p / 3, p, top)[0],
+    ):
+        assert ask(portfolio) == pytest.approx(np.array([*map(ask, portfolio.laws)]), 1e-9, 1e-12)

@@ -73,6 +73,8 @@ class Law(ABC):
     description: dict[str, Any]
     #: Whether the quantile function is known to have no jump and no flat part.
     smooth = False
+    #: Whether it is known to have nothing else.
+    stepped = False
 
     @abstractmethod
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:

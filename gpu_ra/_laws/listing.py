@@ -73,9 +73,8 @@ def _unpack(marginals: Any) -> tuple[list[str] | None, list[Any]]:
             samples = risks_of(marginals)
         return list(samples), list(samples.values())
     if hasattr(marginals, "__array__") or hasattr(marginals, "__dlpack__"):
-        on_gpu = hasattr(marginals, "__cuda_array_interface__") and hasattr(marginals, "get")
         with naming("marginals"):
-            table = marginals if on_gpu else to_host(marginals)
+            table = marginals if ranking.stays_on_gpu(marginals) else to_host(marginals)
         if table.ndim == 2 or (table.ndim == 1 and table.dtype.kind == "O"):
             return None, list(table.T)
         raise ValueError(f"an array of marginals must be rows × risks, not of shape {table.shape}")

@@ -27,8 +27,11 @@ class Piecewise(Law):
 
     def kind(self) -> Hashable:
         laws = [law for law, _ in self._pieces]
-        # A stack cannot meet each of its laws' own edges, and those of segments need not be met.
-        unbroken = all(x.smooth or isinstance(x, Segments) or not x.breaks(True).size for x in laws)
+        # A stack can meet the edges of atoms, and those of segments need not be met.
+        unbroken = all(
+            x.smooth or x.stepped or isinstance(x, Segments) or not x.breaks(True).size
+            for x in laws
+        )
         return (Piecewise, *(law.kind() for law in laws)) if unbroken else self
 
     def stack(self, laws: Sequence["Piecewise"]) -> Law:
@@ -49,7 +52,11 @@ class Piecewise(Law):
             if (own := np.broadcast_to(places == k, p.shape)).any():
                 asked = p if stacked else p[own]
                 within = np.where(asked >= 1, 1, (asked - start) / mass)
-                if not law.smooth:  # an edge is met on the whole law's scale, not the piece's
+                # An edge is met on the whole law's scale, not the piece's.
+                if law.stepped:
+                    further = snap_distance(asked) / mass - snap_distance(within.clip(0, 1))
+                    within = within + further.clip(min=0) * (within < 1) * (1 if onward else -1)
+                elif not law.smooth:
                     within = snapped(within, law.breaks(top), snap_distance(asked) / mass)
                 found = law.quantile(within.clip(0, 1), top, upper)
                 values[own] = found[own] if stacked else found
@@ -92,7 +99,9 @@ class Piecewise(Law):
 
     def breaks(self, top: bool = False) -> Floats:
         each = [
-            np.ravel(edge + mass * np.append(0, law.breaks(top)))
+            np.ravel(
+                edge + mass * side_by_side([0.0, (law.kinks if law.stepped else law.breaks)(top)])
+            )
             for law, mass, edge in self._from(top)
         ]
         edges = np.unique(np.concatenate(each))

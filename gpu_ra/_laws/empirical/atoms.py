@@ -29,6 +29,7 @@ class _Side(NamedTuple):
 class Atoms(Law):
     """Values with positive weights, which need not be sorted, distinct or normalised."""
 
+    stepped = True
     inherited = Horizon()  #: from the samples that these atoms were made of
 
     def __init__(self, values: Floats, weights: Floats | None = None) -> None:
@@ -154,6 +155,8 @@ class Atoms(Law):
 
 class _Stack(Tables):
     """Laws of atoms, end to end."""
+
+    stepped = True
 
     def panels(self, top: bool) -> tuple[Integers, list[Any]]:
         values, edges = self._joined(top, lambda weights, x: [x, _running(weights)[0][:, :-1]])

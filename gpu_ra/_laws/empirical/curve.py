@@ -8,7 +8,7 @@ import numpy as np
 from gpu_ra._checks import check_values, naming
 from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.marginal import Marginal
-from gpu_ra._numerics.decimals import snap_distance, snapped
+from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._types import EPSILON, Floats
 
 _STACKED_POINTS = 64
@@ -57,12 +57,12 @@ def exceedance_curve(
 class _Curve(Law):
     """``losses`` descend as the probabilities of exceeding them, ``depths``, ascend to 1.
 
-    A stack is of curves at the same probabilities, and has a row of losses for each.
+    A stack has a row of losses for each curve, and a row of depths unless they all have the same.
     """
 
     def __init__(self, depths: Floats, losses: Floats) -> None:
         self._depths, self._logs, self._losses = depths, np.log(depths), losses
-        slopes = -np.diff(losses) / np.diff(self._logs)  # down to each point
+        slopes = -np.diff(losses) / np.diff(self._logs).clip(min=1e-300)  # down to each point
         self._slopes = np.concatenate([0 * losses[..., :1], slopes], axis=-1)
         areas = np.diff(depths * losses, prepend=0) + self._slopes * np.diff(depths, prepend=0)
         self._areas = np.cumsum(areas, axis=-1)
@@ -71,10 +71,24 @@ class _Curve(Law):
         }
 
     def kind(self) -> Hashable:
-        return (_Curve, self._depths.tobytes()) if self._depths.size <= _STACKED_POINTS else self
+        return _Curve if self._depths.size <= _STACKED_POINTS else self
 
     def stack(self, laws: Sequence["_Curve"]) -> Law:
-        return _Curve(self._depths, np.array([law._losses for law in laws]))
+        """A shorter curve repeats its last point."""
+        size = max(law._depths.size for law in laws)
+        depths, losses = np.stack(
+            [
+                np.take(
+                    [x._depths, x._losses],
+                    range(x._depths.size - size, x._depths.size),
+                    1,
+                    mode="clip",
+                )
+                for x in laws
+            ],
+            axis=1,
+        )
+        return _Curve(depths[0] if (depths == depths[0]).all() else depths, losses)
 
     def horizon(self, top: bool = True) -> Horizon:
         last = float(self._depths[0])
@@ -83,13 +97,13 @@ class _Curve(Law):
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         depth = np.asarray(p, dtype=np.float64) if top else 1 - np.asarray(p, dtype=np.float64)
-        depth = np.maximum(snapped(depth, self._depths, snap_distance(depth)), 1e-300)
+        edge = self._at(self._depths, self._place(depth - snap_distance(depth)))
+        depth = np.maximum(np.where(abs(depth - edge) <= snap_distance(depth), edge, depth), 1e-300)
         if self._losses.ndim == 1:
             return np.asarray(np.interp(np.log(depth), self._logs, self._losses))
         k = self._place(depth)
-        return np.asarray(
-            self._at(self._losses, k) + self._at(self._slopes, k) * (self._logs[k] - np.log(depth))
-        )
+        further = self._at(self._logs, k) - np.log(depth)
+        return np.asarray(self._at(self._losses, k) + self._at(self._slopes, k) * further)
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         near, far = (start, stop) if top else (1 - stop, 1 - start)
@@ -103,25 +117,30 @@ class _Curve(Law):
             count = np.searchsorted(-self._losses, -x, side="right" if inclusive == top else "left")
         else:
             count = sum(y >= x if inclusive == top else y > x for y in self._losses.T[..., None])
-        k = np.minimum(count, self._depths.size - 1)
+        k = np.minimum(count, self._depths.shape[-1] - 1)
         with np.errstate(all="ignore"):
-            depth = self._depths[k] * np.exp(
+            depth = self._at(self._depths, k) * np.exp(
                 (self._at(self._losses, k) - x) / self._at(self._slopes, k)
             )
         depth = np.where(count == 0, 0.0, np.where(count > k, 1.0, depth))
         return depth if top else 1 - depth
 
     def breaks(self, top: bool = False) -> Floats:
-        return self._depths[:-1] if top else 1 - self._depths[-2::-1]
+        return np.unique(self.kinks(top))
+
+    def kinks(self, top: bool) -> Floats:
+        return self._depths[..., :-1] if top else 1 - self._depths[..., :-1]
 
     def _place(self, depth: Floats) -> Any:
-        return np.searchsorted(self._depths[:-1], depth)
+        if self._depths.ndim == 1:
+            return np.searchsorted(self._depths[:-1], depth)
+        return sum(edges < depth for edges in self._depths.T[:-1, :, None])
 
     def _up_to(self, depth: Floats) -> Floats:
         """On each stretch, the loss integrates to depth × (loss + slope)."""
         k = self._place(depth)
         slopes = self._at(self._slopes, k)
-        point = self._depths[k] * (self._at(self._losses, k) + slopes)
+        point = self._at(self._depths, k) * (self._at(self._losses, k) + slopes)
         return np.asarray(
             self._at(self._areas, k) - point + depth * (self.quantile(depth, True) + slopes)
         )

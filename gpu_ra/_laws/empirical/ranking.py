@@ -41,6 +41,13 @@ def is_sample(marginal: Any) -> bool:
     )
 
 
+def stays_on_gpu(table: Any) -> bool:
+    """A small table comes to the host in one copy, and its columns are held as atoms."""
+    if not (on_gpu(table) and hasattr(table, "get") and table.ndim == 2):
+        return False
+    return bool(table.size >= LARGE_CELLS and len(table) >= _LEAST_SIZE)
+
+
 def place_of(sample: Any) -> int | None:
     """The number of the GPU that holds a sample, or ``None`` for the host."""
     return getattr(getattr(sample, "device", None), "id", 0) if on_gpu(sample) else None
