@@ -57,7 +57,7 @@ class Stored(Law):
         if not points.size:
             return np.empty((n_results, *points.shape))
         source = engine.upload(np.ravel(self.rows).astype(np.int32))
-        lines = engine.upload(np.require(points.reshape(len(source), -1), requirements="W"))
+        lines = engine.upload(points.reshape(len(source), -1).copy())
         areas = self.areas(engine, top) if kind == INTEGRAL else engine.upload(NO_AREAS)
         choices = kind, bool(top), bool(onward), self.split
         out = engine.xp.empty((n_results, *lines.shape), np.float64)

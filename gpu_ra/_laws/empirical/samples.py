@@ -48,7 +48,7 @@ class Ranks:
     @cached_property
     def batch(self) -> Samples:
         layout = np.stack([self.starts, self.kept, self.sizes, np.ones_like(self.kept)], axis=1)
-        return Samples(self.values, self.engine().upload(layout))
+        return Samples(*map(self.engine().upload, (self.values, layout)))
 
     def sums(self, term: Term) -> DeviceArray:
         if (sums := self._sums.get(term)) is None:
