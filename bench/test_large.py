@@ -53,10 +53,23 @@ def test_the_large_jobs(unit):
     report("speed-up on 114ec4a, geometric mean", stats.gmean(speed_ups), 8)
 
 
-def test_a_thousand_cells(unit):
-    time, width, gigabytes, _, lower, upper = large.ask("worst VaR, 1,000 cells", 0, 1200)
+@pytest.mark.parametrize("name", large.UNEVEN_JOBS)
+def test_laws_of_uneven_size(unit, name):
+    time, width, gigabytes, host, lower, upper = large.ask(name, 0, 600)
     assert lower <= upper
-    report("units, 1,000 cells", time / unit, at_most=100, detail=f"width {width:.1e}")
+    detail = f"{time:.2f} s, width {width:.1e}, {gigabytes:.2f} GB, host {host:.0%}"
+    report(f"units, {name}", time / unit, at_most=1, detail=detail)
+
+
+def test_a_thousand_cells(unit):
+    time, width, gigabytes, host, lower, upper = large.ask("worst VaR, 1,000 cells", 0, 1200)
+    assert lower <= upper
+    report(
+        "units, 1,000 cells",
+        time / unit,
+        at_most=100,
+        detail=f"{time:.0f} s, width {width:.1e}, host {host:.0%}",
+    )
     report("peak GB, 1,000 cells", gigabytes, at_most=2)
 
 
