@@ -50,7 +50,10 @@ class CompiledEngine(NumpyEngine):
             own = query._replace(source=query.source[k], points=query.points[k])
             read(out[0, k], out[-1, k], batch, own)
 
-        _by_columns(some, len(query.points), _CELLS_PER_POINT * query.points.shape[1])
+        if _CELLS_PER_POINT * query.points.size < _CELLS_PER_THREAD:  # as most are
+            read(out[0], out[-1], batch, query)
+        else:
+            _by_columns(some, len(query.points), _CELLS_PER_POINT * query.points.shape[1])
 
     def running_sums(self, out: Floats, samples: Samples, term: Term) -> None:
         count = len(samples.layout)

@@ -19,6 +19,7 @@ from gpu_ra._laws.stored import Stored
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._types import DeviceArray, Floats, Integers
 
+_MOST_KEPT = 512  # the tables of more laws are made again, as a grid will need their memory
 _MANY_FORMULAS = 32  # fewer closed forms are read sooner than they are fitted
 _OCTAVES_WITHIN, _OCTAVES_AT_ONCE, _MOST_OCTAVES = 18, 8, 40  # of polynomials
 _LAST_OCTAVE, _OCTAVES_IN_MEAN = 132, 4
@@ -39,11 +40,12 @@ def tabulated(portfolio: Portfolio, mass: float = 1.0) -> Portfolio:
     formulas = all(isinstance(portfolio.laws[k], Family) for k in batches.curved.tolist())
     if stop > _MOST_OCTAVES or (formulas and batches.curved.size < _MANY_FORMULAS):
         return portfolio
-    if (first, stop) not in batches.read:
+    if (stack := batches.read.get((first, stop))) is None:
         most = max(_MOST_KINKS, _FEW_KINKS // batches.curved.size)
         suits = portfolio.subset(batches.curved).most_kinks() <= most
-        batches.read[first, stop] = suits and _Polynomials(portfolio, batches, range(first, stop))
-    stack = batches.read[first, stop]
+        stack = suits and _Polynomials(portfolio, batches, range(first, stop))
+        if batches.curved.size <= _MOST_KEPT:
+            batches.read[first, stop] = stack
     return portfolio.reading(stack.rows[:, 0], stack) if stack else portfolio
 
 
@@ -90,7 +92,8 @@ def _half(portfolio: Portfolio, batches: Batches, octaves: range, top: bool) -> 
         rises = np.hstack([ends[:, 1:], own.quantile(nearer, top, top)])
         rises = abs(rises[:, :-1] - rises[:, -1:])
         wide = (rises[:, :-_RIVALRY] >= rises[:, _RIVALRY:].max(axis=0)).any(axis=1)
-        wide &= own.blurs(top) == 0  # or else it is noise out there
+        noisy = wide & (own.blurs(top) > 0)  # too much so to be fitted out there
+        wide &= ~noisy
         deep = batches.fitted(laws[wide], top, range(octaves.stop, _LAST_OCTAVE))
         fit = joined([*batches.fitted_within(top, octaves), *deep])
         # On how many of the outermost stretches each law is known only by its means.
@@ -100,6 +103,7 @@ def _half(portfolio: Portfolio, batches: Batches, octaves: range, top: bool) -> 
         fit, last = fit.where(fit.starts >= edges[counts[lines]]), (np.arange(laws.size), counts)
         rest = _running_areas(fit, np.searchsorted(laws, fit.owners), areas[last], errors[last])
         means, outer = _by_means(np.diff(edges), areas, errors, ends)
+    outer[noisy] = np.nan  # which leaves them to be read as they are
     lines, places = kept = np.nonzero(np.arange(edges.size - 1) < counts[:, None])
     return [
         2 * np.append(laws[lines], fit.owners) + top,

@@ -136,12 +136,14 @@ def _top_integrals(
             best[some[k]], alone[some[k]] = split[k], False
             afresh[some[k]] = widest[:FEW_RISKS], shares[:, k] * shared[k]
 
+    source = portfolio.source  # the evidence outlives the tables that were read
+
     def of_risks() -> Floats:
-        each, firsts = depths[portfolio.source] * ~alone, np.unique(portfolio.source, True)[1]
+        each, firsts = depths[source] * ~alone, np.unique(source, True)[1]
         each[firsts[leaders[alone]], alone] = t[alone]
         for k, (risks, own) in afresh.items():
             each[risks, k] = own
-        every = np.zeros((portfolio.n_risks, wanted.size))
+        every = np.zeros((source.size, wanted.size))
         every[:, wanted] = each
         return every
 

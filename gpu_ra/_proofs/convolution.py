@@ -84,6 +84,12 @@ class ConvolutionBound:
         self.balanced = self.value >= equal_gaps - self.slack
         return self.value
 
+    def search_alone(self) -> float:
+        """The same, where no theorem will use the peel, which may then read the guide."""
+        if len(self.depths) <= _SPLIT_LAWS and not self.portfolio.monotone(self._whole)[0].all():
+            self.peel = Peel(self._guide, self._whole)
+        return self.search()
+
     def search_widely(self) -> float:
         """Also try allocations of any shape, as atoms and humped densities need."""
         before = self.value
