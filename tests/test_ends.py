@@ -71,7 +71,7 @@ def test_a_zoom_that_leaves_end_cells_behind_counts_each_once(monkeypatch):
 
 def test_a_second_zoom_on_the_whole_grid_counts_each_row_once(monkeypatch):
     searches, attempt = [], ConvexSearch.attempt
-    monkeypatch.setattr("gpu_ra._solve.convex.search._NEAR", np.inf)
+    monkeypatch.setattr("gpu_ra._solve.convex.zooming._NEAR", np.inf)
     monkeypatch.setattr(ConvexSearch, "most_rows", lambda self: 1024)
     monkeypatch.setattr(Request, "is_part", True)
     monkeypatch.setattr(ConvexSearch, "attempt", lambda *a: searches.append(a[0]) or attempt(*a))

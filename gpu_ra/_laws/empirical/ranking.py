@@ -45,7 +45,7 @@ def stays_on_gpu(table: Any) -> bool:
     """A small table comes to the host in one copy, and its columns are held as atoms."""
     if not (on_gpu(table) and hasattr(table, "get") and table.ndim == 2):
         return False
-    return bool(table.size >= LARGE_CELLS and len(table) >= _LEAST_SIZE)
+    return bool(table.size >= LARGE_CELLS and table.shape[0] >= _LEAST_SIZE)
 
 
 def place_of(sample: Any) -> int | None:
