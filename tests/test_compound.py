@@ -107,16 +107,17 @@ def test_a_book_of_cells_is_one_small_batch():
     assert ((means.low <= truth) & (truth <= means.high)).all()
 
 
-@pytest.mark.parametrize("mean", [0.5, 3000])
+@pytest.mark.parametrize("mean", [pytest.param(0.5, marks=pytest.mark.slow), 3000])
 def test_the_tail_beyond_the_lattice(mean):
     """Inverse Gaussian claims have a long tail, and their sums are inverse Gaussian."""
     count, shape = stats.poisson(mean), 0.02
     n, depths = np.arange(1.0, 5000), np.geomspace(1e-7, 1e-30, 12)
+    n = n[count.pmf(n) > 1e-45]
     low, high = sides(as_law(ra.compound(count, stats.invgauss(1 / shape, scale=shape))))
     sums = stats.invgauss(1 / (shape * n[:, None]), scale=shape * n[:, None] ** 2)
     under, over = low.quantile(depths, True, True), high.quantile(depths, True)
     assert (count.pmf(n) @ sums.sf(under) >= depths).all()
-    assert (count.pmf(n) @ np.exp(np.nan_to_num(sums.logsf(over), nan=-1e3)) <= depths).all()
+    assert (count.pmf(n) @ sums.sf(over) <= depths).all()
     assert (over < 60 * under).all()
 
 
