@@ -73,7 +73,7 @@ class Law(ABC):
     description: dict[str, Any]
     #: Whether the quantile function is known to have no jump and no flat part.
     smooth = False
-    #: Whether it is known to have nothing else.
+    #: Whether it is known to be made of jumps and flat parts alone.
     stepped = False
 
     @abstractmethod

@@ -61,8 +61,8 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
-    # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
     laws = tabulated(portfolio) if n_points > _FEW_POINTS else portfolio
+    # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
     tops, from_top = _top_integrals(laws, t, widely, rest > _COARSEST)
     bottoms, from_bottom = _top_integrals(laws.negated(), rest, widely, t > _COARSEST)
     sides = tops - t * (centre + doubt), bottoms + rest * (centre - doubt)

@@ -171,13 +171,16 @@ class _Stack(Tables):
         return self._joined(top, of).T
 
     def breaks(self, top: bool = False) -> Floats:
-        edges = self.batch(select_engine("numpy"), top).edges
+        edges = self._edges(top)
         return np.unique(edges[(edges > 0) & (edges < 1)])
 
     def kinks(self, top: bool) -> Floats:
         found = np.ones((self._sizes.size, self._sizes.max()))
-        found[np.arange(found.shape[1]) < self._sizes[:, None]] = self.panels(top)[1][0]
+        found[np.arange(found.shape[1]) < self._sizes[:, None]] = self._edges(top)
         return found[:, 1:]
+
+    def _edges(self, top: bool) -> Floats:
+        return np.asarray(self.batch(select_engine("numpy"), top).edges)
 
     @cached_property
     def _sizes(self) -> Integers:
