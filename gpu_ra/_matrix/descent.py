@@ -12,7 +12,6 @@ from gpu_ra._engine.rows import mean_of_greatest
 from gpu_ra._matrix import blocks, tiles
 from gpu_ra._matrix.checkpoint import Descent
 from gpu_ra._matrix.cuts import Aim
-from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import Tables
@@ -51,8 +50,8 @@ class Goal:
     thorough: bool = False
     method: str = "column"
     sweeps_per_round: int = 1
-    #: Whether the first start packs the matrix, if it is sparse, in place of a shuffle.
-    packs: bool = False
+    #: Arranges the first start in place of a shuffle, and says whether it could.
+    first_start: Callable[[Store], bool] | None = None
     #: Told of the score after each round.
     watch: Callable[[float], None] | None = None
 
@@ -139,7 +138,7 @@ def _start(
     """Tiles are never whole before their sweep, so its score stands for their start's too."""
     if not isinstance(start, int):
         start(store)
-    elif not (start == run.settings.seed and goal.packs and pack(store)):
+    elif not (start == run.settings.seed and goal.first_start and goal.first_start(store)):
         if tiles.suit(store.n_rows, store.n_columns):
             most = 1 if goal.thorough else run.settings.max_sweeps or _MAX_SWEEPS
             descent.sweeps = store.tile(goal.aim, start, most)

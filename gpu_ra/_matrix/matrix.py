@@ -60,7 +60,7 @@ class QuantileMatrix:
             cells = Grid.between(*check_interval(interval), check_choice(grid, "grid", GRIDS))
             tables = GridTables(portfolio, cells, check_count(n_rows, "n_rows"))
             store = run.store(tables, tables.source)
-            store.arrange([store.engine.xp.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
+            store.arrange_in_step()
             return cls(store, portfolio.given_names)
 
     @classmethod

@@ -11,7 +11,7 @@ from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._matrix.cuts import Aim, cut
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.tables import GridTables, StoredTables, Tables
+from gpu_ra._matrix.tables import GridTables, StoredTables, Tables, moved
 from gpu_ra._matrix.tiles import Tiling
 from gpu_ra._numerics import allowances
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
@@ -157,9 +157,28 @@ class Store:
         self.set_order(chunks)
         self.resum()
 
-    def set_order(self, chunks: Iterable[DeviceArray]) -> None:
-        """Take every column's order, a few columns at a time. The sums are left stale."""
-        self.tiling, stop = None, 0
+    def arrange_in_step(self) -> None:
+        """Give every column the same order, which is the comonotonic coupling."""
+        self.tiling, xp = None, self.engine.xp
+        for slab in self.slabs():
+            xp.copyto(slab.order, xp.arange(self.n_rows, dtype=np.int32))
+        self.resum()
+
+    def follow(
+        self, other: "Store", change: Callable[[DeviceArray], DeviceArray] = lambda x: x
+    ) -> None:
+        """Take the orders of another's first columns, as ``change`` makes them from its own."""
+        if other.own != self.own and self.ring.size > 1:
+            self.arrange(change(self.engine.upload(chunk)) for chunk in other.orders())
+        else:
+            self.set_order(
+                (change(moved(self.engine, x)) for _, x in other.blocks()), self.own.start
+            )
+            self.resum()
+
+    def set_order(self, chunks: Iterable[DeviceArray], first_column: int = 0) -> None:
+        """Take columns' orders, a few columns at a time. The sums are left stale."""
+        self.tiling, stop = None, first_column
         self._prepare()
         for chunk in chunks:
             start, stop = stop, stop + len(chunk)

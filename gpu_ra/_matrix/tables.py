@@ -89,10 +89,10 @@ class StoredTables:
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
         first, last = int(indices[0]), int(indices[-1])
         if last - first + 1 == len(indices):
-            return _move(engine, self._values[first : last + 1])
+            return moved(engine, self._values[first : last + 1])
         tables = engine.xp.empty((len(indices), self.n_rows), np.float64)
         for k, index in enumerate(indices.tolist()):
-            engine.xp.copyto(tables[k : k + 1], _move(engine, self._values[index : index + 1]))
+            engine.xp.copyto(tables[k : k + 1], moved(engine, self._values[index : index + 1]))
         return tables
 
     def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
@@ -115,6 +115,7 @@ def copy_numbers(source: Integers, fold: int) -> Integers:
     return numbers
 
 
-def _move(engine: Engine, array: DeviceArray) -> DeviceArray:
+def moved(engine: Engine, array: DeviceArray) -> DeviceArray:
+    """An array from any memory, in the engine's."""
     stranded = engine.name != "cuda" and hasattr(array, "get")
     return engine.upload(array.get() if stranded else array)

@@ -1,30 +1,34 @@
 """``check_mixability``: a verdict from theorems and from the least variance on finer grids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from gpu_ra._checks import check_interval
 from gpu_ra._io import export
-from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.descent import Goal, Outcome, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables, StoredTables, Tables
+from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import atoms, theorems
 from gpu_ra._options import RunOptions
-from gpu_ra._types import EPSILON, Floats, Integers, Marginals
+from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers, Marginals
 
 _RUNGS = 8
 _FITTED_RUNGS = 5
 _DEFAULT_CELLS = 2**20
 _PATIENCE = 0.005
+_SHORT_ROWS = 2**16  # such rungs are shuffled, and swept together; a taller starts from the last
+_RUN = 16  # with 8, three risks end at a variance that is a tenth greater; with 32, ten take longer
+_PATTERNS = 256  # of shuffled runs, which then repeat
 _FALLING = -0.75  # a rate at least this steep, on the whole and at the end, suggests a limit of 0
 
 
@@ -102,9 +106,9 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     sizes = sorted({max(top >> k, min(top, 8)) for k in range(_RUNGS)})
     sizes = [size for size in sizes if size % unit == 0] if top % unit == 0 else sizes
     finite = np.isfinite(portfolio.mean().value).all()
-    stores = _stores(run, portfolio, sizes) if finite else []
-    backend = stores[0].engine.name if stores else run.engine(0).name
-    rungs = yield from together([_rung(run, portfolio, stores.pop()) for _ in range(len(stores))])
+    rungs, backend = (
+        (yield from _climb(run, portfolio, sizes)) if finite else ([], run.engine(0).name)
+    )
     n_rows, variances = (
         np.array(sizes[: len(rungs)], dtype=np.int64),
         np.array([v for v, _ in rungs]),
@@ -133,34 +137,53 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     return Mixability(verdict, reason, n_rows, variances, rate, backend, coupling)
 
 
-def _stores(run: Run, portfolio: Portfolio, sizes: list[int]) -> list[Store]:
-    """From the top rung down. Where a rung has half the cells, their means are those of pairs."""
-    stores: list[Store] = []
-    for n_rows in reversed(sizes):
-        if stores and stores[-1].n_rows == 2 * n_rows:
-            tables: Tables = _halved(stores[-1])
-        else:
-            tables = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
-        stores.append(run.store(tables, portfolio.source))
-    return stores
+def _climb(
+    run: Run, portfolio: Portfolio, sizes: list[int]
+) -> Task[tuple[list[tuple[float, Store | None]], str]]:
+    """Each rung's variance, with its matrix if that is a constant sum of atoms; and the backend."""
+    n_short = max(sum(size <= _SHORT_ROWS for size in sizes), 1)
+    outcomes = yield from together([_rung(run, portfolio, size) for size in sizes[:n_short]])
+    rungs, below = [_judged(portfolio, outcome) for outcome in outcomes], outcomes[-1]
+    for size in sizes[n_short:]:
+        below = yield from _rung(run, portfolio, size, partial(_refine, below.store))
+        rungs.append(_judged(portfolio, below))
+    return rungs, below.store.engine.name
 
 
-def _halved(store: Store) -> Tables:
-    indices, extremes = np.arange(len(store.tables.extremes)), np.empty(store.tables.extremes.shape)
-    spill = SpillArray((indices.size, store.n_rows // 2), np.float64, store.placement.on_disk)
-    for lines, finer in zip(store.chunks(indices.size), store.values(indices), strict=True):
-        spill[lines][:] = means = (finer[:, ::2] + finer[:, 1::2]) / 2
-        extremes[lines] = means[:, [0, -1]]
-    return StoredTables(spill, extremes)
-
-
-def _rung(run: Run, portfolio: Portfolio, store: Store) -> Task[tuple[float, Store | None]]:
-    goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=run.settings.method or "column")
-    n_rows, restarts = store.n_rows, run.settings.restarts or 1
+def _rung(
+    run: Run, portfolio: Portfolio, n_rows: int, start: Callable[[Store], bool] | None = None
+) -> Task[Outcome]:
+    method, restarts = run.settings.method or "column", run.settings.restarts or 1
+    goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=method, first_start=start)
     run.report(f"ladder: {n_rows:,} rows")
-    outcome = yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts)
+    store = run.store(GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows), portfolio.source)
+    return (yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts))
+
+
+def _refine(coarse: Store, fine: Store) -> bool:
+    """Split each coarse row in two, and shuffle every column within short runs of its ranks.
+
+    Halves that stayed side by side in every column could trade with no other row. As they still
+    lie near each other, a step finds their sums in one cache line.
+    """
+    xp, rng = fine.engine.xp, np.random.default_rng(0)
+    runs = np.tile(np.arange(_RUN, dtype=np.int32), (_PATTERNS, 1))
+    moves, places = rng.permuted(runs, axis=1) - runs, np.arange(fine.n_rows, dtype=np.int32)
+    places[: fine.n_rows // _RUN * _RUN] += np.resize(moves, fine.n_rows // _RUN * _RUN)
+    ranks, halves = map(fine.engine.upload, (places >> 1, places & 1))
+
+    def split(order: DeviceArray) -> DeviceArray:
+        odd = xp.full((len(order), 1), coarse.n_rows, np.int32)  # if there is one row more
+        rows = xp.take(xp.concatenate([order, odd], axis=1), ranks, axis=1)
+        return xp.add(xp.add(rows, rows), halves)
+
+    fine.follow(coarse, split)
+    return True
+
+
+def _judged(portfolio: Portfolio, outcome: Outcome) -> tuple[float, Store | None]:
     # Cell means are differences of integrals, whose rounding grows with the number of cells.
-    noise = n_rows * EPSILON * float(abs(portfolio.mean().value).max())
+    noise = outcome.store.n_rows * EPSILON * float(abs(portfolio.mean().value).max())
     even = outcome.score <= noise**2
     return outcome.score * (not even), outcome.store if even and portfolio.all_atoms else None
 

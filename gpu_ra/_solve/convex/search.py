@@ -18,6 +18,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows, have_few_steps
 from gpu_ra._matrix.matrix import QuantileMatrix
+from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
@@ -180,7 +181,7 @@ class ConvexSearch(Search):
         )
         store = self._store(n_rows, "midpoint")
         if together:
-            store.arrange([np.arange(n_rows, dtype=np.int32)[None]] * store.n_columns)
+            store.arrange_in_step()
         store = store if together else self._paired(store, bound=False)
         self.coupling = QuantileMatrix(store, portfolio.given_names)
         if self.problem.worst and measure.steps_up:
@@ -247,7 +248,7 @@ class ConvexSearch(Search):
             enough=enough,
             least_gain=0.01 * max(self.target(), self.negligible),
             method=self.run.settings.method or "column",
-            packs=self.portfolio.all_atoms and not self.run.settings.n_rows,
+            first_start=pack if self.portfolio.all_atoms and not self.run.settings.n_rows else None,
             watch=lambda score: self.show(f"{self._rows:,} rows", score - self.lower),
         )
 

@@ -14,6 +14,7 @@ from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent, descend
 from gpu_ra._matrix.grids import Grid, GridValues, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, built
+from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import StoredTables
@@ -97,7 +98,7 @@ def _arranged(run: Run, values: Floats, part: Part) -> Floats:
         if size % found.n_rows == 0 and _reaches(dense, part.least):
             return dense
     values, thorough = np.ascontiguousarray(values), size * n_risks < _ENOUGH_ROWS
-    goal = Goal("variance", thorough=thorough, packs=True)
+    goal = Goal("variance", thorough=thorough, first_start=pack)
     if part.least is not None:
         goal = Goal(
             "min", enough=-part.least, thorough=True, least_gain=SUM_ERROR * abs(part.least)

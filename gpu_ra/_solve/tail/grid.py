@@ -12,6 +12,7 @@ from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._matrix.descent import Goal, best_descent, descend, tail_score
 from gpu_ra._matrix.grids import aligned_rows, on_engine
 from gpu_ra._matrix.matrix import QuantileMatrix, mirrored
+from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import GridTables
@@ -225,10 +226,13 @@ class TailSearch(Search):
 
         def start(store: Store) -> None:
             store.shuffle(self.run.settings.seed)
-            shuffled = enumerate(order for chunk in store.orders() for order in chunk)
-            store.arrange(
-                [(planned[k][:: self._sign] if k in planned else x)[None] for k, x in shuffled]
-            )
+            for slab in store.slabs():
+                for k in planned.keys() & range(
+                    slab.first_column, slab.first_column + slab.n_columns
+                ):
+                    order = store.engine.upload(planned[k][:: self._sign].astype(np.int32))
+                    store.engine.xp.copyto(slab.order[k - slab.first_column], order)
+            store.resum()
 
         name = f"{self.tail.key(self._sign < 0)}, {self._rows} rows from the lumps"
         outcome = yield from descend(self.run, name, self.store(self._rows), self._goal(), start)
@@ -273,7 +277,7 @@ class TailSearch(Search):
             thorough=not self.portfolio.smooth and cells <= _POLISH_CELLS,
             method=settings.method or "column",
             sweeps_per_round=3 if cells <= _SMALL_CELLS else 1,
-            packs=self.portfolio.all_atoms and not settings.n_rows,
+            first_start=pack if self.portfolio.all_atoms and not settings.n_rows else None,
             watch=lambda score: self.show(f"{n_rows:,} rows", score + self.upper),
         )
 
