@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import contract
+from gpu_ra._engine.by_row import OFFERS, Holdings
 from gpu_ra._engine.contract import Moments, Slab, Tiles
 from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples
 from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import Floats, Integers
+from gpu_ra.cpu_fallback import _compiled_by_row as by_row
 from gpu_ra.cpu_fallback import _compiled_laws as laws
 from gpu_ra.cpu_fallback import _compiled_loops as loops
 from gpu_ra.cpu_fallback import _compiled_queries as queries
@@ -23,6 +25,7 @@ from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 _ROWS_PER_MEMBER = 2**13  # with fewer, a team waits more than it sorts
 _CELLS_PER_THREAD = 2**16  # with fewer, starting a thread costs more than it saves
 _CELLS_PER_POINT = 4  # a query at one point costs as much
+_LAYERS_PER_CELL = 4  # and so do this many values of a table
 _CELLS_PER_CALL = 2**24  # compiled code cannot be interrupted, so calls are kept this short
 
 
@@ -115,6 +118,36 @@ class CompiledEngine(NumpyEngine):
 
     def move_rows(self, slab: Slab, old: Integers, new: Integers) -> None:
         loops.move_rows(slab.order, old, new, np.empty_like(old))
+
+    def move_to_end(self, order: Integers, firsts: Integers, rows: Integers, last: bool) -> None:
+        def some(k: slice) -> None:
+            marks = np.zeros(order.shape[1], np.uint8)
+            loops.move_to_end(order[k], firsts[k.start :], rows, marks, last)
+
+        _by_columns(some, *order.shape)
+
+    def trade(self, holdings: Holdings, ranked: Integers, n_pairs: int, turn: int) -> None:
+        def some(k: slice) -> None:
+            own = k.start, min(k.stop, n_pairs)
+            by_row.trade(holdings, ranked, n_pairs, turn, *own, np.empty(OFFERS))
+
+        _by_columns(some, n_pairs, 2 * OFFERS)
+
+    def add_layers(self, out: Floats, table: Floats, lows: Floats, width: float) -> None:
+        def some(k: slice) -> None:
+            by_row.add_layers(out[k], table[k], lows, float(width))
+
+        _by_columns(some, len(table), -(-table.shape[1] // _LAYERS_PER_CELL))
+
+    def weight_above(self, table: Floats, weights: Floats, bars: Floats) -> Floats:
+        parts: list[Floats] = []
+
+        def some(k: slice) -> None:
+            parts.append(found := np.zeros(bars.shape))
+            by_row.weight_above(found, table[k], weights[k], bars)
+
+        _by_columns(some, len(table), -(-table.shape[1] // _LAYERS_PER_CELL))
+        return sum(parts, np.zeros(bars.shape))
 
     def moments(self, sums: Floats) -> Moments:
         strips = np.empty((contract.strip_count(sums.size), 4))

@@ -46,6 +46,22 @@ def move_rows(order: Any, old: Any, new: Any, destination: Any) -> None:
 
 
 @compiled
+def move_to_end(order: Any, firsts: Any, rows: Any, marks: Any, last: bool) -> None:
+    for column in range(len(order)):
+        own, moved = order[column], rows[firsts[column] : firsts[column + 1]]
+        for row in moved:
+            marks[row] = 1
+        first, step = (0, 1) if last else (own.size - 1, -1)
+        place = first
+        for k in range(own.size):
+            own[u32(place)] = row = own[u32(first + step * k)]
+            place += 0 if marks[u32(row)] else step
+        for row in moved:
+            own[place], marks[row] = row, 0
+            place += step
+
+
+@compiled
 def strip_moments(sums: Any, strips: Any, lanes: Any) -> None:
     least, greatest, first, second = lanes[0], lanes[1], lanes[2], lanes[3]
     origin = sums[0]

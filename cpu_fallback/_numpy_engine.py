@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import contract
+from gpu_ra._engine.by_row import Holdings
 from gpu_ra._engine.contract import (
     DEALING_ROUND,
     DEPTH,
@@ -24,7 +25,7 @@ from gpu_ra._engine.host import free_host_bytes
 from gpu_ra._engine.laws import Cells, Fill, Samples
 from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import Floats, Integers
-from gpu_ra.cpu_fallback import _numpy_laws, _numpy_queries
+from gpu_ra.cpu_fallback import _numpy_by_row, _numpy_laws, _numpy_queries
 
 _CELLS_IN_CACHE = 2**15
 
@@ -110,6 +111,21 @@ class NumpyEngine:
         destination[old] = new
         for order in slab.order:
             order[:] = destination.take(order)
+
+    def move_to_end(self, order: Integers, firsts: Integers, rows: Integers, last: bool) -> None:
+        for column, own in enumerate(order[:, :: 1 if last else -1]):
+            moved, stays = rows[firsts[column] : firsts[column + 1]], np.ones(own.size, dtype=bool)
+            stays[moved] = False
+            own[:] = np.append(own[stays[own]], moved)
+
+    def trade(self, holdings: Holdings, ranked: Integers, n_pairs: int, turn: int) -> None:
+        _numpy_by_row.trade(holdings, ranked, n_pairs, turn)
+
+    def add_layers(self, out: Floats, table: Floats, lows: Floats, width: float) -> None:
+        _numpy_by_row.add_layers(out, table, lows, width)
+
+    def weight_above(self, table: Floats, weights: Floats, bars: Floats) -> Floats:
+        return _numpy_by_row.weight_above(table, weights, bars)
 
     def moments(self, sums: Floats) -> Moments:
         n_strips = contract.strip_count(sums.size)

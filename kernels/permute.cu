@@ -1,4 +1,4 @@
-// Kernels that write or follow the columns' orders, one thread a cell.
+// Kernels that write or follow the columns' orders, most with one thread a cell.
 // Each order is a permutation of the rows, so no two threads of a column touch the same row.
 
 #include "block.cuh"
@@ -55,4 +55,30 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 move_rows(int* order, const int* destination, int n_rows) {
     const Offset k = thread_index(), cell = Offset(blockIdx.y) * n_rows + k;
     if (k < n_rows) order[cell] = destination[order[cell]];
+}
+
+// Move some rows of a column to the last ranks, or to the first. A block takes a column, and closes
+// the gaps a stretch at a time: it never writes further on than it has read. `marks` starts as 0.
+extern "C" __global__ void __launch_bounds__(THREADS)
+move_to_end(int* order, const Offset* firsts, const int* rows, unsigned char* marks, int n_rows,
+            int last) {
+    const Offset column = blockIdx.x, n_moved = firsts[column + 1] - firsts[column];
+    const auto at = [&](Offset k) -> int& {
+        return order[column * n_rows + (last ? k : n_rows - 1 - k)];
+    };
+    rows += firsts[column];
+    marks += column * n_rows;
+    for (Offset k = threadIdx.x; k < n_moved; k += THREADS) marks[rows[k]] = 1;
+    __syncthreads();
+    Offset count = 0;
+    for (Offset first = 0; first < n_rows; first += THREADS) {
+        const Offset k = first + threadIdx.x;
+        const int row = k < n_rows ? at(k) : 0;
+        const bool stays = k < n_rows && !marks[row];
+        unsigned total;
+        const unsigned before = exclusive_scan(stays, total);
+        if (stays) at(count + before) = row;
+        count += total;
+    }
+    for (Offset k = threadIdx.x; k < n_moved; k += THREADS) at(count + k) = rows[k];
 }

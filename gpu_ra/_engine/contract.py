@@ -28,6 +28,9 @@ Laws
     ``_engine/laws.py`` says how a batch of laws is held, and which value a cell takes.
     ``_engine/queries.py`` defines its quantiles, integrals and exceedances at any points.
 
+Rows
+    ``_engine/by_row.py`` defines the trades in a sparse matrix, and the layers of a table.
+
 Additions
     A row is summed from its first column to its last, or in a tile by its steps. Moments are summed
     in strips of ``LANES * DEPTH`` rows: down each lane, then by halving. The host adds those up.
@@ -41,6 +44,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_ra._engine.by_row import Holdings
 from gpu_ra._engine.laws import Cells, Fill, Samples
 from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import DeviceArray, Floats
@@ -180,6 +184,25 @@ class Engine(Protocol):
 
     def move_rows(self, slab: Slab, old: DeviceArray, new: DeviceArray) -> None:
         """Move what row ``old[k]`` holds to row ``new[k]``. The sums are left stale."""
+
+    def move_to_end(
+        self, order: DeviceArray, firsts: DeviceArray, rows: DeviceArray, last: bool
+    ) -> None:
+        """Move column j's distinct ``rows[firsts[j] : firsts[j + 1]]`` to its last ranks or first.
+
+        They are listed from the inside outwards. The other rows keep their order.
+        """
+
+    def trade(self, holdings: Holdings, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
+        """Let pairs of a high and a low row each swap two cells."""
+
+    def add_layers(
+        self, out: DeviceArray, table: DeviceArray, lows: DeviceArray, width: float
+    ) -> None:
+        """Write the sum of each row's layers. Each column of the table has a low of its own."""
+
+    def weight_above(self, table: DeviceArray, weights: DeviceArray, bars: DeviceArray) -> Floats:
+        """For (lines, columns) of bars, the weight of the table's rows that are above each."""
 
     def moments(self, sums: DeviceArray) -> Moments:
         """Summarise row sums."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpu_ra._engine import contract
+from gpu_ra._engine.by_row import Holdings
 from gpu_ra._engine.contract import Key, Moments, Slab, Tiles
 from gpu_ra._engine.kernel_table import (
     DIGITS,
@@ -25,11 +26,12 @@ from gpu_ra._engine.kernel_table import (
 )
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples
 from gpu_ra._engine.queries import Query, Term
-from gpu_ra._types import DeviceArray
+from gpu_ra._types import DeviceArray, Floats
 
 _MAX_GRID_Y = 65_535
 _SCRATCH_BYTES = 26  # a row
 _FILLING_ROWS = 2**23  # these fill any device, so a larger batch would only take more scratch
+_FILLING_THREADS = 2**18
 _REMEMBERED_SHAPES = 16
 _FILLED_BY_BLOCK = 16 * THREADS
 _DENSE_BYTES = 2**28  # of columns that are spread out at once, to be added up
@@ -181,6 +183,31 @@ class CudaEngine:
         destination = self._pair_up(old, new)
         for part, grid in _by_cell(slab.n_columns, slab.n_rows):
             self._launch("move_rows", grid, slab.order[part], destination, slab.n_rows)
+
+    def move_to_end(
+        self, order: DeviceArray, firsts: DeviceArray, rows: DeviceArray, last: bool
+    ) -> None:
+        marks = self.xp.zeros(order.shape, np.uint8)
+        self._launch(
+            "move_to_end", (len(order), 1), order, firsts, rows, marks, order.shape[1], last
+        )
+
+    def trade(self, holdings: Holdings, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
+        words = self._words(self._addresses(holdings, "float64 int64 int64 int64 float64"))
+        self._launch("trade", _by_row(n_pairs), words, ranked, ranked.size, n_pairs, turn)
+
+    def add_layers(
+        self, out: DeviceArray, table: DeviceArray, lows: DeviceArray, width: float
+    ) -> None:
+        arrays = out, table, lows, self.upload(np.array([width], np.float64))
+        self._launch("add_layers", _by_row(len(table)), *arrays, *table.shape)
+
+    def weight_above(self, table: DeviceArray, weights: DeviceArray, bars: DeviceArray) -> Floats:
+        n_strips = max(min(_FILLING_THREADS // table.shape[1], len(table) // THREADS), 1)
+        out = self.xp.empty((len(bars), n_strips, table.shape[1]), np.float64)
+        grid = _by_row(out[0].size, len(bars))
+        self._launch("weight_above", grid, out, table, weights, bars, *table.shape, n_strips)
+        return np.asarray(self.download(self.xp.sum(out, axis=1)))
 
     def moments(self, sums: DeviceArray) -> Moments:
         strips = self.xp.empty((contract.strip_count(sums.size), 4), np.float64)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import laws, queries
+from gpu_ra._engine.by_row import OFFERS, WEIGHT_UNIT, Holdings
 from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Slab, Tiles
 from gpu_ra._engine.kernel_table import TILE, UNSCANNED_TILES
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples, Window
@@ -22,7 +23,7 @@ Results = Iterator[tuple[str, list[Any]]]
 def disagreements(engine: Engine, sizes: Sequence[int] = QUICK_SIZES) -> list[str]:
     """The operations whose results differ from the NumPy engine's, with the size at which."""
     faults = []
-    for n_rows, exercise in product(sizes, (_columns, _tiles, _fills, _queries)):
+    for n_rows, exercise in product(sizes, (_columns, _tiles, _rows, _fills, _queries)):
         both = zip(exercise(NumpyEngine(), n_rows), exercise(engine, n_rows), strict=True)
         for (name, truth), (_, found) in both:
             if not all(map(np.array_equal, truth, map(engine.download, found))):
@@ -88,6 +89,31 @@ def _tiles(engine: Engine, n_rows: int) -> Results:
     )
     engine.pick(out, engine.upload(order), engine.upload(marks.view(np.uint8)), cells)
     yield "pick", [out]
+
+
+def _rows(engine: Engine, n_rows: int) -> Results:
+    """Rows hold from one cell to more than they can offer, with ties and with columns in common."""
+    (rng, values, _), xp = _tables(n_rows := min(n_rows, _MOST_CELLS)), engine.xp
+    order = rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (3, 1)), axis=1)
+    firsts = np.cumsum([0, n_rows // 3, 0, n_rows])
+    rows = np.append(order[1, : n_rows // 3], order[0])
+    for last in (False, True):
+        engine.move_to_end(
+            out := engine.upload(order.copy()), *map(engine.upload, (firsts, rows)), last
+        )
+        yield "move_to_end", [out]
+    size = (firsts := np.cumsum(np.append(0, rng.integers(1, 2 * OFFERS, n_rows))))[-1]
+    cells = rng.pareto(2, size).round(2), rng.integers(60, size=size), rng.permutation(size)
+    holdings = Holdings(*map(engine.upload, (*cells, firsts, values[2, ::-1].copy())))
+    engine.trade(holdings, xp.arange(n_rows, dtype=np.int32), n_rows // 2, 2**30 - 3)
+    yield "trade", [holdings.held, holdings.sums]
+    table = np.take_along_axis(values, order, axis=1).T
+    weights = np.floor(rng.normal(size=n_rows).clip(0, 1) / WEIGHT_UNIT) * WEIGHT_UNIT
+    table, weights, bars = map(engine.upload, (table, weights, table[[0, -1]]))
+    for width in (0.7, np.inf):
+        engine.add_layers(out := xp.zeros(n_rows), table, bars[0], width)
+        yield "add_layers", [out]
+    yield "weight_above", [engine.upload(engine.weight_above(table, weights, bars))]
 
 
 def _fills(engine: Engine, n_rows: int) -> Results:

@@ -69,11 +69,10 @@ class Dense:
         store = self._run.store(StoredTables(values, extremes), source, self.engine)
         return store, self.engine.upload(sums)
 
-    def orders(self) -> Iterator[DeviceArray]:
-        """The arrangement that was given."""
-        for _, columns in self._chunks():
-            order = self._xp.argsort(columns, axis=1, kind="stable")
-            yield self._xp.ascontiguousarray(order, dtype=np.int32)
+    def arrange(self, store: Store) -> None:
+        """As the matrix was given."""
+        orders = (self._xp.argsort(x, axis=1, kind="stable") for _, x in self._chunks())
+        store.arrange(self._xp.ascontiguousarray(order, dtype=np.int32) for order in orders)
 
     def fingerprint(self) -> list[Any]:
         digest = hashlib.sha256()

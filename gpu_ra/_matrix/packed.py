@@ -1,85 +1,98 @@
 """A start for a matrix that is nearly all at its least values, as a loan book's is.
 
 From a shuffle, the small values level the rows before the large ones have found rows of their own,
-and two large ones then stay together for want of an empty row. Packing the largest first does not.
+and two large ones then stay together for want of an empty row. Tiles add the widest columns first.
 A column step then moves whole values, so it leaves rows as uneven as the smallest of them. Trading
 one value for another moves only their difference.
 """
 
 import numpy as np
 
+from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.contract import Engine, Key
+from gpu_ra._engine.laws import Cells
+from gpu_ra._engine.rows import by_descending
+from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.store import Store
-from gpu_ra._types import Floats, Integers
+from gpu_ra._matrix.tasks import Sweeps, sweep_all
+from gpu_ra._types import DeviceArray, Floats, Integers
 
 _SPARSE = 0.1  # the share of the cells that may be above their column's least
-_TRADING = 6  # one row in this many trades from each end of the ranking
-_OFFERS = 12  # of a row's values, in one round; the pairs to choose from are their square
-_MAX_ROUNDS, _ROUND_GAIN = 60, 0.015  # a round that takes less of the rows' spread is the last
-_PAIRS_AT_ONCE = 2**11
+_LEAST_ROWS, _PROBES = 16, 32
+_TRADING = (3, 6, 12, 24, 48, 96)  # in each round of a cycle, one row in so many trades at each end
+_MAX_CYCLES, _CYCLE_GAIN = 16, 0.1  # a cycle that takes less of the rows' spread is the last
 
 
 def pack(store: Store) -> bool:
     """Arrange the store, unless it is too dense for this."""
-    raised, count = [], 0
-    for table in (table for chunk in store.values(store.source) for table in chunk):
-        raised.append(table[np.searchsorted(table, table[0], side="right") :] - table[0])
-        if (count := count + raised[-1].size) > _SPARSE * store.n_rows * store.n_columns:
-            return False
-    sizes = [values.size for values in raised]
-    rows = np.concatenate(_largest_first(raised, store.n_rows))
-    _trade(np.concatenate(raised), np.repeat(np.arange(len(sizes)), sizes), rows, store.n_rows)
-
-    def order(taken: Integers) -> Integers:
-        free = np.ones(store.n_rows, dtype=bool)
-        free[taken] = False
-        return np.append(np.flatnonzero(free), taken).astype(np.int32)[None]
-
-    store.arrange(map(order, np.split(rows, np.cumsum(sizes)[:-1])))
+    if store.n_rows < _LEAST_ROWS or (found := _raised(store)) is None:
+        return False
+    sweep_all([Sweeps(store, store.tile(Aim(from_below=True), 0), tiled=True)])
+    engine, xp, firsts = store.engine, store.engine.xp, np.append(0, np.cumsum(found[1]))
+    if not firsts[-1]:
+        return True
+    values, columns, rows = _cells(store, found[0], firsts)
+    places = xp.take(rows, held := xp.argsort(rows, kind="stable"))
+    edge = xp.full(1, True)
+    starts = xp.flatnonzero(xp.concatenate([edge, xp.not_equal(places[1:], places[:-1]), edge]))
+    sums = xp.take(store.sums, xp.take(places, starts[:-1]))
+    _trade(engine, Holdings(values, columns, held, starts, sums), store.key)
+    xp.put(rows, held, places)
+    store.move_to_end(firsts, rows, last=True)
     return True
 
 
-def _largest_first(raised: list[Floats], n_rows: int) -> list[Integers]:
-    """The rows of each column's values, which go where the sums so far are least."""
-    sums, rows = np.zeros(n_rows), {}
-    for column in sorted(range(len(raised)), key=lambda k: -raised[k].max(initial=0)):
-        size = raised[column].size
-        # Ties are broken by row number, so that every machine packs alike.
-        bar = np.partition(sums, size)[size]
-        lowest = np.append(np.flatnonzero(sums < bar), np.flatnonzero(sums == bar)[:size])[:size]
-        rows[column] = lowest[np.argsort(-sums[lowest], kind="stable")]
-        sums[rows[column]] += raised[column]
-    return [rows[column] for column in range(len(raised))]
+def _raised(store: Store) -> tuple[Floats, Integers] | None:
+    """Each column's least value, and how many are above it; unless those are too many."""
+    tables, engine = store.held_tables(), store.engine
+    used, source = np.unique(store.source, return_inverse=True)
+    flat, step = np.zeros(used.size, np.int64), store.n_rows  # the last rank known to be least
+    least = np.empty(0)
+    while step > 1:
+        ranks = flat[:, None] + (step := -(-step // _PROBES)) * np.arange(_PROBES)
+        cells = Cells(np.minimum(ranks, store.n_rows - 1), 1)
+        values = engine.download(tables.at(engine, used, cells))[..., 0]
+        least = least if least.size else values[:, 0]
+        flat = np.where(values <= least[:, None], cells.starts, 0).max(axis=1)
+        fewest = np.maximum(store.n_rows - flat - step, 0)[source]
+        if fewest.mean() > _SPARSE * store.n_rows:
+            return None
+    return least[source], fewest
 
 
-def _trade(values: Floats, columns: Integers, rows: Integers, n_rows: int) -> None:
+def _cells(store: Store, least: Floats, firsts: Integers) -> list[DeviceArray]:
+    """The raised cells of all columns in turn: how far they are raised, their columns and rows."""
+    engine, xp, parts = store.engine, store.engine.xp, []
+    numbers = xp.arange(int(firsts[-1]), dtype=np.int64)
+    columns = xp.searchsorted(engine.upload(firsts[1:]), numbers, side="right")
+    for slab in store.slabs(changing=False):
+        edges = firsts[slab.first_column :][: slab.n_columns + 1]
+        cells = slice(int(edges[0]), int(edges[-1]))
+        own, part = xp.subtract(columns[cells], slab.first_column), []
+        for array, lines in (
+            (slab.values, engine.download(slab.source)),
+            (slab.order, np.arange(slab.n_columns)),
+        ):
+            shifts = engine.upload((lines + np.int64(1)) * store.n_rows - edges[1:])
+            part.append(xp.take(array, xp.add(numbers[cells], xp.take(shifts, own))))
+        parts.append(part)
+    if store.ring.size > 1:
+        each = store.ring.gather([[*map(engine.download, part)] for part in parts])
+        parts = [[*map(engine.upload, part)] for own in each for part in own]
+    values, rows = (xp.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return [xp.subtract(values, xp.take(engine.upload(least), columns)), columns, rows]
+
+
+def _trade(engine: Engine, holdings: Holdings, key: Key) -> None:
     """Pair high rows with low ones, and let each pair swap the two values that level it best."""
-    sums, counts = np.bincount(rows, values, n_rows), np.bincount(rows, minlength=n_rows)
-    held, starts = np.argsort(rows, kind="stable"), np.cumsum(counts) - counts
-    traders, rng, spread = np.flatnonzero(counts), np.random.default_rng(0), np.inf
-
-    def slots(some: Integers, turns: Integers) -> Integers:
-        """Places in ``held`` of these rows' values, going round them."""
-        return starts[some, None] + turns % counts[some, None]
-
-    for _ in range(_MAX_ROUNDS if traders.size >= _TRADING else 0):
-        ranked = traders[np.argsort(sums[traders], kind="stable")]
-        lows, highs = np.split(ranked, [size := ranked.size // _TRADING, -size])[::2]
-        before, spread = spread, sums[highs[size // 2]] - sums[lows[size // 2]]
-        if not 0 < spread < (1 - _ROUND_GAIN) * before:
+    xp, rng, spread = engine.xp, np.random.default_rng(0), np.inf
+    sums, ranked = holdings.sums, None
+    inside = engine.upload(np.array([sums.size // 50, sums.size - 1 - sums.size // 50]))
+    for _ in range(_MAX_CYCLES):
+        for share in _TRADING:
+            ranked = by_descending(engine, sums, key, ranked)
+            if n_pairs := sums.size // share:
+                engine.trade(holdings, ranked, n_pairs, int(rng.integers(2**30)))
+        before, spread = spread, np.ptp(engine.download(xp.take(sums, xp.take(ranked, inside))))
+        if not 0 < spread < (1 - _CYCLE_GAIN) * before:
             break
-        pairs = np.stack([highs, rng.permutation(lows)])
-        for pair in np.array_split(pairs, -(-size // _PAIRS_AT_ONCE), axis=1):
-            offers = slots(pair, rng.integers(2**30, size=(*pair.shape, 1)) + np.arange(_OFFERS))
-            given, got = values[held[offers]]
-            wanted = (sums[pair[0], None] - sums[pair[1], None]) / 2
-            misses = abs((given - wanted)[:, :, None] - got[:, None, :]).reshape(len(given), -1)
-            best = np.array(np.divmod(misses.argmin(axis=1), _OFFERS))
-            swap = np.take_along_axis(offers, best[..., None], axis=2)
-            # A row holds one value of each column.
-            theirs = columns[held[slots(pair[::-1], np.arange(counts[pair].max()))]]
-            good = (theirs != columns[held[swap]]).all(axis=(0, 2))
-            good &= misses.min(axis=1) < wanted[:, 0]
-            pair, swap = pair[:, good], swap[:, good, 0]
-            sums[pair] += values[held[swap[::-1]]] - values[held[swap]]
-            held[swap] = held[swap[::-1]]
-    rows[held] = np.repeat(np.arange(n_rows), counts)

@@ -90,7 +90,10 @@ class _Held:
 
     def __init__(self, matrix: QuantileMatrix, run: Run) -> None:
         self._given, self._names, self._fold = internals(matrix)
-        self._run, self.orders = run, self._given.orders
+        self._run = run
+
+    def arrange(self, store: Store) -> None:
+        store.follow(self._given)
 
     def store(self) -> tuple[Store, DeviceArray]:
         given, settings = self._given, self._run.settings
@@ -103,7 +106,7 @@ class _Held:
 
     def fingerprint(self) -> list[Any]:
         digest = hashlib.sha256()
-        for chunk in itertools.chain(self._given.values(self._given.source), self.orders()):
+        for chunk in itertools.chain(self._given.values(self._given.source), self._given.orders()):
             digest.update(chunk.data)
         return [self._given.n_rows, digest.hexdigest()]
 
@@ -119,13 +122,10 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     score_as_given = OBJECTIVES[goal.objective](store.engine.moments(sums))
     outcome = yield from best_descent(run, "shuffled", store, goal, run.settings.restarts or 1)
 
-    def as_given(store: Store) -> None:
-        store.arrange(given.orders())
-
     if outcome.score > score_as_given:
-        outcome = yield from descend(run, "as given", outcome.store, goal, as_given)
+        outcome = yield from descend(run, "as given", outcome.store, goal, given.arrange)
         if outcome.score > score_as_given:  # by rounding alone
-            as_given(outcome.store)
+            given.arrange(outcome.store)
             outcome.descent.scores[-1] = goal.judge(outcome.store)[0]
     store, descent = outcome
     history = np.array(descent.scores[1:]) * (-1 if goal.objective == "min" else 1)
@@ -142,7 +142,7 @@ def _custom(
     yield from ()
     given = Dense(matrix.to_numpy() if isinstance(matrix, QuantileMatrix) else matrix, run)
     store, _ = given.store()
-    store.arrange(given.orders())
+    given.arrange(store)
     rows, scores, converged = custom.arrange(
         run, QuantileMatrix(store).to_numpy(), aggregate, objective
     )

@@ -1,6 +1,6 @@
 """A matrix as tables, one permutation a column, and row sums, wherever they have to be kept."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_ra._engine.contract import Engine, Key, Slab
 from gpu_ra._io.spill import SpillArray, TooLargeError
+from gpu_ra._laws.empirical.samples import Ranks
 from gpu_ra._matrix.cuts import Aim, cut
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
@@ -176,6 +177,22 @@ class Store:
             )
             self.resum()
 
+    def set_columns(self, orders: Mapping[int, Integers]) -> None:
+        """Take the orders of a few columns. The sums are left stale."""
+        for slab in self.slabs():
+            for column, order in orders.items():
+                if 0 <= (line := column - slab.first_column) < slab.n_columns:
+                    self.engine.xp.copyto(
+                        slab.order[line], self.engine.upload(order.astype(np.int32))
+                    )
+
+    def move_to_end(self, firsts: Integers, rows: DeviceArray, last: bool) -> None:
+        """The engine's operation on every column. The rows are then added up afresh."""
+        for slab in self.slabs():
+            own = self.engine.upload(firsts[slab.first_column :][: slab.n_columns + 1])
+            self.engine.move_to_end(slab.order, own, rows, last)
+        self.resum()
+
     def set_order(self, chunks: Iterable[DeviceArray], first_column: int = 0) -> None:
         """Take columns' orders, a few columns at a time. The sums are left stale."""
         self.tiling, stop = None, first_column
@@ -201,6 +218,12 @@ class Store:
                     chunk = self.engine.download(chunk).astype(np.int32, copy=False)
                 yield self.ring.agree(chunk, rank)
 
+    def rows_at(self, ranks: slice) -> Integers:
+        """The rows that hold a few ranks of every column. All ranks must ask."""
+        engine = self.engine
+        own = [engine.download(engine.xp.ascontiguousarray(x[:, ranks])) for _, x in self.blocks()]
+        return np.concatenate([part for parts in self.ring.gather(own) for part in parts])
+
     def values(self, indices: Integers) -> Iterator[Floats]:
         """Tables on the host, a few at a time."""
         tables = self.held_tables()
@@ -209,12 +232,11 @@ class Store:
             yield self.engine.download(tables.load(self.engine, wanted))[places]
 
     def table_variances(self) -> Floats:
-        engine, tables, each = self.engine, self.held_tables(), list[float]()
-        for lines in self.chunks(len(indices := np.arange(len(tables.extremes)))):
-            each += [
-                engine.moments(table).variance for table in tables.load(engine, indices[lines])
-            ]
-        return self.ring.agree(np.array(each))
+        tables, each = self.held_tables(), list[Floats]()
+        indices, step = np.arange(len(tables.extremes)), self.columns_at_once()
+        for some in np.split(indices, indices[step::step]):
+            each.append(Ranks.of_tables(tables.load(self.engine, some)).variances[:, 0])
+        return self.ring.agree(np.concatenate(each))
 
     def held_tables(self) -> Tables:
         """The tables, sharing the resident copy if that is whole. Costly ones are loaded now."""

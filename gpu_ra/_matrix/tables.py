@@ -90,10 +90,9 @@ class StoredTables:
         first, last = int(indices[0]), int(indices[-1])
         if last - first + 1 == len(indices):
             return moved(engine, self._values[first : last + 1])
-        tables = engine.xp.empty((len(indices), self.n_rows), np.float64)
-        for k, index in enumerate(indices.tolist()):
-            engine.xp.copyto(tables[k : k + 1], moved(engine, self._values[index : index + 1]))
-        return tables
+        if self.on_device and engine.name == "cuda":
+            return engine.xp.take(engine.upload(self._values), engine.upload(indices), axis=0)
+        return moved(engine, self._values[first : last + 1][indices - first])
 
     def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
         if self.on_device == (engine.name == "cuda"):
@@ -104,6 +103,29 @@ class StoredTables:
         out = engine.xp.empty((*ranks.starts.shape, ranks.length), np.float64)
         source, starts = engine.upload(indices.astype(np.int32)), engine.upload(ranks.starts)
         engine.take(out, tables, source, ranks._replace(starts=starts))
+        return out
+
+
+class ExtendedTables:
+    """Some tables, and after them one that the host has made."""
+
+    on_device = False
+
+    def __init__(self, tables: Tables, last: Floats) -> None:
+        self._tables, self._last, self._number = tables, last, len(tables.extremes)
+        self.n_rows, self.on_demand = tables.n_rows, tables.on_demand
+        self.extremes = np.vstack([tables.extremes, last[[0, -1]]])
+
+    def load(self, engine: Engine, indices: Integers) -> DeviceArray:
+        if indices[-1] < self._number:
+            return self._tables.load(engine, indices)
+        others = [self._tables.load(engine, indices[:-1])] if len(indices) > 1 else []
+        return engine.xp.concatenate([*others, engine.upload(self._last[None])])
+
+    def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
+        out = self._tables.at(engine, indices % self._number, ranks)
+        for k in np.flatnonzero(indices == self._number).tolist():
+            engine.xp.copyto(out[k], engine.upload(self._last[ranks.of(k)]))
         return out
 
 

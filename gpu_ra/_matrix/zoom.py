@@ -106,9 +106,8 @@ class Level:
         centres, own = portfolio.mean().value[portfolio.source, 0], ring.share(risks.size)
         step = self.store.columns_at_once()
         for start in own[::step]:
-            values = load(some := risks[start : min(start + step, own.stop)])
-            sizes = np.full(some.size, values.size // some.size)
-            found.append(Ranks(values.reshape(-1), sizes, sizes).squares(centres[some]))
+            some = risks[start : min(start + step, own.stop)]
+            found.append(Ranks.of_tables(load(some)).squares(centres[some]))
         each = np.concatenate([part for parts in ring.gather(found) for part in parts])
         return np.asarray((counts[:, None] * each).sum(axis=0))
 
@@ -124,13 +123,8 @@ class Level:
 
     def outer_rows(self, top: bool, count: int) -> tuple[Integers, Mask]:
         """The rows of each column's outermost cells, and whether they start at an unbounded end."""
-        engine, ranks = self.store.engine, slice(-count, None) if top else slice(count)
-        own = [
-            engine.download(engine.xp.ascontiguousarray(order[:, ranks]))
-            for _, order in self.store.blocks()
-        ]
-        rows = np.concatenate([part for parts in self.store.ring.gather(own) for part in parts])
-        at_end = _outermost(engine, self.cells)[:, int(top)] == top * (self.n_cells - 1)
+        rows = self.store.rows_at(slice(-count, None) if top else slice(count))
+        at_end = _outermost(self.store.engine, self.cells)[:, int(top)] == top * (self.n_cells - 1)
         spreads = self.limits[2][self.means.portfolio.source, int(top)]
         return rows[:, :: -1 if top else 1], at_end & (spreads > 0)
 

@@ -46,6 +46,7 @@ class ArrayModule:
         *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
         *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "square", "subtract"),
         *("argsort", "concatenate", "flatnonzero", "partition", "put", "sort", "stack", "take"),
+        *("not_equal", "searchsorted", "sum"),
     )
 
     def __init__(self, device):

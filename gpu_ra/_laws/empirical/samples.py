@@ -34,6 +34,12 @@ class Ranks:
         self.starts, self.on_gpu = np.cumsum(kept) - kept, on_gpu(values)
         self._sums: dict[Term, DeviceArray] = {}
 
+    @classmethod
+    def of_tables(cls, tables: DeviceArray) -> "Ranks":
+        """Each ascending line of an array is a sample."""
+        sizes = np.full(len(tables), tables.size // len(tables))
+        return cls(tables.reshape(-1), sizes, sizes)
+
     def of(self, sample: int) -> DeviceArray:
         return self.values[self.starts[sample] : self.starts[sample] + self.kept[sample]]
 

@@ -39,9 +39,6 @@ class CappedVar(CappedSearch):
         self.rounding = 0.0 if exact else grid.rounding(total)
         return total - self.rounding
 
-    def lost_rows(self, grid: CappedGrid) -> int:
-        return grid.bottomless_among_highest(self.high_rows(grid))
-
     def assured(self) -> End:
         return End.by(Source.CANTELLI, self.hull.mean - self.hull.cantelli(1 - self.mass))
 
@@ -142,15 +139,14 @@ class CappedProbability(CappedSearch):
     def explore(self, grid: CappedGrid) -> Task[None]:
         """Bisect on the count of high rows. For each, find the least gap that lifts them enough."""
         low, high = self._count(self.lower, grid), self._count(self.upper + 1e-15, grid)
-        count, lost, lift = high, 0, self.agreed(max(self._threshold - self.hull.mean, 0.0))
+        count, lift = high, self.agreed(max(self._threshold - self.hull.mean, 0.0))
         for _ in range(_MAX_COUNTS):
             if count <= low or self.closed() or self.halted():
                 break
             rest, own = max(1 - count / grid.n_rows, 0.5 / grid.n_rows), lift
             for _ in range(_MAX_CORRECTIONS):
-                yield from grid.spread(count + lost, own / rest)
+                yield from grid.spread(count, own / rest)
                 variance, short = self.offer(grid), self._threshold - grid.totals()[0][count - 1]
-                lost = max(lost, grid.bottomless_among_highest(count))
                 if short <= 0 or variance > self.cap:
                     break
                 own += 1.5 * short if short < math.inf else 0.0

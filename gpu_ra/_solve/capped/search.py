@@ -116,11 +116,10 @@ class CappedSearch(Search):
     def explore(self, grid: CappedGrid) -> Task[None]:
         """Seek the greatest gap that the cap allows. The variance is about linear in its square."""
         low, high = (0.0, self.hull.least_variance()), None
-        gap, lost = max(self.upper - self.hull.mean, self.target()) / (1 - self.mass), 0
+        gap = max(self.upper - self.hull.mean, self.target()) / (1 - self.mass)
         for _ in range(_MAX_GAPS):
-            yield from grid.spread(self.high_rows(grid) + lost, self.agreed(gap))
+            yield from grid.spread(self.high_rows(grid), self.agreed(gap))
             variance = self.offer(grid)
-            lost = max(lost, self.lost_rows(grid))
             if self.closed() or self.halted():
                 return
             if variance > self.cap:
@@ -143,10 +142,6 @@ class CappedSearch(Search):
 
     def high_rows(self, grid: CappedGrid) -> int:
         return min(math.ceil(self.mass * grid.n_rows * (1 - 4e-16) - 1e-12), grid.n_rows) or 1
-
-    def lost_rows(self, grid: CappedGrid) -> int:
-        """High rows that count for nothing, as they hold the lowest cell of an unbounded law."""
-        return 0
 
     def refine(self) -> Task[Status]:
         if self.agreed(self.hull.least_variance() > self.cap):

@@ -226,12 +226,7 @@ class TailSearch(Search):
 
         def start(store: Store) -> None:
             store.shuffle(self.run.settings.seed)
-            for slab in store.slabs():
-                for k in planned.keys() & range(
-                    slab.first_column, slab.first_column + slab.n_columns
-                ):
-                    order = store.engine.upload(planned[k][:: self._sign].astype(np.int32))
-                    store.engine.xp.copyto(slab.order[k - slab.first_column], order)
+            store.set_columns({k: order[:: self._sign] for k, order in planned.items()})
             store.resum()
 
         name = f"{self.tail.key(self._sign < 0)}, {self._rows} rows from the lumps"
