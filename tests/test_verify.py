@@ -122,9 +122,8 @@ def test_the_argument_with_several_stand_ins_is_rejected(monkeypatch):
         peel = stand_in.Peel(search.portfolio, 0.05, recorded=True)
         _, centre = mixing.mixable_centre(search.outer, peel, widest / 8, widest / 4)
         chosen, source = np.arange(18), search.portfolio.source
-        windows = np.array(
-            [stand_in._window(search.portfolio, centre, source[k], 4096) for k in chosen]
-        )
+        tables, laws, _ = stand_in._windows(search.portfolio, centre, source[chosen], 4096)
+        windows = tables.values.whole()[laws] - centre.lows[source[chosen]]
         mean, gap = (centre.means - centre.lows)[source[chosen]].sum(), centre.mean - centre.floor
         knots = one(windows.sum(axis=0) / copies, mean / copies, gap)
         rows = ra.rearrange(np.vstack([windows, *[-knots[1:]] * copies]).T, "min")

@@ -133,7 +133,7 @@ def _stand_in(
     tail: Tail, evidence: dict[str, Any], starts: Array, stops: Array
 ) -> tuple[float, Array]:
     """How far some risks' sum falls under *one* convex law, which takes their place."""
-    risks, knots, orders = evidence["risks"], evidence["stand_in"], evidence["orders"]
+    risks, knots, orders = evidence["risks"], evidence["stand_in"], list(evidence["orders"])
     need(np.unique(risks).size == risks.size, "a risk is counted twice")
     need(len(orders) == risks.size + 1, "the risks must be arranged against one stand-in")
     need(np.diff(knots, 2) >= -1e-12 * knots.max(), "the stand-in's density does not fall")

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import special
 
 from gpu_ra import _clock
+from gpu_ra._matrix.outcomes import Outcomes
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._types import Floats
 
-_CELLS_AT_ONCE = 2**17
 _SMOOTHINGS = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the spread of g among the doubted rows
 _ITERATIONS, _SCREENINGS = 25, 5
 _SPARE_ROWS = 400
@@ -29,22 +29,20 @@ Gains = tuple[Floats, Callable[[Floats], Floats]]
 class Dual(ABC):
     """A bound on a mean over ``table``, whose ``share`` of rows is doubted, by a vector ``z``."""
 
-    def __init__(self, table: Floats, totals: Floats, share: float) -> None:
-        self.table, self.totals, self.count = table, totals, share * len(table)
-        self.rows = np.arange(len(table))  #: those that may be among the doubted
-        self.weights = np.zeros(len(table))  #: how far each of them is, at the last optimum
+    def __init__(self, table: Outcomes, share: float) -> None:
+        self.table, self.totals, self.count = table, table.totals, share * table.n_rows
+        self.rows = np.arange(table.n_rows)  #: those that may be among the doubted
+        self.weights = np.zeros(table.n_rows)  #: how far each of them is, at the last optimum
 
     @abstractmethod
-    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains: ...
+    def gains(self, z: Floats, table: Outcomes) -> Gains: ...
 
     @abstractmethod
     def own(self, z: Floats) -> tuple[float, Floats | float]:
         """The part of the bound that is the table's own, summed over the rows; and its gradient."""
 
     def all_gains(self, z: Floats) -> Floats:
-        step = max(_CELLS_AT_ONCE // self.table.shape[1], 1)
-        parts = (slice(k, k + step) for k in range(0, len(self.table), step))
-        return np.concatenate([self.gains(z, self.table[k], self.totals[k])[0] for k in parts])
+        return self.gains(z, self.table)[0]
 
     def bound(self, z: Floats, gains: Floats | None = None) -> float:
         """Per row, and rounded up. ``gains`` may be those of some rows, for a guess."""
@@ -52,13 +50,13 @@ class Dual(ABC):
             self.own(z)[0],
             _greatest(self.all_gains(z) if gains is None else gains, self.count),
         )
-        return (own + most + SUM_ERROR * (abs(own) + most)) / len(self.table)
+        return (own + most + SUM_ERROR * (abs(own) + most)) / self.table.n_rows
 
     def improve(self, z: Floats, units: Floats, limits: Any = None, rough: bool = False) -> Floats:
         """A better z. The greatest gains are smoothed less and less, on the rows that matter."""
         from scipy.optimize import minimize
 
-        gains, kept = self.all_gains(z), np.zeros(len(self.table), dtype=bool)
+        gains, kept = self.all_gains(z), np.zeros(self.table.n_rows, dtype=bool)
         best, least = z, self.bound(z, gains)
         for smoothing in _SMOOTHINGS[: 2 if rough else None]:
             ranked = np.sort(gains)[::-1][: math.ceil(1.5 * self.count) + 2]
@@ -69,7 +67,7 @@ class Dual(ABC):
                 size = min(math.ceil(2 * self.count) + _SPARE_ROWS, gains.size)
                 kept[np.argpartition(gains, -size)[-size:]] = True
                 self.rows = np.flatnonzero(kept)
-                part = self.table[self.rows], self.totals[self.rows], softness, units
+                part = self.table.some(self.rows), softness, units
                 options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 20}
                 z = (
                     units
@@ -94,10 +92,10 @@ class Dual(ABC):
         return best
 
     def _smooth(
-        self, y: Floats, table: Floats, totals: Floats, softness: float, units: Floats
+        self, y: Floats, table: Outcomes, softness: float, units: Floats
     ) -> tuple[float, Floats]:
         """The sum of the k greatest is the least of k·θ + Σ (g - θ)₊, which is smoothed."""
-        gains, gradient = self.gains(y * units, table, totals)
+        gains, gradient = self.gains(y * units, table)
         bar = np.partition(gains, -min(math.ceil(self.count), gains.size))[
             -min(math.ceil(self.count), gains.size)
         ]
@@ -124,18 +122,16 @@ def _greatest(gains: Floats, count: float) -> float:
 class WorstShortfall(Dual):
     """mass · t + E (S - t)₊, with φⱼ = (x - zⱼ)₊ and t = Σ zⱼ."""
 
-    def __init__(self, table: Floats, totals: Floats, share: float, mass: float) -> None:
-        super().__init__(table, totals, share)
+    def __init__(self, table: Outcomes, share: float, mass: float) -> None:
+        super().__init__(table, share)
         self._mass = mass
 
-    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
-        excess, over = np.maximum(table - z, 0), np.maximum(totals - z.sum(), 0)
-        return excess.sum(
-            axis=1
-        ) - over, lambda w: w @ (over > 0) - np.einsum("i,ij", w, excess > 0)
+    def gains(self, z: Floats, table: Outcomes) -> Gains:
+        over = np.maximum(table.totals - z.sum(), 0)
+        return table.layers(z) - over, lambda w: w[over > 0].sum() - table.weight_above(w, z)[0]
 
     def own(self, z: Floats) -> tuple[float, float]:
-        over, rows = self.totals[self.totals > z.sum()] - z.sum(), self._mass * len(self.table)
+        over, rows = self.totals[self.totals > z.sum()] - z.sum(), self._mass * self.table.n_rows
         return rows * z.sum() + over.sum(), rows - over.size
 
 
@@ -151,19 +147,20 @@ class Reaching(Dual):
         width = math.exp(min(max(z[-1], -200), 200))
         return z[:-1] + (self.threshold - width - z[:-1].sum()) / (z.size - 1), width
 
-    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
+    def gains(self, z: Floats, table: Outcomes) -> Gains:
         starts, width = self.starts(z)
-        shares = ((table - starts) / width).clip(0, 1)
+        shares = table.layers(starts, width) / width
 
         def gradient(weights: Floats) -> Floats:
-            inside = (shares > 0) & (shares < 1)
-            slopes = -np.einsum("i,ij", weights, inside) / width
-            narrowing = np.einsum("i,ij,ij", weights, inside, shares)
+            entered, full = table.weight_above(
+                weights, starts, np.nextafter(starts + width, -np.inf)
+            )
+            slopes, narrowing = (full - entered) / width, (weights * shares).sum() - full.sum()
             return np.append(slopes - slopes.mean(), -narrowing - width * slopes.mean())
 
         # A share is a difference of values that may dwarf the width.
         rounding = SUM_ERROR / 100 * (1 + abs(starts).sum() / width)
-        return shares.sum(axis=1) + rounding - (totals >= self.threshold), gradient
+        return shares + rounding - (table.totals >= self.threshold), gradient
 
     def own(self, z: Floats) -> tuple[float, float]:
         return float(np.count_nonzero(self.totals >= self.threshold)), 0.0
@@ -178,15 +175,16 @@ class LeastPremium(Dual):
 
     retention = 0.0
 
-    def gains(self, z: Floats, table: Floats, totals: Floats) -> Gains:
-        lows, (weight, share), excess = z[:-2], z[-2:], totals - self.retention
+    def gains(self, z: Floats, table: Outcomes) -> Gains:
+        lows, (weight, share), excess = z[:-2], z[-2:], table.totals - self.retention
         room = self.retention - lows.sum()
-        rises, share = table - lows, share * (room >= 0)
-        alone = rises.sum(axis=1) - rises.clip(0, max(room, 0)).sum(axis=1)
+        share = share * (room >= 0)
+        alone = table.totals - math.fsum(lows) - table.layers(lows, max(room, 0))
         least = (1 - share) * excess + share * alone
 
         def gradient(weights: Floats) -> Floats:
-            high, low = (np.einsum("i,ij", weights, x) for x in (rises > room, rises < 0))
+            high, rest = table.weight_above(weights, lows + room, np.nextafter(lows, -np.inf))
+            low = weights.sum() - rest
             shares = -weights @ least, -weight * weights @ (alone - excess)
             return np.append(-weight * share * (high.sum() - high - low), shares)
 

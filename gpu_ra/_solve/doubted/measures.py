@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
+from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import EDGE, SUM_ERROR
 from gpu_ra._numerics.roots import mean_of_least
@@ -29,15 +30,16 @@ class _DoubtedTail(DoubtedSearch):
     def __init__(self, request: Request, mass: float) -> None:
         super().__init__(request, mass)
         self.dual, self._units = (
-            Reaching(self.table, self.totals, self.share),
+            Reaching(self.table, self.share),
             np.append(self.spreads, 1),
         )
 
     def first_prices(self, threshold: float, mass: float) -> Floats:
         self.dual.threshold, spread = threshold, self.totals.std() or 1.0
-        starts = np.quantile(self.table, 1 - min(mass, 1), axis=0)
+        starts = self.quantiles(1 - min(mass, 1))
         shapes = [(starts, max(threshold - starts.sum(), 1e-3 * spread))]
-        shapes += [(self.table.mean(axis=0), share * spread) for share in _WIDTHS]
+        means = self.portfolio.mean().value[self.portfolio.source, 0]
+        shapes += [(means, share * spread) for share in _WIDTHS]
         tried = sorted((np.append(x, math.log(width)) for x, width in shapes), key=self.dual.bound)
         return min(
             (
@@ -54,11 +56,13 @@ class _DoubtedTail(DoubtedSearch):
 
     def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
         """Rows that narrowly miss, with others that have values to spare."""
-        order, count = np.argsort(-self.totals, kind="stable"), self.share * len(self.table)
+        order, count = np.argsort(-self.totals, kind="stable"), self.share * self.table.n_rows
         if repeats > 1 and count > _FEW_ROWS:
             return
-        spare = self.table - self.table[order[self.nearest(math.ceil(count) + 1)]].mean(axis=0)
-        for donors in (order, np.argsort(-spare.clip(min=0).sum(axis=1), kind="stable")):
+        spare = self.table.layers(
+            self.table.some(order[self.nearest(math.ceil(count) + 1)]).means()
+        )
+        for donors in (order, np.argsort(-spare, kind="stable")):
             for part in _NEAR_PARTS:
                 near = order[self.nearest(math.ceil(part * count))]
                 others = donors[~np.isin(donors, near)][: math.ceil(count - part * count)]
@@ -72,16 +76,16 @@ class _DoubtedTail(DoubtedSearch):
 
     def bisect(
         self, choice: Choice, counts: range, too_many: Callable[[int, float], bool]
-    ) -> Task[dict[int, tuple[Integers, float]]]:
-        """Some counts near the one that is sought: each with its orders, and its least total."""
-        found: dict[int, tuple[Integers, float]] = {}
+    ) -> Task[dict[int, tuple[Store | None, float]]]:
+        """Some counts near the one that is sought: each with its matrix, and its least total."""
+        found: dict[int, tuple[Store | None, float]] = {}
         low, high, size = counts.start, counts.stop - 1, choice.rows.size
         while low <= high and not (found and self.halted()):
-            orders, least = np.tile(np.arange(size), (len(choice.values), 1)), math.inf
+            top, least = None, math.inf
             if count := (low + high + 1) // 2:
-                top, sums = yield from self.arranged(choice.values[:, size - count :], "min")
-                orders[:, size - count :], least = top + size - count, float(sums.min())
-            found[count] = orders, least
+                top = yield from self.arranged(choice.values[:, size - count :], "min")
+                least = top.engine.moments(top.sums).least
+            found[count] = top, least
             low, high = (low, count - 1) if too_many(count, least) else (count + 1, high)
         return found
 
@@ -108,14 +112,14 @@ class DoubtedVar(_DoubtedTail):
             low, high, part = (
                 own,
                 self.upper + abs(self.upper - own),
-                (self.table[dual.rows], self.totals[dual.rows]),
+                self.table.some(dual.rows),
             )
             for everywhere in (False, True):  # on the likely rows first, and then a step at a time
                 for step in range(_BISECTIONS):
                     dual.threshold = (
                         high + (high - low) * (4**step - 1) if everywhere else (low + high) / 2
                     )
-                    gains = None if everywhere else dual.gains(z, *part)[0]
+                    gains = None if everywhere else dual.gains(z, part)[0]
                     if (short := dual.bound(z, gains) < self.mass - EDGE) and everywhere:
                         break
                     if not everywhere:
@@ -136,19 +140,20 @@ class DoubtedVar(_DoubtedTail):
         return dual
 
     def nearest(self, count: int) -> slice:
-        needed = max(math.ceil(self.mass * len(self.table) - 1e-7), 1)
+        needed = max(math.ceil(self.mass * self.table.n_rows - 1e-7), 1)
         return slice(max(needed - count, 0), needed)
 
     def pair(self, choice: Choice) -> Task[None]:
-        needed, kept = math.ceil(self.mass * len(self.table) * choice.repeats - 1e-7), choice.kept
+        needed, kept = math.ceil(self.mass * self.table.n_rows * choice.repeats - 1e-7), choice.kept
 
         def others(count: int) -> float:
             return float(kept[needed - count - 1]) if count < needed else math.inf
 
         counts = range(max(needed - kept.size, 0), min(needed, choice.rows.size) + 1)
         found = yield from self.bisect(choice, counts, lambda count, least: least < others(count))
-        count, (orders, least) = max(found.items(), key=lambda x: min(x[1][1], others(x[0])))
-        self.offer(choice, orders, min(least, others(count)) - self.rounding)
+        count, (top, least) = max(found.items(), key=lambda x: min(x[1][1], others(x[0])))
+        rounding = max(self.rounding, top.rounding(least) if top else 0.0)
+        self.offer(choice, top, min(least, others(count)) - rounding)
 
 
 class DoubtedProbability(_DoubtedTail):
@@ -174,7 +179,7 @@ class DoubtedProbability(_DoubtedTail):
         return self.dual
 
     def nearest(self, count: int) -> slice:
-        first = min(int((self.totals >= self._threshold).sum()), len(self.table) - 1)
+        first = min(int((self.totals >= self._threshold).sum()), self.table.n_rows - 1)
         return slice(first, first + count)
 
     def pair(self, choice: Choice) -> Task[None]:
@@ -183,7 +188,7 @@ class DoubtedProbability(_DoubtedTail):
 
         found = yield from self.bisect(choice, range(choice.rows.size + 1), short)
         size, counts = (
-            len(self.table) * choice.repeats,
+            self.table.n_rows * choice.repeats,
             [k for k, x in found.items() if not short(k, x[1])],
         )
         if counts:
@@ -200,8 +205,8 @@ class DoubtedShortfall(DoubtedSearch):
     def prove(self) -> Dual:
         if not self.problem.worst:
             return self._least()
-        dual = WorstShortfall(self.table, self.totals, self.share, self.mass)
-        z = np.quantile(self.table, 1 - self.mass, axis=0)
+        dual = WorstShortfall(self.table, self.share, self.mass)
+        z = self.quantiles(1 - self.mass)
         shifted = (
             z
             + (np.quantile(self.totals, 1 - self.mass) - z.sum())
@@ -214,19 +219,19 @@ class DoubtedShortfall(DoubtedSearch):
 
     def _least(self) -> Dual:
         """ES is the least over t of t + E (S - t)₊ / mass, so every stretch of t needs a bound."""
-        dual, mass = LeastPremium(self.table, self.totals, self.share), self.mass
+        dual, mass = LeastPremium(self.table, self.share), self.mass
         own, mean = -mean_of_least(-self.totals, mass), float(self.totals.mean())
         # Below this t, even the mean makes the bound exceed the table's own.
         first = (
-            max((mean - mass * own) / (1 - mass), float(self.table.min(axis=0).sum()))
+            max((mean - mass * own) / (1 - mass), float(self.quantiles(0.0).sum()))
             if mass < 1
             else own
         )
         units, limits = (
             np.append(self.spreads, [1, 1]),
-            [(None, None)] * self.table.shape[1] + [(0, 1)] * 2,
+            [(None, None)] * self.table.n_risks + [(0, 1)] * 2,
         )
-        prices = [np.append(np.quantile(self.table, 0.1, axis=0), [0.5, 0.5])]
+        prices = [np.append(self.quantiles(0.1), [0.5, 0.5])]
         proofs: dict[float, tuple[float, Floats]] = {}
 
         def price(t: float, *tried: Floats) -> None:
@@ -275,7 +280,7 @@ class DoubtedShortfall(DoubtedSearch):
 
     def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
         """The greatest totals with the least, in the parts that would be best if they mixed."""
-        order, count = np.argsort(self.totals), math.floor(self.share * len(self.table))
+        order, count = np.argsort(self.totals), math.floor(self.share * self.table.n_rows)
 
         def rows(n_least: int) -> Integers:
             return np.append(order[:n_least], order[order.size - count + n_least :])
@@ -290,10 +295,13 @@ class DoubtedShortfall(DoubtedSearch):
             yield rows(min(tried, key=mixed)), np.ones(count)
 
     def pair(self, choice: Choice) -> Task[None]:
-        orders = np.tile(np.arange(choice.rows.size), (len(choice.values), 1))
-        sums = choice.values.sum(axis=0)
-        if sums.size and not self.problem.worst:
-            orders, sums = yield from self.arranged(choice.values, "variance")
+        store = None
+        if choice.rows.size and self.problem.worst:
+            (store := self.stored(choice.values)).arrange_in_step()
+        elif choice.rows.size:
+            store = yield from self.arranged(choice.values, "variance")
+        sums = store.engine.download(store.sums) if store else []
         value = -mean_of_least(-np.append(sums, choice.kept), self.mass)
-        margin = self.rounding + SUM_ERROR * abs(value)
-        self.offer(choice, orders, value - margin if self.problem.worst else value + margin)
+        margin = max(self.rounding, store.rounding(store.magnitude) if store else 0.0)
+        margin += SUM_ERROR * abs(value)
+        self.offer(choice, store, value - margin if self.problem.worst else value + margin)

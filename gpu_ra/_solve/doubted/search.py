@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,18 @@ import numpy as np
 from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
+from gpu_ra._engine.selection import reading_engine
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent
+from gpu_ra._matrix.outcomes import Outcomes
+from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import of_additions
 from gpu_ra._problem.knowledge import Doubted, Unknown
 from gpu_ra._proofs.doubt import Dual
 from gpu_ra._solve.bracket import Bracket, Request
-from gpu_ra._types import Floats, Integers
+from gpu_ra._types import DeviceArray, Floats, Integers
 
 _REPEATS = (1, 4, 16)  # of the table, so that parts of rows can be doubted
 _ENOUGH_ROWS, _MAX_CELLS = 2**12, 2**23
@@ -31,7 +35,7 @@ class Choice(NamedTuple):
 
     repeats: int
     rows: Integers
-    values: Floats  #: risks × doubted rows, each ascending
+    values: DeviceArray  #: risks × doubted rows, each ascending
     kept: Floats  #: the others' totals, descending, as far as they matter
 
 
@@ -40,12 +44,17 @@ class DoubtedSearch(Bracket):
         super().__init__(request, f"doubted {mass:.15g}")
         known = self.problem.knowledge
         assert isinstance(known, Doubted)
-        self.table, self.share, self.mass = known.table, known.share, mass
-        self.totals = self.table.sum(axis=1)
-        self.rounding = of_additions(self.table.shape[1]) * float(abs(self.table).sum(axis=1).max())
-        self.spreads = (
-            self.table.std(axis=0) + 1e-3 * (self.totals.std() or 1.0) / self.table.shape[1]
-        )
+        self._given, self.share, self.mass = known.table, known.share, mass
+        self.totals, engine = known.table.sum(axis=1), self.run.engine(known.table.size)
+        if 2 * known.table.nbytes > min(
+            engine.free_bytes(), self.run.settings.memory_limit or math.inf
+        ):
+            engine = reading_engine(known.table.size, may_move=False)
+        self.table = table = Outcomes(engine, known.table, self.totals)
+        sizes = 2 * table.layers(np.zeros(table.n_risks)) - self.totals
+        self.rounding = of_additions(table.n_risks) * float(sizes.max())
+        least = 1e-3 * (self.totals.std() or 1.0) / table.n_risks
+        self.spreads = np.sqrt(self.portfolio.variances)[self.portfolio.source] + least
         moves = self.raise_lower, self.lower_upper
         self.attain, self.limit = moves if self.problem.worst else moves[::-1]
         self._descents = 0
@@ -64,7 +73,7 @@ class DoubtedSearch(Bracket):
 
     def refine(self) -> Task[Status]:
         self.show("prices")
-        dual, size = self.prove(), len(self.table)
+        dual, size = self.prove(), self.table.n_rows
         whole = math.lcm(
             *(
                 Fraction(x * size).limit_denominator(200).denominator
@@ -75,7 +84,7 @@ class DoubtedSearch(Bracket):
             12, 1 << (max(_ENOUGH_ROWS // (whole * size), 1) - 1).bit_length()
         )
         for repeats in sorted({*_REPEATS, whole, whole * _REPEATS[1], finest}):
-            costly = repeats > 1 and repeats * self.share * self.table.size > _MAX_CELLS
+            costly = repeats > 1 and repeats * self.share * self._given.size > _MAX_CELLS
             if costly or not self.agreed(dual.weights.any() or not _clock.halt_reason()):
                 break
             if repeats > 1 and (self.closed() or self.halted()):
@@ -96,13 +105,23 @@ class DoubtedSearch(Bracket):
     def estimate(self) -> float:
         return self.attained
 
-    def arranged(self, values: Floats, objective: str) -> Task[tuple[Integers, Floats]]:
-        """The orders that even out ascending columns, and their row sums."""
-        self._descents += 1
-        values, name = np.ascontiguousarray(values), f"{self.name}, descent {self._descents}"
-        store = self.run.store(
-            StoredTables(values, values[:, [0, -1]]), np.arange(len(values), dtype=np.int32)
+    def quantiles(self, p: float) -> Floats:
+        """Of each risk."""
+        return np.asarray(self.portfolio.quantile(p)[self.portfolio.source, 0])
+
+    def stored(self, values: DeviceArray) -> Store:
+        """A matrix of ascending columns, which is yet to be arranged."""
+        engine = self.table.engine
+        ends = engine.xp.take(
+            values := engine.upload(values), engine.upload(np.array([0, -1])), axis=1
         )
+        tables = StoredTables(values, engine.download(ends))
+        return self.run.store(tables, np.arange(len(values), dtype=np.int32))
+
+    def arranged(self, values: DeviceArray, objective: str) -> Task[Store]:
+        """Ascending columns, evened out."""
+        self._descents += 1
+        store, name = self.stored(values), f"{self.name}, descent {self._descents}"
         size = abs(self.attained if math.isfinite(self.attained) else self.totals.std())
         gain = _PATIENCE * self.allowed(size) * (1 if objective == "min" else self.totals.std())
         small = values.size <= _ENOUGH_ROWS
@@ -111,20 +130,18 @@ class DoubtedSearch(Bracket):
         )
         outcome = yield from best_descent(self.run, name, store, goal, 1)
         self.sweeps += outcome.descent.sweeps
-        return np.vstack(list(outcome.store.orders())), np.array(
-            store.engine.download(outcome.store.sums)
-        )
+        return outcome.store
 
-    def offer(self, choice: Choice, orders: Integers, value: float) -> None:
-        """``orders`` says, as in a matrix, which of the doubted rows holds each ascending value."""
-        evidence = {"repeats": choice.repeats, "rows": choice.rows, "orders": orders}
-        if not self.attain(End.by(Source.PAIRED, value, **evidence)):
+    def offer(self, choice: Choice, top: Store | None, value: float) -> None:
+        """``top`` arranges the greatest of the doubted values. The others are comonotonic."""
+        table, engine, (repeats, rows, values, _) = self._given, self.table.engine, choice
+        orders = partial(_orders, top, values.shape)
+        if not self.attain(End.by(Source.PAIRED, value, repeats=repeats, rows=rows, orders=orders)):
             return
-        table, (repeats, rows, values, _) = self.table, choice
 
         def columns(_: object) -> Floats:
             dense = np.tile(table.T, repeats)
-            np.put_along_axis(dense, rows[orders], values, axis=1)
+            np.put_along_axis(dense, rows[orders()], engine.download(values), axis=1)
             return dense
 
         shape = repeats * len(table), table.shape[1]
@@ -132,7 +149,7 @@ class DoubtedSearch(Bracket):
 
     def _choose(self, candidates: Integers, weights: Floats, repeats: int) -> Choice:
         """Each candidate as often as its weight says, with the remainders shared out."""
-        size = len(self.table)
+        size = self.table.n_rows
         count = min(
             math.floor(self.share * size * repeats * (1 + 1e-14)), candidates.size * repeats
         )
@@ -142,4 +159,12 @@ class DoubtedSearch(Bracket):
         np.subtract.at(left, rows, 1)
         order = np.argsort(-self.totals, kind="stable")
         kept = np.repeat(self.totals[order], left[order])
-        return Choice(repeats, rows + size * copies, np.sort(self.table[rows].T, axis=1), kept)
+        return Choice(repeats, rows + size * copies, self.table.sorted(rows), kept)
+
+
+def _orders(top: Store | None, shape: tuple[int, int]) -> Integers:
+    """As in a matrix, which of the doubted rows holds each ascending value."""
+    orders = np.tile(np.arange(shape[1]), (shape[0], 1))
+    if top:
+        orders[:, -top.n_rows :] = np.vstack(list(top.orders())) + shape[1] - top.n_rows
+    return orders

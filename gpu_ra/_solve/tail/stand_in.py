@@ -11,16 +11,18 @@ import numpy as np
 
 from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
-from gpu_ra._checks import naming
-from gpu_ra._laws.numerical.numeric import check_ascending
+from gpu_ra._laws.composite.derived import Slice
+from gpu_ra._laws.composite.enclosed import sides
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._matrix.cuts import in_step
 from gpu_ra._matrix.descent import Goal, best_descent
-from gpu_ra._matrix.tables import StoredTables
+from gpu_ra._matrix.grids import Grid
+from gpu_ra._matrix.tables import ExtendedTables, GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._proofs import mixing
 from gpu_ra._proofs.peeling import Centre, Peel
 from gpu_ra._solve.tail.grid import TailSearch
-from gpu_ra._types import EPSILON, Floats, Mask
+from gpu_ra._types import EPSILON, Floats, Integers, Mask
 
 _COMPANIONS = (12, 40, 120)  # beyond one for each awkward risk; more can absorb a larger one
 _LEAST_SAVING = 4  # the portfolio must have this many times the columns, to be worth the detour
@@ -67,11 +69,12 @@ def lower_end(
         wanted = _ROW_MARGIN * (ranges[chosen].sum() + min(gap, 2 * ranges[chosen].sum()))
         n_rows = min(wanted / max(allowed, 1e-300), cells / chosen.size)
         n_rows = search.agreed(max(math.ceil(n_rows), _LEAST_ROWS))
-        windows = np.array([_window(portfolio, centre, law, n_rows) for law in source[chosen]])
-        stand_in = _stand_in(windows.sum(axis=0), float(excess[chosen].sum()), gap * _TOP)
-        values = np.vstack([windows, -stand_in[:0:-1]])
-        columns = np.arange(len(values), dtype=np.int32)
-        store = search.run.store(StoredTables(values, values[:, [0, -1]]), columns)
+        windows, laws, low = _windows(portfolio, centre, source[chosen], n_rows)
+        engine = search.run.engine(n_rows * chosen.size)
+        together = engine.download(in_step(engine, windows, laws, 0, n_rows)) - low
+        stand_in = _stand_in(together.clip(min=0), float(excess[chosen].sum()), gap * _TOP)
+        tables = ExtendedTables(windows, -stand_in[:0:-1] - low)
+        store = search.run.store(tables, np.append(laws, len(windows.extremes)), engine)
         goal = Goal("min", floor=0.0, enough=allowed, patience=_PATIENCE)
         name = f"{search.name}, {count} companions"
         outcome = yield from best_descent(search.run, name, store, goal, 1)
@@ -80,7 +83,7 @@ def lower_end(
             sweeps + outcome.descent.sweeps,
         )
         evidence = {"mass": mass, "target": peel.target, "stages": stages, "risks": chosen}
-        evidence |= {"stand_in": stand_in, "orders": np.vstack(list(outcome.store.orders()))}
+        evidence |= {"stand_in": stand_in, "orders": outcome.store}
         value = min(peeled, centre.mean - shortfall - centre.rounding)
         ends.append(End.by(Source.STAND_IN, value, **evidence))
         if search.agreed(shortfall <= allowed) or search.halted():
@@ -88,12 +91,18 @@ def lower_end(
     return ((max(ends, key=lambda end: end.value), centre.means) if ends else None), sweeps
 
 
-def _window(portfolio: Portfolio, centre: Centre, law: int, n_rows: int) -> Floats:
-    """The least value in each cell of a law's window, above its low."""
-    depths = np.linspace(centre.stops[law, 0], centre.starts[law, 0], n_rows, endpoint=False)
-    with naming(portfolio.subject(law)):
-        check_ascending(values := portfolio.laws[law].quantile(depths, top=True, upper=True))
-    return np.asarray(np.maximum.accumulate(values) - centre.lows[law, 0])
+def _windows(
+    portfolio: Portfolio, centre: Centre, laws: Integers, n_rows: int
+) -> tuple[GridTables, Integers, float]:
+    """The least value in each cell of some risks' windows; their tables; and their lows' sum."""
+    used, source = np.unique(laws, return_inverse=True)
+    whole, edges = portfolio.some(used), np.hstack([centre.starts, centre.stops])[used].tolist()
+    slices = [
+        Slice(sides(x)[0], 1 - b, b - a, a) for x, (a, b) in zip(whole.laws, edges, strict=True)
+    ]
+    windows = Portfolio(slices, whole.source, whole.given_names)
+    tables = GridTables(windows, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
+    return tables, source, math.fsum(centre.lows[laws, 0])
 
 
 def _stand_in(together: Floats, mean: float, gap: float) -> Floats:
