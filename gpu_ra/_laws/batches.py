@@ -14,7 +14,8 @@ from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms, halves
 from gpu_ra._laws.empirical.samples import Ranks, Sample
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.numerical.polynomials import Fitted, fitted, octave_of
+from gpu_ra._laws.numerical.panels import panels_of
+from gpu_ra._laws.numerical.polynomials import Fitted, fitted, lacking, octave_of, spanning
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._types import Floats, Integers
 
@@ -71,8 +72,7 @@ class Batches:
 
     def fitted_within(self, top: bool, octaves: range) -> list[Fitted]:
         """Panels that ``fit`` has made."""
-        least, most = 2.0**-octaves.stop, 2.0**-octaves.start
-        return [x.where((x.starts >= least) & (x.starts < most)) for x in self._fitted[top]]
+        return [x.within(octaves) for x in self._fitted[top]]
 
     def fitted(self, laws: Integers, top: bool, octaves: range) -> list[Fitted]:
         """New panels for some laws, which are not kept."""
@@ -126,32 +126,8 @@ class Batches:
                 yield Samples(engine.upload(values), engine.upload(layout)), np.where(own, laws, -1)
 
     def _extend(self, top: bool, wanted: range) -> None:
-        known = self._octaves[top] or range(wanted.start, wanted.start)
-        missing = range(wanted.start, known.start), range(known.stop, wanted.stop)
-        found = [x for own in filter(None, missing) for x in self.fitted(self.curved, top, own)]
-        if found:
+        missing = lacking(self._octaves[top], wanted)
+        if found := [x for own in missing for x in self.fitted(self.curved, top, own)]:
             self._fitted[top] += found
-            self._octaves[top] = range(min(known.start, wanted.start), max(known.stop, wanted.stop))
+            self._octaves[top] = spanning(self._octaves[top], wanted)
             self._uploaded = {key: x for key, x in self._uploaded.items() if key[1] is not None}
-
-
-def panels_of(
-    n_laws: int,
-    halves: Integers,
-    edges: Floats,
-    least: Floats,
-    most: Floats,
-    terms: Floats,
-    *more: Floats,
-) -> tuple[Panels, list[Floats]]:
-    """From panels in any order, with ``more`` about each. An empty half gets zeros."""
-    order, counts = np.lexsort((edges, halves)), np.bincount(halves, minlength=2 * n_laws)
-    places = np.searchsorted(halves[order], np.flatnonzero(counts == 0))
-
-    def placed(field: Any, blank: int = 0) -> Any:
-        return np.insert(field[order], places, blank, axis=0)
-
-    fits = placed(np.where(least != most, np.cumsum(least != most) - 1, -1).astype(np.int32), -1)
-    firsts, lows = np.append(0, np.cumsum(np.maximum(counts, 1))), placed(least)
-    highs = lows if most is least else placed(most)
-    return Panels(firsts, placed(edges), lows, highs, fits, terms), list(map(placed, more))

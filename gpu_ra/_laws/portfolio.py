@@ -18,6 +18,7 @@ from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
+from gpu_ra._laws.opaque import MANY, Opaque
 from gpu_ra._laws.parametric.families import Family
 from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
@@ -104,9 +105,7 @@ class Portfolio:
     @cached_property
     def least_depth(self) -> float:
         """The least probability, from either end, at which every law can be trusted."""
-        return float(
-            max(np.max(x.least_depth(top)) for _, x in self._stacks for top in (False, True))
-        )
+        return float(max(self.least_depths(top).max() for top in (False, True)))
 
     @cached_property
     def variances(self) -> Floats:
@@ -275,7 +274,11 @@ class Portfolio:
         if mass not in self._monotone:
             falls, rises = np.empty((2, len(self.laws)), dtype=bool)
             for rows, stack in self._stacks:
-                falls[rows], rises[rows] = curvature(stack, mass)
+                if isinstance(stack, Opaque):  # a scan goes deeper than the tables
+                    each = [curvature(law, mass) for law in stack.laws]
+                    falls[rows], rises[rows] = np.reshape(each, (-1, 2)).T
+                else:
+                    falls[rows], rises[rows] = curvature(stack, mass)
             self._monotone[mass] = falls, rises
         return self._monotone[mass]
 
@@ -287,6 +290,10 @@ class Portfolio:
 
     def breaks(self, top: bool = False) -> Floats:
         return np.unique(np.concatenate([stack.breaks(top) for _, stack in self._stacks]))
+
+    def least_depths(self, top: bool) -> Floats:
+        depths: Floats = self._gather(lambda law, x: (law.least_depth(top) + x,), 0.0)[0][:, 0]
+        return depths
 
     def blurs(self, top: bool) -> Floats:
         blurs: Floats = self._gather(lambda law, x: (law.blur(top) + x,), 0.0)[0][:, 0]
@@ -302,7 +309,14 @@ class Portfolio:
         groups = defaultdict(list)
         for k, law in enumerate(self.laws):
             groups[law.kind()].append(k)
-        return [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in groups.values()]
+        alone = [rows[0] for rows in groups.values() if len(rows) == 1]
+        alone = [k for k in alone if _may_be_tabulated(self.laws[k])] if len(alone) >= MANY else []
+        tabled = set(alone if len(alone) >= MANY else ())
+        kinds = (rows for rows in groups.values() if rows[0] not in tabled)
+        found = [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in kinds]
+        return found + (
+            [(np.array(alone), Opaque([self.laws[k] for k in alone]))] if tabled else []
+        )
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:
         arrays = [np.atleast_2d(np.asarray(x, dtype=np.float64)) for x in arguments]
@@ -325,6 +339,10 @@ class Portfolio:
 
 def default_names(n_risks: int) -> tuple[str, ...]:
     return tuple(f"X{k + 1}" for k in range(n_risks))
+
+
+def _may_be_tabulated(law: Law) -> bool:
+    return not (isinstance(law, Atoms | Enclosed | Family) or law.breaks(True).size)
 
 
 def _identity(law: Law) -> Hashable:

@@ -4,20 +4,18 @@ Its integrals have error bounds, and may be part of a proof. Its quantiles and e
 near the true ones, and are for searches. Far out, a narrow law is known only by some means.
 """
 
-import copy
 from typing import Any
 
 import numpy as np
 
-from gpu_ra._engine.contract import Engine
-from gpu_ra._engine.laws import ERROR, N_TERMS, RECIPROCALS, Panels
-from gpu_ra._laws.batches import Batches, panels_of
-from gpu_ra._laws.numerical.polynomials import Fitted, joined, octave_of
+from gpu_ra._laws.batches import Batches
+from gpu_ra._laws.numerical.panels import panels_of, running_areas
+from gpu_ra._laws.numerical.polynomials import joined, octave_of
 from gpu_ra._laws.parametric.families import Family
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.stored import Stored
+from gpu_ra._laws.stored import Fixed
 from gpu_ra._numerics.allowances import of_row
-from gpu_ra._types import DeviceArray, Floats, Integers
+from gpu_ra._types import Floats
 
 _MOST_KEPT = 512  # the tables of more laws are made again, as a grid will need their memory
 _MANY_FORMULAS = 32  # fewer closed forms are read sooner than they are fitted
@@ -26,8 +24,6 @@ _LAST_OCTAVE, _OCTAVES_IN_MEAN = 132, 4
 #: A law is fitted to the last octave if it ever equals the widest, taken this many means nearer.
 _RIVALRY = 3
 _MOST_KINKS, _FEW_KINKS = 256, 2**16  # of each law, or else of all; with more they are tables
-#: The mean of a polynomial over its panel, from its coefficients.
-_TO_MEAN = np.array(RECIPROCALS) * (np.arange(N_TERMS) % 2 == 0)
 
 
 def tabulated(portfolio: Portfolio, mass: float = 1.0) -> Portfolio:
@@ -49,7 +45,7 @@ def tabulated(portfolio: Portfolio, mass: float = 1.0) -> Portfolio:
     return portfolio.reading(stack.rows[:, 0], stack) if stack else portfolio
 
 
-class _Polynomials(Stored):
+class _Polynomials(Fixed):
     split = 0.5
 
     def __init__(self, portfolio: Portfolio, batches: Batches, octaves: range) -> None:
@@ -59,25 +55,8 @@ class _Polynomials(Stored):
         halves = [_half(portfolio, batches, octaves, top) for top in tops]
         numbers, *fields, terms, areas = map(np.concatenate, zip(*halves, strict=True))
         unsound = np.unique(numbers[~np.isfinite(areas).all(axis=1)] // 2)
-        self.rows, self.description = np.setdiff1d(batches.curved, unsound)[:, None], {}
-        panels, (self._areas,) = panels_of(len(portfolio.laws), numbers, *fields, terms, areas)
-        self._panels, self._uploaded = panels, dict[Any, Any]()
-
-    def part(self, rows: Integers) -> "_Polynomials":
-        part = copy.copy(self)
-        part.rows = self.rows[rows]
-        return part
-
-    def batch(self, engine: Engine, top: bool) -> Panels:
-        return Panels(*self._on(engine)[:-1])
-
-    def areas(self, engine: Engine, top: bool) -> DeviceArray:
-        return self._on(engine)[-1]
-
-    def _on(self, engine: Engine) -> Any:
-        if engine.xp not in self._uploaded:
-            self._uploaded[engine.xp] = [*map(engine.upload, (*self._panels, self._areas))]
-        return self._uploaded[engine.xp]
+        panels, (areas,) = panels_of(len(portfolio.laws), numbers, *fields, terms, areas)
+        super().__init__(panels, areas, np.setdiff1d(batches.curved, unsound))
 
 
 def _half(portfolio: Portfolio, batches: Batches, octaves: range, top: bool) -> list[Any]:
@@ -101,7 +80,7 @@ def _half(portfolio: Portfolio, batches: Batches, octaves: range, top: bool) -> 
         failed = np.isinf(fit.errors) & (fit.starts < edges[-1])
         np.maximum.at(counts, lines[failed], np.searchsorted(edges, fit.stops[failed]))
         fit, last = fit.where(fit.starts >= edges[counts[lines]]), (np.arange(laws.size), counts)
-        rest = _running_areas(fit, np.searchsorted(laws, fit.owners), areas[last], errors[last])
+        rest = running_areas(fit, np.searchsorted(laws, fit.owners), areas[last], errors[last])
         means, outer = _by_means(np.diff(edges), areas, errors, ends)
     outer[noisy] = np.nan  # which leaves them to be read as they are
     lines, places = kept = np.nonzero(np.arange(edges.size - 1) < counts[:, None])
@@ -123,20 +102,3 @@ def _by_means(widths: Floats, areas: Floats, errors: Floats, ends: Floats) -> tu
     doubts = abs(bulge) + abs(np.diff(areas) - widths * means) + of_row(0) * abs(areas[:, 1:])
     doubts += 2 * (errors[:, :-1] + errors[:, 1:])
     return means, np.stack([areas[:, :-1] + bulge, doubts], axis=-1)
-
-
-def _running_areas(fit: Fitted, lines: Integers, first: Floats, first_error: Floats) -> Floats:
-    """Before each panel, and the error up to its end. Each law is summed on a line of its own."""
-    widths, means, errors = fit.stops - fit.starts, fit.least.copy(), fit.errors.copy()
-    means[curved := fit.least != fit.most] = (fit.polynomials[:, :N_TERMS] * _TO_MEAN).sum(axis=1)
-    errors[curved] = np.maximum(errors[curved], fit.polynomials[:, ERROR])  # as of a sliver
-    order = np.lexsort((fit.starts, lines))
-    places = np.empty_like(order)
-    places[order] = np.arange(order.size) - np.searchsorted(lines[order], lines[order])
-    table = np.zeros((2, first.size, places.max() + 2))
-    rounding = of_row(table.shape[-1])
-    table[:, :, 0] = first, first_error + rounding * abs(first)
-    sizes = np.maximum(abs(fit.least), abs(fit.most))
-    table[:, lines, places + 1] = widths * means, widths * (errors + rounding * sizes)
-    areas, doubts = table.cumsum(axis=-1)
-    return np.stack([areas[lines, places], doubts[lines, places + 1]], axis=1)

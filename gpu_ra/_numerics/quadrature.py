@@ -113,6 +113,11 @@ class Antiderivatives:
             )
         return np.where(stop > start, area, 0.0), np.where(stop > start, error, 0.0)
 
+    def up_to(self, stop: Floats) -> Floats:
+        """The integral from 0 to beyond the reach, at a third of the cost, and with no error."""
+        panel, part = self._locate(stop)
+        return np.asarray(self._outer[0, panel] + part + self._tail[0])
+
     def starts(self) -> Floats:
         """Where every panel starts."""
         return np.asarray(np.exp(self._starts))

@@ -164,10 +164,10 @@ class Comonotonic(Law):
         return {"comonotonic": self._portfolio.describe()}
 
     def least_depth(self, top: bool) -> Any:
-        return max(law.least_depth(top) for law in self._portfolio.laws)
+        return self._portfolio.least_depths(top).max()
 
     def blur(self, top: bool) -> Any:
-        return max(law.blur(top) for law in self._portfolio.laws)
+        return self._portfolio.blurs(top).max()
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._total(self._portfolio.quantile(np.ravel(p), top, upper), p)

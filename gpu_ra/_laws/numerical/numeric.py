@@ -6,6 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -41,20 +42,11 @@ class Numeric(Law):
         return self._integrated(top).panels()
 
     def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
-        # The guess counts for nothing until the quantiles on either side of it bear it out.
-        guess, sign = np.nan_to_num(self.guess_beyond(x, top)), 1 if top else -1
-        reach, blur = self.least_depth(top), 2 * self.blur(top)
+        guess = np.nan_to_num(self.guess_beyond(x, top))
         x = np.broadcast_to(x, guess.shape)
-        low, high = np.full((2, *guess.shape), np.nan)
-        for error in _GUESS_ERRORS:
-            under = np.where(guess > 2 * reach, guess * (1 - error) - blur, 0.0)
-            over = np.clip(guess * (1 + error) + blur, 2 * reach, 1.0)
-            good = (under == 0) | (sign * self.quantile(under, top, top) > sign * x)
-            good &= (over == 1) | (sign * self.quantile(over, top, not top) <= sign * x)
-            good &= np.isnan(low)
-            low[good], high[good] = under[good], over[good]
-            if not (rows := np.flatnonzero(np.isnan(low).any(axis=1))).size:
-                return low, high
+        low, high = confirmed(self, x, guess, top, self.least_depth(top), 2 * self.blur(top))
+        if not (rows := np.flatnonzero(np.isnan(low).any(axis=1))).size:
+            return low, high
         exact = Law.beyond(law := self.some(rows), x[rows], top, inclusive=False)
         margin = 2 * (law.least_depth(top) + law.blur(top)) + _GUESS_ERRORS[0] * exact
         low[rows], high[rows] = np.maximum(exact - margin, 0), exact + margin
@@ -71,6 +63,23 @@ class Numeric(Law):
                 self.effort,
             )
         return self._antiderivatives[top]
+
+
+def confirmed(
+    law: Law, x: Floats, guess: Floats, top: bool, reach: Any, blur: Any
+) -> tuple[Floats, Floats]:
+    """Bounds on the probability beyond x; NaN unless quantiles on both sides bear a guess out."""
+    (low, high), sign = np.full((2, *guess.shape), np.nan), 1 if top else -1
+    for error in _GUESS_ERRORS:
+        under = np.where(guess > 2 * reach, guess * (1 - error) - blur, 0.0)
+        over = np.clip(guess * (1 + error) + blur, 2 * reach, 1.0)
+        good = (under == 0) | (sign * law.quantile(under, top, top) > sign * x)
+        good &= (over == 1) | (sign * law.quantile(over, top, not top) <= sign * x)
+        good &= np.isnan(low)
+        low[good], high[good] = under[good], over[good]
+        if not np.isnan(low).any():
+            break
+    return low, high
 
 
 @contextmanager

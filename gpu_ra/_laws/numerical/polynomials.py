@@ -4,6 +4,7 @@ Octave k runs from 2^-(k+1) to 2^-k, but octave 0 stops at 3/4. It is cut at any
 knows of, and a panel is then halved until its polynomial is resolved.
 """
 
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ _TO_ENDS = chebyshev.chebvander(np.array([-1.0, 1.0]), N_TERMS - 1).T
 #: accepted once halving has stopped helping, as it does for a noisy function.
 _RESOLVED, _TOLERATED = 4e-13, 1e-8
 _HELPING = 0.1  # a half's error, over the whole's
+_DOUBTED = 8  # an error within so many times the law's own is not lessened by halving
 _MAX_ROUNDS, _MAX_HALVES = 32, 16  # the latter for one law and octave, in one round
 _PANELS_AT_ONCE, _ROWS_IN_PRODUCT = 2**13, 64
 
@@ -46,6 +48,14 @@ class Fitted(NamedTuple):
         terms = self.polynomials[kept[self.least != self.most]]
         return Fitted._make([*(field[kept] for field in self[:-1]), terms])
 
+    def within(self, octaves: range) -> "Fitted":
+        return self.where((self.starts >= 2.0**-octaves.stop) & (self.starts < 2.0**-octaves.start))
+
+
+_kept: weakref.WeakKeyDictionary[Law, dict[bool, tuple[range, list[Fitted]]]] = (
+    weakref.WeakKeyDictionary()
+)
+
 
 def joined(parts: Sequence[Fitted]) -> Fitted:
     return Fitted._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -56,7 +66,28 @@ def octave_of(p: float) -> int:
 
 
 def fitted(laws: Sequence[Law], top: bool, octaves: range) -> list[Fitted]:
-    """For laws of one kind."""
+    """For laws of one kind. One that stands alone is costly to read, and keeps its panels."""
+    if len(laws) > 1:
+        return _fitted_afresh(laws, top, octaves)
+    kept = _kept.setdefault(laws[0], {})
+    known, parts = kept.get(top, (range(0), []))
+    for missing in lacking(known, octaves):
+        parts = parts + _fitted_afresh(laws, top, missing)
+    kept[top] = spanning(known, octaves), parts
+    return [part.within(octaves) for part in parts]
+
+
+def spanning(known: range, wanted: range) -> range:
+    return range(min(known.start, wanted.start), max(known.stop, wanted.stop)) if known else wanted
+
+
+def lacking(known: range, wanted: range) -> list[range]:
+    """The octaves to fit, so that those known still make one range."""
+    ends = [range(wanted.start, known.start), range(known.stop, wanted.stop)] if known else [wanted]
+    return [*filter(None, ends)]
+
+
+def _fitted_afresh(laws: Sequence[Law], top: bool, octaves: range) -> list[Fitted]:
     edges = np.minimum(2.0 ** -np.arange(octaves.start, octaves.stop + 1.0), 0.75)
     step = max(_PANELS_AT_ONCE // (edges.size + np.size(laws[0].kinks(top)) // 4), 1)
 
@@ -78,7 +109,7 @@ def _refined(
     sizes, before = np.zeros(starts.size), np.full(starts.size, np.inf)
     for turn in range(_MAX_ROUNDS):
         with np.errstate(all="ignore"):
-            found = _fit(laws, stack, top, owners, starts, stops)
+            found, doubts = _fit(laws, stack, top, owners, starts, stops)
         groups = np.unique(owners * 2**11 + np.frexp(starts)[1], return_inverse=True)[1]
         greatest = np.zeros(groups.max() + 1)
         np.fmax.at(greatest, groups, np.fmax(sizes, np.fmax(abs(found.least), abs(found.most))))
@@ -86,6 +117,7 @@ def _refined(
         errors = found.errors
         tolerated = (errors <= _TOLERATED * sizes) & np.isfinite(errors)
         again = (errors > _RESOLVED * sizes) & np.isfinite(errors)
+        again &= errors > _DOUBTED * doubts
         again &= ~tolerated | (errors < _HELPING * before)
         again &= (np.bincount(groups, again)[groups] <= _MAX_HALVES) & (turn < _MAX_ROUNDS - 1)
         errors[~tolerated & ~again] = np.inf
@@ -103,7 +135,8 @@ def _refined(
 
 def _fit(
     laws: Sequence[Law], stack: Law, top: bool, owners: Integers, starts: Floats, stops: Floats
-) -> Fitted:
+) -> tuple[Fitted, Floats]:
+    """With the panels, how far the laws themselves are in doubt on each."""
     near = _quantiles(laws, stack, owners, starts[:, None], top, not top)[:, 0]
     far = _quantiles(laws, stack, owners, stops[:, None], top, top)[:, 0]
     least, most = np.minimum(near, far), np.maximum(near, far)
@@ -129,10 +162,11 @@ def _fit(
     # Both ends of a sliver are on both of its edges. Its least and most say all that is known.
     sliver = halves <= 2 * snap_distance(centres)
     polynomials[sliver, 1:N_TERMS], polynomials[sliver, ERROR] = 0, (most - least)[curved][sliver]
-    errors = np.zeros(starts.size)
+    errors, doubts = np.zeros((2, starts.size))
+    doubts[curved] = abs(other - middle)
     errors[curved] = np.where(sliver, 0.0, np.where(falls | np.isnan(error), np.inf, error))
     errors[~np.isfinite(most - least)] = np.inf
-    return Fitted(owners, starts, stops, least, most, errors, polynomials)
+    return Fitted(owners, starts, stops, least, most, errors, polynomials), doubts
 
 
 def _quantiles(

@@ -90,7 +90,7 @@ class _Half:
         cell = np.searchsorted(self._log_p[1:-1], log_p)
         log_u, slopes = (np.interp(log_p, self._log_p, y) for y in (self._log_u, self._slopes))
         for _ in range(3):
-            log_u = log_u + slopes * (log_p - np.log(self._area.between(0.0, np.exp(log_u))[0]))
+            log_u = log_u + slopes * (log_p - np.log(self._area.up_to(np.exp(log_u))))
             log_u = log_u.clip(self._log_u[cell], self._log_u[cell + 1])
         return self.value(np.exp(log_u))
 
