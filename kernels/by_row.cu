@@ -34,8 +34,8 @@ struct Row {
     }
 };
 
-// One thread a pair. No row is in two pairs.
-extern "C" __global__ void __launch_bounds__(THREADS)
+// One thread a pair. No row is in two pairs. The launch bounds leave registers enough not to spill.
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
 trade(const Holdings* holdings, const int* ranked, int n_rows, int n_pairs, int turn) {
     if (thread_index() >= n_pairs) return;
     const Holdings all = *holdings;

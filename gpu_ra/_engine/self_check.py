@@ -99,7 +99,7 @@ def _rows(engine: Engine, n_rows: int) -> Results:
     rows = np.append(order[1, : n_rows // 3], order[0])
     for last in (False, True):
         engine.move_to_end(
-            out := engine.upload(order.copy()), *map(engine.upload, (firsts, rows)), last
+            out := engine.upload(order.copy()), engine.upload(firsts), engine.upload(rows), last
         )
         yield "move_to_end", [out]
     size = (firsts := np.cumsum(np.append(0, rng.integers(1, 2 * OFFERS, n_rows))))[-1]

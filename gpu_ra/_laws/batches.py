@@ -17,7 +17,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.panels import panels_of
 from gpu_ra._laws.numerical.polynomials import Fitted, fitted, lacking, octave_of, spanning
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._types import Floats, Integers
+from gpu_ra._types import DeviceArray, Floats, Integers
 
 #: From the bottom and from the top: the least and greatest probability that is read, if any is.
 Spans = Sequence[tuple[float, float] | None]
@@ -49,6 +49,7 @@ class Batches:
         self._octaves = [range(0), range(0)]
         self._fitted: list[list[Fitted]] = [[], []]
         self._uploaded: dict[Any, Panels] = {}
+        self._copies: dict[tuple[Ranks, Engine], DeviceArray] = {}
 
     @classmethod
     def of(cls, portfolio: Portfolio, side: int | None) -> "Batches":
@@ -113,16 +114,18 @@ class Batches:
         return self._uploaded[engine, tops], np.where(own, laws, -1)
 
     def samples(self, engine: Engine, laws: Integers) -> Iterator[tuple[Samples, Integers]]:
-        """The same for large samples. Only those asked for are sent to where they are not."""
+        """The same for large samples. They are sent to a GPU once, if it has room."""
         for ranks, layout in self._ranks.items():
             if (own := layout[laws, 1] > 0).any():
-                values, used = ranks.values, np.unique(laws[own])
-                if not ranks.is_with(engine):
-                    values = np.concatenate(
-                        [to_host(values[x : x + n]) for x, n in layout[used, :2]]
-                    )
-                    layout = layout.copy()
-                    layout[used, 0] = np.cumsum(layout[used, 1]) - layout[used, 1]
+                if not (ranks.is_with(engine) or (ranks, engine) in self._copies):
+                    if ranks.on_gpu or 4 * ranks.values.nbytes > engine.free_bytes():
+                        yield (
+                            _some(engine, ranks, layout, np.unique(laws[own])),
+                            np.where(own, laws, -1),
+                        )
+                        continue
+                    self._copies[ranks, engine] = engine.upload(ranks.values)
+                values = self._copies.get((ranks, engine), ranks.values)
                 yield Samples(engine.upload(values), engine.upload(layout)), np.where(own, laws, -1)
 
     def _extend(self, top: bool, wanted: range) -> None:
@@ -131,3 +134,11 @@ class Batches:
             self._fitted[top] += found
             self._octaves[top] = spanning(self._octaves[top], wanted)
             self._uploaded = {key: x for key, x in self._uploaded.items() if key[1] is not None}
+
+
+def _some(engine: Engine, ranks: Ranks, layout: Integers, used: Integers) -> Samples:
+    """Only the samples that are asked for, by way of the host."""
+    values = np.concatenate([to_host(ranks.values[x : x + n]) for x, n in layout[used, :2]])
+    layout = layout.copy()
+    layout[used, 0] = np.cumsum(layout[used, 1]) - layout[used, 1]
+    return Samples(engine.upload(values), engine.upload(layout))

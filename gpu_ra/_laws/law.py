@@ -75,6 +75,8 @@ class Law(ABC):
     smooth = False
     #: Whether it is known to be made of jumps and flat parts alone.
     stepped = False
+    #: Whether its variance takes no quadrature of its quantiles, or must not.
+    knows_variance = False
 
     @abstractmethod
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
@@ -144,6 +146,10 @@ class Law(ABC):
 
         mass = last_true(within, np.zeros_like(edge), np.ones_like(edge))
         return snapped(mass, np.append(self.breaks(top), 1.0), 2 * snap_distance(mass))
+
+    def guess_beyond(self, x: Floats, top: bool) -> Floats:
+        """Nearly the probability beyond x, where that is much cheaper."""
+        return self.beyond(x, top, inclusive=False)
 
     def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
         """P(X > x), or P(X < x) from the bottom, rounded down and rounded up."""
@@ -265,6 +271,9 @@ class Negated(Law):
 
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         return self._law.beyond(-np.asarray(x, dtype=np.float64), not top, inclusive)
+
+    def guess_beyond(self, x: Floats, top: bool) -> Floats:
+        return self._law.guess_beyond(-x, not top)
 
     def traits(self) -> Traits:
         known = self._law.traits()

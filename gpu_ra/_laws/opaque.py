@@ -22,7 +22,7 @@ MANY = 16  #: fewer laws are read sooner than they are fitted
 _GLANCES = 4  # and so are this few quantiles, as of the half that a VaR ignores
 _OCTAVES = 48
 _TOLERATED = 1e-8  # beside a panel's values; from a panel that errs by more, the law is read itself
-_SHALLOWEST = 2.0**-24  # a table that ends sooner is not used to bound an exceedance
+_SHALLOWEST = 2.0**-24  # a table that ends sooner is not used for exceedances
 
 
 class _Half(Fixed):
@@ -48,7 +48,9 @@ class _Half(Fixed):
         for step in (-1, 0, 1):
             octaves = (step - np.frexp(fit.starts)[1]).clip(min=0)
             np.maximum.at(self.errors, (fit.owners, octaves), errors)
-        self.ends = np.array([[law.quantile(0.0, top, x) for x in (False, True)] for law in laws])
+        self.outermost = np.array(
+            [[law.quantile(0.0, top, x) for x in (False, True)] for law in laws]
+        )
         each = zip(laws, reach.tolist(), strict=True)
         self.tails = np.array([law.integral(0.0, p, top) for law, p in each]).T[..., None]
         areas = running_areas(fit, fit.owners, *np.zeros((2, len(laws))))
@@ -89,7 +91,7 @@ class Opaque(Law):
                 found = half.quantile(depths, side, not upper)
                 errors = half.errors[rows, np.minimum(-np.frexp(depths)[1], _OCTAVES)]
                 found = found - errors if upper else found + errors
-                values[own] = np.where(depths > 0, found, half.ends[rows, int(upper)])[own]
+                values[own] = np.where(depths > 0, found, half.outermost[rows, int(upper)])[own]
                 unread |= own & (depths > 0) & (depths < half.reach[self._rows])
         self._ask(values[None], unread, lambda law, p: law.quantile(p, top, upper), p)
         return values
@@ -98,9 +100,8 @@ class Opaque(Law):
         start, stop = np.broadcast_arrays(self._lines(start), stop)
         half, some = self._half(top), stop > start
         reach = half.reach[self._rows]
-        found = np.array(
-            half.half_integral(*(np.maximum(p, reach).clip(max=0.5) for p in (start, stop)), top)
-        )
+        first, last = (np.maximum(p, reach).clip(max=0.5) for p in (start, stop))
+        found = np.array(half.half_integral(first, last, top))
         found = np.where(some, found + np.where(start > 0, 0.0, half.tails[:, self._rows]), 0.0)
         unread = some & (np.where(start > 0, start, stop) < reach)
         self._ask(found, unread, lambda law, a, b: law.half_integral(a, b, top), start, stop)
@@ -121,6 +122,15 @@ class Opaque(Law):
         found = np.empty((1, *(x := self._lines(x)).shape))
         self._ask(found, np.ones(x.shape, bool), lambda law, x: law.beyond(x, top, inclusive), x)
         return np.asarray(found[0])
+
+    def guess_beyond(self, x: Floats, top: bool) -> Floats:
+        x, halves = self._lines(x), [self._half(side) for side in (top, not top)]
+        near, far = halves[0].beyond(x, top, False), halves[1].beyond(x, not top)
+        reach = np.maximum(*(half.reach[self._rows] for half in halves))
+        found = np.where(near < 0.5, near * (near > reach), 1 - far)
+        unread = np.broadcast_to(reach > _SHALLOWEST, x.shape)
+        self._ask(found[None], unread, lambda law, x: law.guess_beyond(x[None], top), x)
+        return found
 
     def modes(self) -> tuple[Any, Any]:
         return self._known[0], self._known[1]

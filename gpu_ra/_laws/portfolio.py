@@ -2,7 +2,6 @@
 
 import copy
 import json
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from hashlib import sha256
@@ -15,11 +14,13 @@ from gpu_ra._engine.host import share_out
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
-from gpu_ra._laws.law import Estimate, Horizon, Law, stacked
+from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
-from gpu_ra._laws.opaque import MANY, Opaque
+from gpu_ra._laws.numerical.integrals import variances
+from gpu_ra._laws.opaque import Opaque
 from gpu_ra._laws.parametric.families import Family
+from gpu_ra._laws.stacks import by_kind, stacks_of
 from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
 
@@ -110,7 +111,14 @@ class Portfolio:
     @cached_property
     def variances(self) -> Floats:
         """Each law's, from above."""
-        return np.array([sum(law.variance()) * (1 + allowances.SUM_ERROR) for law in self.laws])
+        return np.asarray(self.variances_and_errors.sum(axis=1) * (1 + allowances.SUM_ERROR))
+
+    @cached_property
+    def variances_and_errors(self) -> Floats:
+        found, means = np.empty((len(self.laws), 2)), self.mean().value[:, 0]
+        for rows in by_kind(self.laws):
+            found[rows] = variances([self.laws[k] for k in rows.tolist()], means[rows])
+        return found
 
     @cached_property
     def by_count(self) -> list[tuple["Portfolio | None", Integers]]:
@@ -265,6 +273,10 @@ class Portfolio:
         mass: Floats = self._gather(lambda law, x: (law.beyond(x, top, inclusive),), x)[0]
         return mass
 
+    def guess_beyond(self, x: Floats, top: bool) -> Floats:
+        mass: Floats = self._gather(lambda law, x: (law.guess_beyond(x, top),), x)[0]
+        return mass
+
     def exceedance(self, x: Floats) -> tuple[Floats, Floats]:
         low, high = self._gather(lambda law, x: law.exceedance(x), x)
         return low, high
@@ -306,17 +318,7 @@ class Portfolio:
 
     @cached_property
     def _stacks(self) -> list[tuple[Any, Law]]:
-        groups = defaultdict(list)
-        for k, law in enumerate(self.laws):
-            groups[law.kind()].append(k)
-        alone = [rows[0] for rows in groups.values() if len(rows) == 1]
-        alone = [k for k in alone if _may_be_tabulated(self.laws[k])] if len(alone) >= MANY else []
-        tabled = set(alone if len(alone) >= MANY else ())
-        kinds = (rows for rows in groups.values() if rows[0] not in tabled)
-        found = [(np.array(rows), stacked([self.laws[k] for k in rows])) for rows in kinds]
-        return found + (
-            [(np.array(alone), Opaque([self.laws[k] for k in alone]))] if tabled else []
-        )
+        return stacks_of(self.laws)
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:
         arrays = [np.atleast_2d(np.asarray(x, dtype=np.float64)) for x in arguments]
@@ -339,10 +341,6 @@ class Portfolio:
 
 def default_names(n_risks: int) -> tuple[str, ...]:
     return tuple(f"X{k + 1}" for k in range(n_risks))
-
-
-def _may_be_tabulated(law: Law) -> bool:
-    return not (isinstance(law, Atoms | Enclosed | Family) or law.breaks(True).size)
 
 
 def _identity(law: Law) -> Hashable:

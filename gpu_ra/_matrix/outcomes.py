@@ -13,7 +13,7 @@ class Outcomes:
 
     def __init__(self, engine: Engine, table: DeviceArray, totals: Floats) -> None:
         self.engine, self._table, self.totals = engine, engine.upload(table), totals
-        self.n_rows, self.n_risks = table.shape
+        self.n_rows, self.n_risks = map(int, table.shape)
 
     def some(self, rows: Integers) -> "Outcomes":
         return Outcomes(self.engine, self._take(rows), self.totals[rows])

@@ -7,7 +7,6 @@ the least probability at which it can be trusted, a generalised Pareto tail stan
 import itertools
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +50,7 @@ class Antiderivatives:
     """The integrals of several functions between any two probabilities in [0, ``stop``].
 
     Each has a ``reach``, and a ``blur``, the absolute error in its argument. ``breaks`` are known
-    jumps. Results have the shape of ``reach``, broadcast against the probabilities.
+    jumps, of all or by rows. Results have the shape of ``reach``, broadcast against the points.
     """
 
     def __init__(
@@ -148,16 +147,14 @@ def _first_panels(
     reach: Floats, stop: float, breaks: Floats, width: float
 ) -> tuple[Integers, Floats, Floats]:
     """The owner, start and width of panels that cover each function's range, in log p."""
-
-    @cache
-    def edges(reach: float) -> Floats:
-        span = math.log(reach), math.log(stop)
-        even = np.linspace(*span, math.ceil((span[1] - span[0]) / width) + 1)
-        return np.union1d(even, np.log(breaks[(breaks > reach) & (breaks < stop)]))
-
-    each = [edges(one) for one in reach.tolist()]
-    starts, stops = np.concatenate([e[:-1] for e in each]), np.concatenate([e[1:] for e in each])
-    return np.repeat(np.arange(reach.size), [e.size - 1 for e in each]), starts, stops - starts
+    first, last = np.log(reach)[:, None], math.log(stop)
+    counts = np.ceil((last - first) / width)
+    steps = np.arange(counts.max() + 1)
+    even = np.where(steps < counts, first + steps * ((last - first) / counts), last)
+    cuts = np.fmin(np.fmax(np.log(np.atleast_2d(breaks)), first), last)
+    edges = np.sort(np.hstack([even, cuts]))
+    owners, places = np.nonzero(widths := np.diff(edges))
+    return owners, edges[owners, places], widths[owners, places]
 
 
 def _resolve(

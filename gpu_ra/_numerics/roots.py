@@ -197,3 +197,13 @@ def rising_root(
         share = np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), quadratic, 0.5)
         share = np.nan_to_num(np.clip(share, least, 1 - least), nan=0.5)
     return best
+
+
+def count_in_rows(table: Floats, holds: Callable[[Floats], Any]) -> Any:
+    """By bisection, of how many leading values of each row something holds, at a row of points."""
+    count, size = np.zeros((len(table), 1), np.intp), table.shape[1]
+    before = np.arange(-1, table.size - 1, size)[:, None]
+    for power in reversed(range(size.bit_length())):
+        more = np.minimum(count + (1 << power), size)
+        count = np.where(holds(table.take(before + more)), more, count)
+    return count

@@ -100,7 +100,7 @@ def over_lows(portfolio: Portfolio, budgets: Floats) -> Floats:
 def _at_gaps(portfolio: Portfolio, gaps: Floats, lows: Floats) -> tuple[Floats, Floats]:
     """Higher lows leave less over them, which lowers the lows again; so the steps are damped."""
     for step in range(_LOW_STEPS + 1):
-        depths = np.nan_to_num(portfolio.beyond(lows + gaps, top=True, inclusive=False)).clip(0, 1)
+        depths = np.nan_to_num(portfolio.guess_beyond(lows + gaps, top=True)).clip(0, 1)
         if step < _LOW_STEPS:
             below = (np.minimum(portfolio.total(depths), 1) - depths).clip(1e-40, 1 - 1e-9)
             lows = (lows + portfolio.quantile(below)) / 2

@@ -13,6 +13,8 @@ from gpu_ra._types import Floats
 class Enclosed(Law):
     """Each quantile lies between those of ``low`` and ``high``. Results round outward by it."""
 
+    knows_variance = True
+
     def __init__(self, low: Law, high: Law, description: dict[str, Any]) -> None:
         self.low, self.high, self.description = low, high, description
 

@@ -13,9 +13,11 @@ import numpy as np
 
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law, side_by_side, stacked
+from gpu_ra._laws.numerical.integrals import integrated
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import TAIL_ERROR
 from gpu_ra._numerics.decimals import snap_distance
+from gpu_ra._numerics.quadrature import EXACT
 from gpu_ra._numerics.roots import keyed, rising_root
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -34,6 +36,8 @@ class _Table(NamedTuple):
 
 
 class _Blend(Law):
+    _members: Sequence[Law] = ()  # of a stack
+
     def __init__(self) -> None:
         self.description = {}
 
@@ -85,8 +89,12 @@ class _Blend(Law):
     def modes(self) -> tuple[Any, Any]:
         return self._falling, 0.0 * self._falling
 
-    def features(self, top: bool) -> Floats | None:
-        return self._half_antiderivative(lambda x: x, top).panels()
+    def features(self, top: bool) -> Floats:
+        if ("features", top) not in self._made:
+            areas = integrated(self._members or [self], top, lambda x, _: x, EXACT)
+            self._made["features", top] = areas.panels()
+        edges: Floats = self._made["features", top]
+        return edges
 
     def breaks(self, top: bool = False) -> Floats:
         edges = np.empty(0) if self.smooth else self.kinks(top)
@@ -215,15 +223,15 @@ class FewMixture(_Blend):
         return self._parts
 
     def kind(self) -> Hashable:
-        """One whose shape must be scanned stands alone."""
-        kinds = [law.kind() for law, _ in self._parts]
-        return self if self._is_scanned else (FewMixture, self.smooth, *kinds)
+        return FewMixture, self.smooth, self._is_scanned, *(law.kind() for law, _ in self._parts)
 
     def stack(self, laws: Sequence["FewMixture"]) -> Law:
         places = list(zip(*(law._parts for law in laws), strict=True))
         stacks = [stacked([law for law, _ in own]) for own in places]
         weights = np.array([[[weight] for _, weight in own] for own in places])
-        return FewMixture(stacks, weights, self.smooth)
+        stack = FewMixture(stacks, weights, self.smooth)
+        stack._members = laws
+        return stack
 
     @cached_property
     def _is_scanned(self) -> bool:

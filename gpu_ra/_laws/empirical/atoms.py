@@ -29,7 +29,7 @@ class _Side(NamedTuple):
 class Atoms(Law):
     """Values with positive weights, which need not be sorted, distinct or normalised."""
 
-    stepped = True
+    stepped = knows_variance = True
     inherited = Horizon()  #: from the samples that these atoms were made of
 
     def __init__(self, values: Floats, weights: Floats | None = None) -> None:
@@ -104,6 +104,12 @@ class Atoms(Law):
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
         terms = self.weights * function(self.values)
         return float(terms.sum()), 64 * EPSILON * float(abs(terms).sum())
+
+    def variance(self) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            centre = (self.weights * self.values).sum()
+            centre += (self.weights * (self.values - centre)).sum()
+            return self.expectation(lambda x: (x - centre) ** 2)
 
     def breaks(self, top: bool = False) -> Floats:
         return self._steps(top)[1][1:-1]

@@ -9,9 +9,10 @@ from gpu_ra._checks import check_values, naming
 from gpu_ra._laws.law import Horizon, Law
 from gpu_ra._laws.marginal import Marginal
 from gpu_ra._numerics.decimals import snap_distance
+from gpu_ra._numerics.roots import count_in_rows
 from gpu_ra._types import EPSILON, Floats
 
-_STACKED_POINTS = 64
+_SHORT = 64  # points; longer curves are stacked with those of about their own length
 
 
 def exceedance_curve(
@@ -71,7 +72,7 @@ class _Curve(Law):
         }
 
     def kind(self) -> Hashable:
-        return _Curve if self._depths.size <= _STACKED_POINTS else self
+        return _Curve, (self._depths.size // _SHORT).bit_length()
 
     def stack(self, laws: Sequence["_Curve"]) -> Law:
         """A shorter curve repeats its last point."""
@@ -116,7 +117,7 @@ class _Curve(Law):
         if self._losses.ndim == 1:
             count = np.searchsorted(-self._losses, -x, side="right" if inclusive == top else "left")
         else:
-            count = sum(y >= x if inclusive == top else y > x for y in self._losses.T[..., None])
+            count = count_in_rows(self._losses, lambda y: y >= x if inclusive == top else y > x)
         k = np.minimum(count, self._depths.shape[-1] - 1)
         with np.errstate(all="ignore"):
             depth = self._at(self._depths, k) * np.exp(
@@ -134,7 +135,9 @@ class _Curve(Law):
     def _place(self, depth: Floats) -> Any:
         if self._depths.ndim == 1:
             return np.searchsorted(self._depths[:-1], depth)
-        return sum(edges < depth for edges in self._depths.T[:-1, :, None])
+        return np.minimum(
+            count_in_rows(self._depths, lambda x: x < depth), self._depths.shape[1] - 1
+        )
 
     def _up_to(self, depth: Floats) -> Floats:
         """On each stretch, the loss integrates to depth × (loss + slope)."""
@@ -148,5 +151,7 @@ class _Curve(Law):
     @staticmethod
     def _at(values: Floats, places: Any) -> Floats:
         return np.asarray(
-            values[places] if values.ndim == 1 else values[np.arange(len(values))[:, None], places]
+            values[places]
+            if values.ndim == 1
+            else values.take(np.arange(0, values.size, values.shape[1])[:, None] + places)
         )

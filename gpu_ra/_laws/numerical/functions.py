@@ -13,7 +13,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, check_ascending, quietly
 from gpu_ra._numerics.allowances import EDGE
 from gpu_ra._numerics.decimals import snapped
-from gpu_ra._numerics.roots import half_nodes
+from gpu_ra._numerics.roots import count_in_rows, half_nodes
 from gpu_ra._types import EPSILON, Floats, Integers
 
 _PROBES = np.concatenate(
@@ -41,14 +41,17 @@ class _Inverted(Numeric):
     def guess_beyond(self, x: Floats, top: bool) -> Floats:
         if top not in self._tables:
             self._tables[top] = self.quantile(_TABLE[None], top, top) * (-1 if top else 1)
-        table, x = self._tables[top][:, None], (-x if top else x)[..., None]
-        passed = (table < x).sum(axis=-1, keepdims=True)
+        table, signed = self._tables[top], -x if top else x
+        passed = count_in_rows(table, lambda values: values < signed)[..., None]
+        table, x = table[:, None], signed[..., None]
         near = np.clip(passed - _STENCIL // 2, 0, _TABLE.size - _STENCIL) + np.arange(_STENCIL)
         values, own = np.take_along_axis(table, near, axis=-1), np.eye(_STENCIL, dtype=bool)
         with np.errstate(all="ignore"):
             factors = (x - values)[..., None, :] / (values[..., None] - values[..., None, :])
             logits = (np.where(own, 1, factors).prod(axis=-1) * special.logit(_TABLE[near])).sum(-1)
-        return np.where(passed[..., 0] > 0, special.expit(logits), 0.0)
+        edges = np.concatenate([[0], _TABLE, [1]])
+        least, most = edges[passed[..., 0]], edges[passed[..., 0] + 1]
+        return np.where(least > 0, np.fmin(np.fmax(special.expit(logits), least), most), 0.0)
 
 
 class QuantileFunction(_Inverted):

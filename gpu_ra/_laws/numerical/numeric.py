@@ -3,7 +3,6 @@
 import os
 import threading
 import warnings
-from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -30,10 +29,6 @@ class Numeric(Law):
     def some(self, rows: Integers) -> Law:
         """Of a stack, the laws in these rows, which may repeat."""
         return self
-
-    @abstractmethod
-    def guess_beyond(self, x: Floats, top: bool) -> Floats:
-        """Nearly the probability beyond x."""
 
     def half_integral(self, start: Floats, stop: Floats, top: bool) -> tuple[Floats, Floats]:
         return self._integrated(top).between(start, stop)

@@ -137,15 +137,15 @@ def _fit(
     laws: Sequence[Law], stack: Law, top: bool, owners: Integers, starts: Floats, stops: Floats
 ) -> tuple[Fitted, Floats]:
     """With the panels, how far the laws themselves are in doubt on each."""
-    near = _quantiles(laws, stack, owners, starts[:, None], top, not top)[:, 0]
-    far = _quantiles(laws, stack, owners, stops[:, None], top, top)[:, 0]
+    near = quantiles_of(laws, stack, owners, starts[:, None], top, not top)[:, 0]
+    far = quantiles_of(laws, stack, owners, stops[:, None], top, top)[:, 0]
     least, most = np.minimum(near, far), np.maximum(near, far)
     curved = np.flatnonzero(least != most)
     centres, halves = (starts + stops)[curved] / 2, (stops - starts)[curved] / 2
     p = centres[:, None] + halves[:, None] * _NODES
-    values = _quantiles(laws, stack, owners[curved], p, top, top)
+    values = quantiles_of(laws, stack, owners[curved], p, top, top)
     # A law that is itself approximate rounds one way or the other, as it is asked.
-    other = _quantiles(laws, stack, owners[curved], p[:, [N_TERMS // 2]], top, not top)[:, 0]
+    other = quantiles_of(laws, stack, owners[curved], p[:, [N_TERMS // 2]], top, not top)[:, 0]
     middle = values[:, N_TERMS // 2]
     series = _times(values - middle[:, None], _TO_SERIES)
     # A jump or a kink outside the outermost nodes shows only at the panel's ends.
@@ -169,7 +169,7 @@ def _fit(
     return Fitted(owners, starts, stops, least, most, errors, polynomials), doubts
 
 
-def _quantiles(
+def quantiles_of(
     laws: Sequence[Law], stack: Law, owners: Integers, p: Floats, top: bool, upper: bool
 ) -> Floats:
     """At a row of probabilities for each of the ascending ``owners``, in one call."""

@@ -38,7 +38,7 @@ FROM_SCIPY: dict[str, Callable[..., tuple[str, Parameters]]] = {
 class Family(Law):
     """``loc + scale * X``, for X in a standard family with one shape parameter."""
 
-    smooth = True
+    smooth = knows_variance = True
 
     def __init__(self, name: str, parameters: Any, description: dict[str, Any]) -> None:
         self.name, self.parameters, self.description = name, parameters, description

@@ -147,9 +147,6 @@ class Inverted(Numeric):
             near, far = (self._halves[side].beyond(x) for side in (top, not top))
         return np.where((x > self._median) == top, near, 1 - far)
 
-    def guess_beyond(self, x: Floats, top: bool) -> Floats:
-        return self.beyond(x, top)
-
     def traits(self) -> Traits:
         return self._traits
 

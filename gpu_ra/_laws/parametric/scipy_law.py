@@ -129,9 +129,6 @@ class SciPyLaw(Numeric):
     def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats:
         return self._call(self._masses[top], np.asarray(x, dtype=np.float64))
 
-    def guess_beyond(self, x: Floats, top: bool) -> Floats:
-        return self.beyond(x, top, inclusive=False)
-
     def traits(self) -> Traits:
         if self._name is None:
             return Traits()

@@ -45,7 +45,7 @@ def variance_limit(
     """The cap, which an average pairwise correlation sets as Σσ² + ρ · Σ σσ′."""
     if portfolio.enclosed:
         raise ValueError("a cap on the variance does not take a discretised law, as a compound is")
-    variances = np.array([law.variance() for law in portfolio.laws])
+    variances = portfolio.variances_and_errors
     for law in np.flatnonzero(~np.isfinite(variances).all(axis=1)):
         which = (
             "infinite variance" if np.isinf(variances[law, 0]) else "a tail too long to integrate"
@@ -58,7 +58,7 @@ def variance_limit(
 
 def is_slack(portfolio: Portfolio, cap: float) -> bool:
     """Whether every coupling meets the cap."""
-    deviations = np.sqrt([law.variance()[0] for law in portfolio.laws])
+    deviations = np.sqrt(portfolio.variances_and_errors[:, 0])
     if (portfolio.counts @ deviations) ** 2 <= (cap := cap * (1 + CAP_PRECISION)):
         return True
     typical = Variance().typical_size(portfolio)
