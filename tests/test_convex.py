@@ -204,3 +204,10 @@ def test_a_third_risk_that_is_constant_changes_nothing(pair, n_rows):
     ):
         bound = function([*pair, [0]], *arguments, n_rows=n_rows)
         assert bound.lower <= function(pair, *arguments).value <= bound.upper
+
+
+def test_a_variance_after_several_zooms_holds_the_true_one():
+    """Equal laws whose densities fall attain the convex lower bound, which has a closed form."""
+    bound = ra.min_variance(risks := [stats.pareto(2.5)] * 10, rtol=1e-5)
+    assert len(bound._evidence["upper"]["levels"]) > 2
+    assert bound.lower <= ra.convex_lower_bound(risks).variance() <= bound.upper

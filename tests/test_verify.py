@@ -130,7 +130,7 @@ def test_the_argument_with_several_stand_ins_is_rejected(monkeypatch):
         evidence = {
             "mass": 0.05,
             "target": peel.target,
-            "stages": np.array(peel.history)[:, source],
+            "stages": peel.record,
         }
         evidence |= {"risks": chosen, "stand_in": knots, "orders": np.argsort(rows.matrix.T)}
         yield from ()

@@ -220,8 +220,12 @@ class Store:
 
     def rows_at(self, ranks: slice) -> Integers:
         """The rows that hold a few ranks of every column. All ranks must ask."""
-        engine = self.engine
-        own = [engine.download(engine.xp.ascontiguousarray(x[:, ranks])) for _, x in self.blocks()]
+        self._prepare()
+        engine, orders = self.engine, self._orders
+        if isinstance(orders, SpillArray):
+            own = [np.array(orders[lines][:, ranks]) for lines in self.chunks(len(self.own))]
+        else:
+            own = [engine.download(engine.xp.ascontiguousarray(orders[:, ranks], np.int32))]
         return np.concatenate([part for parts in self.ring.gather(own) for part in parts])
 
     def values(self, indices: Integers) -> Iterator[Floats]:

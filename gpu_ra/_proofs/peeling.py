@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._numerics.allowances import EDGE, of_row
+from gpu_ra._numerics.allowances import EDGE, UNDERFLOW, of_row
 from gpu_ra._types import EPSILON, Floats
 
 _MAX_STAGES = 10_000
@@ -36,7 +36,7 @@ class Peel:
     """Every row that has been peeled sums to ``target`` or more, but for ``rounding``."""
 
     def __init__(self, portfolio: Portfolio, mass: float, recorded: bool = False) -> None:
-        self.history: list[Floats] | None = [] if recorded else None  #: each stage's depths
+        self._history: list[Floats] | None = [] if recorded else None
         self._portfolio, self._mass, self._counts = portfolio, mass, portfolio.counts[:, None]
         self._relative = of_row(portfolio.n_risks)
         self._lows = portfolio.quantile(mass, top=True, upper=True)
@@ -65,7 +65,15 @@ class Peel:
         """Evidence: stage by stage, each risk's depth when peeling towards a target."""
         peel = cls(portfolio, mass, recorded=True)
         peel.settle(target, rise, _MAX_STAGES)
-        return np.array(peel.history)[:, portfolio.source]
+        return peel.record()
+
+    def record(self) -> Floats:
+        """Each stage's depths. A stack may not reach as far as its laws, which are then asked."""
+        caps, least, most = np.array(self._history).T
+        for k in np.flatnonzero(((least == 0) & (most > 2 * UNDERFLOW)).any(axis=1)).tolist():
+            own = self._portfolio.laws[k].exceedance(caps[k][None])[0][0]
+            least[k] = np.where(least[k] > 0, least[k], own)
+        return np.asarray(least[self._portfolio.source].T)
 
     def settle(self, target: float, rise: float, max_steps: int) -> bool:
         """Peel until a step lifts the lows by no more than ``rise``, and say whether one did."""
@@ -75,8 +83,8 @@ class Peel:
             # Caps that never rise keep the layers nested.
             self._caps = np.minimum(self._caps, self._lows + (self.target - self.floor))
             self._least_depths, self.depths = self._portfolio.exceedance(self._caps)
-            if self.history is not None:
-                self.history.append(self._least_depths[:, 0])
+            if self._history is not None:
+                self._history.append(np.hstack([self._caps, self._least_depths, self.depths]))
             peeled = self._total(self._least_depths) * (1 - self._relative)
             if peeled >= self._mass:
                 self.exhausted = True

@@ -121,7 +121,8 @@ def _refined(
         again &= ~tolerated | (errors < _HELPING * before)
         again &= (np.bincount(groups, again)[groups] <= _MAX_HALVES) & (turn < _MAX_ROUNDS - 1)
         errors[~tolerated & ~again] = np.inf
-        yield found.where(~again)
+        suspect = (errors > _RESOLVED * sizes) | (not laws[0].smooth)
+        yield _allowing_for_jumps(found, suspect).where(~again)
         if not again.any():
             return
         middles = np.sqrt(starts[again]) * np.sqrt(stops[again])
@@ -131,6 +132,13 @@ def _refined(
             np.ravel([starts[again], middles], "F"),
             np.ravel([middles, stops[again]], "F"),
         )
+
+
+def _allowing_for_jumps(found: Fitted, suspect: Mask) -> Fitted:
+    """A jump between two nodes may show in the last two terms as only a fourteenth of itself."""
+    factors, terms = np.where(suspect & (found.errors > 0), N_TERMS, 1), found.polynomials.copy()
+    terms[:, ERROR] *= factors[found.least != found.most]
+    return found._replace(errors=found.errors * factors, polynomials=terms)
 
 
 def _fit(

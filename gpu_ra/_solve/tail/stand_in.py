@@ -63,7 +63,7 @@ def lower_end(
     room = np.searchsorted(np.cumsum(excess[others]), _STAND_IN_MEAN * gap - excess[awkward].sum())
     ranges = np.minimum(portfolio.quantile(centre.starts, top=True) - centre.lows, gap)[source, 0]
     cells = min(_MAX_CELLS, _CELLS_PER_SECOND * _clock.seconds_left())
-    stages, ends, sweeps = np.array(peel.history)[:, source], list[End](), 0
+    stages, ends, sweeps = peel.record, list[End](), 0
     for count in sorted({min(count, int(room)) for count in counts} - {0}):
         chosen = np.append(awkward, others[:count])
         wanted = _ROW_MARGIN * (ranges[chosen].sum() + min(gap, 2 * ranges[chosen].sum()))
