@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._engine.laws import Cells
+from gpu_ra._laws.law import Law
+from gpu_ra._laws.numerical.integrals import integrals
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.stacks import by_kind
 from gpu_ra._matrix.grids import GridValues
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics import allowances
-from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._types import EPSILON, Floats, Integers
 
 Function = Callable[[Floats], Floats]
 
 _OUTER_CELLS = 32  # further in, a cell of even a heavy tail is nearly a straight line
+_POINTS_AT_ONCE = 2**17
 
 
 def mean_error(means: GridValues) -> float:
@@ -125,37 +128,36 @@ class Rows:
         tail.means[risks], tail.spreads[risks] = means, spreads
 
     def expectation(self, f: Function) -> float:
-        """An upper bound on E f(S), for convex f."""
+        """An upper bound on E f(S), for convex f. It takes rows of one level alone."""
         with np.errstate(all="ignore"):
             total, chances = self._bounded(f)
-
-            def outer(risks: Integers, top: bool) -> float:
-                law, tail = self._portfolio.laws[self._portfolio.source[risks[0]]], self._tails[top]
-                (widths, means, spreads), lines = (x[risks[0]] for x in tail[:3]), tail.rows[risks]
-
-                def integrand(p: Floats) -> Floats:
-                    cell = np.minimum(p / widths[0], means.size - 1).astype(int)
-                    offset, result = law.quantile(p, top) - means[cell], np.zeros(p.size)
-                    for rows in lines[:, cell]:
-                        share = spreads[cell] / self._spread[rows]
-                        values = f(self._ends[:, rows] + offset / share)
-                        result += share * (chances[:, rows] * values).sum(axis=0)
-                    return result
-
-                edges = widths * np.arange(1, widths.size + 1)
-                breaks = np.append(edges, law.breaks(top))
-                area = Antiderivative(
-                    integrand, law.least_depth(top), edges[-1], breaks, law.blur(top)
-                )
-                return float(np.sum(area.between(0, edges[-1])))
-
             for top, tail in zip((False, True), self._tails, strict=True):
-                groups: dict[tuple[int, float], list[int]] = {}
-                for risk in np.flatnonzero(tail.widths[:, 0]).tolist():
-                    key = self._portfolio.source[risk], tail.widths[risk, 0]
-                    groups.setdefault(key, []).append(risk)
-                total += sum(outer(np.array(risks), top) for risks in groups.values())
+                for some, risks in self._portfolio.by_count:
+                    unbounded = np.flatnonzero(tail.widths[risks[:, 0], 0])
+                    laws = [(some or self._portfolio).laws[k] for k in unbounded.tolist()]
+                    for own in by_kind(laws):
+                        cells = _OuterCells._make(x[risks[unbounded[own]]] for x in tail)
+                        total += self._outer_mean([laws[k] for k in own], cells, top, f, chances)
         return np.inf if np.isnan(total) else total
+
+    def _outer_mean(
+        self, laws: Sequence[Law], cells: _OuterCells, top: bool, f: Function, chances: Floats
+    ) -> float:
+        """``cells`` is (laws, risks, cells), from one level. The laws are of one kind."""
+        width, (_, n_copies, count) = cells.widths[0, 0, 0], cells.rows.shape
+        assert (cells.widths == width).all()
+
+        def integrand(x: Floats, p: Floats, lines: Integers) -> Floats:
+            law, cell = lines[:, None], np.minimum(p / width, count - 1).astype(int)
+            offsets, result = x - cells.means[law, 0, cell], np.zeros(p.shape)
+            for first in range(0, n_copies, step := max(_POINTS_AT_ONCE // p.size, 1)):
+                rows = cells.rows[law, first : first + step, cell]
+                shares = cells.spreads[law, :1, cell] / self._spread[rows]
+                values = f(self._ends[:, rows] + offsets[..., None] / shares)
+                result += (shares * (chances[:, rows] * values).sum(axis=0)).sum(axis=-1)
+            return result
+
+        return float(integrals(laws, top, integrand, width * np.arange(1, count + 1)).sum())
 
     def quantiles(self, depths: Floats) -> Floats:
         """Nearly the sum's, at some depths. The outer cells count as their rows' other values."""

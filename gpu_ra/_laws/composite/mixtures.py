@@ -91,7 +91,7 @@ class _Blend(Law):
 
     def features(self, top: bool) -> Floats:
         if ("features", top) not in self._made:
-            areas = integrated(self._members or [self], top, lambda x, _: x, EXACT)
+            areas = integrated(self._members or [self], top, lambda x, *_: x, EXACT)
             self._made["features", top] = areas.panels()
         edges: Floats = self._made["features", top]
         return edges

@@ -1,13 +1,17 @@
-"""One quadrature for many laws of one kind, and their variances by it."""
+"""One quadrature for many laws of one kind."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Law, stacked
+from gpu_ra._laws.law import Law, side_by_side, stacked
 from gpu_ra._laws.numerical.polynomials import quantiles_of
-from gpu_ra._numerics.quadrature import BRISK, Antiderivatives, Effort
+from gpu_ra._numerics.quadrature import BRISK, EXACT, Antiderivatives, Effort
 from gpu_ra._types import Floats, Integers
+
+#: Of quantiles, their probabilities, and for each line of those its law's number.
+Integrand = Callable[[Floats, Floats, Integers], Floats]
 
 _LEAST_LAWS, _LAWS_AT_ONCE, _MOST_KINKS = 16, 256, 256
 _SURE = 1e-7  # a stack reaches less far than its laws, so one that it leaves less sure is asked
@@ -16,31 +20,58 @@ _SURE = 1e-7  # a stack reaches less far than its laws, so one that it leaves le
 def variances(laws: Sequence[Law], means: Floats) -> Floats:
     """Each one's, and its error."""
     found = np.full((len(laws), 2), np.nan)
-    if len(laws) >= _LEAST_LAWS and not laws[0].knows_variance and np.isfinite(means).all():
-        for own in (slice(k, k + _LAWS_AT_ONCE) for k in range(0, len(laws), _LAWS_AT_ONCE)):
-            found[own] = sum(_half(laws[own], means[own], top) for top in (False, True))
-    for k in np.flatnonzero(~(found[:, 1] < _SURE * found[:, 0]) | np.isinf(found[:, 0])).tolist():
+    if not laws[0].knows_variance and np.isfinite(means).all():
+        found = sum(
+            (
+                _together(laws, top, lambda x, _, k: (x - means[k, None]) ** 2)
+                for top in (False, True)
+            ),
+            np.zeros(2),
+        )
+    for k in _unsure(found):
         found[k] = laws[k].variance()
     return found
 
 
-def _half(laws: Sequence[Law], means: Floats, top: bool) -> Floats:
-    if np.size(stacked(laws).kinks(top)) > _MOST_KINKS * len(laws):
-        return np.full((len(laws), 2), np.nan)
-    squares = integrated(laws, top, lambda x, rows: np.square(x - means[rows, None]), BRISK)
-    return np.hstack(squares.between(0.0, 0.5))
+def integrals(laws: Sequence[Law], top: bool, function: Integrand, edges: Floats) -> Floats:
+    """For each law, from one end to the last of the ``edges`` at which it jumps; and the error."""
+    found = _together(laws, top, function, edges)
+    for k in _unsure(found):
+        found[k] = _of_some(laws, range(k, k + 1), top, function, EXACT, edges)
+    return found
 
 
 def integrated(
-    laws: Sequence[Law], top: bool, function: Callable[[Floats, Integers], Floats], effort: Effort
+    laws: Sequence[Law], top: bool, function: Integrand, effort: Effort, edges: Any = (0.5,)
 ) -> Antiderivatives:
-    """A function of each law's quantiles and its row, from one end to the median."""
     stack, column = stacked(laws), np.zeros((len(laws), 1))
 
     def integrand(p: Floats, rows: Integers) -> Floats:
         order, values = np.argsort(rows, kind="stable"), np.empty(p.shape)
         values[order] = quantiles_of(laws, stack, rows[order], p[order], top, top)
-        return function(values, rows)
+        return function(values, p, rows)
 
     reach, blur = stack.least_depth(top) + column, stack.blur(top) + column
-    return Antiderivatives(integrand, reach, 0.5, stack.kinks(top), blur, effort)
+    breaks = side_by_side([edges, stack.kinks(top)])
+    return Antiderivatives(integrand, reach, edges[-1], breaks, blur, effort)
+
+
+def _together(laws: Sequence[Law], top: bool, function: Integrand, edges: Any = (0.5,)) -> Floats:
+    """NaN if the laws are too few to gain by it, or have too many kinks."""
+    if len(laws) < _LEAST_LAWS or np.size(stacked(laws).kinks(top)) > _MOST_KINKS * len(laws):
+        return np.full((len(laws), 2), np.nan)
+    parts = (range(len(laws))[k : k + _LAWS_AT_ONCE] for k in range(0, len(laws), _LAWS_AT_ONCE))
+    return np.vstack([_of_some(laws, own, top, function, BRISK, edges) for own in parts])
+
+
+def _of_some(
+    laws: Sequence[Law], own: range, top: bool, function: Integrand, effort: Effort, edges: Any
+) -> Floats:
+    some = laws[own.start : own.stop]
+    areas = integrated(some, top, lambda x, p, k: function(x, p, own.start + k), effort, edges)
+    return np.hstack(areas.between(0.0, edges[-1]))
+
+
+def _unsure(found: Floats) -> list[int]:
+    value, error = found.T
+    return [*np.flatnonzero(~(error <= _SURE * abs(value)) | np.isinf(value)).tolist()]
