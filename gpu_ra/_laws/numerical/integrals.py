@@ -19,15 +19,14 @@ _SURE = 1e-7  # a stack reaches less far than its laws, so one that it leaves le
 
 def variances(laws: Sequence[Law], means: Floats) -> Floats:
     """Each one's, and its error."""
-    found = np.full((len(laws), 2), np.nan)
+
+    def squares(x: Floats, _: Floats, rows: Integers) -> Floats:
+        return np.square(x - means[rows, None])
+
+    found: Floats = np.full((len(laws), 2), np.nan)
     if not laws[0].knows_variance and np.isfinite(means).all():
-        found = sum(
-            (
-                _together(laws, top, lambda x, _, k: (x - means[k, None]) ** 2)
-                for top in (False, True)
-            ),
-            np.zeros(2),
-        )
+        bottom, top = (_together(laws, x, squares) for x in (False, True))
+        found = bottom + top
     for k in _unsure(found):
         found[k] = laws[k].variance()
     return found
