@@ -12,6 +12,7 @@ from bench.memory import peak_growth
 from gpu_ra._matrix.ring import Ring
 
 RISKS = [stats.lomax(shape) for shape in np.linspace(1.5, 3, 7)]
+LOANS = [ra.discrete([0, 1 + k**1.5], [0.97 + k / 777, 0.03 - k / 777]) for k in range(14)]
 
 
 def jobs():
@@ -70,7 +71,13 @@ def ring(stem):
             memory_limit=10**6,
             **on | {"backend": "cpu"},
         ),
-        ra.rearrange(np.random.default_rng(0).normal(size=(99, 5)), method="block", **on),
+        ra.best_es(LOANS, 0.9, rtol=0.2, **on),
+        ra.best_var([stats.norm()] * 5, 0.9, max_variance=9, n_rows=500, **on),
+        ra.worst_es(
+            table := np.random.default_rng(0).normal(size=(99, 5)), 0.9, doubted=0.1, rtol=0.5, **on
+        ),
+        ra.check_mixability([stats.uniform()] * 3, n_rows=2**17, max_sweeps=2, **on),
+        ra.rearrange(table, method="block", **on),
         ra.rearrange(ra.QuantileMatrix.from_marginals(RISKS, 99, **on), "min"),
     ]
     results[1].save(f"{stem}.bound")

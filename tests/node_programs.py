@@ -11,6 +11,7 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._engine import selection
+from tests.cluster_programs import LOANS
 from tests.emulator.driver import Driver
 
 RISKS = [stats.t(df) for df in np.linspace(3, 6, 16)]
@@ -33,6 +34,19 @@ def measures():
     assert driver.graphs_launched
     assert "sweep_tiles" in driver.executor.log
     assert driver.contexts == {2}
+    return driver
+
+
+def starts():
+    """Those that CuPy's own functions help to make: a packing, a cap's, and a doubted share's."""
+    driver, table = Driver(2, 2**28).install(), np.random.default_rng(0).normal(size=(99, 3))
+    selection.local_rank.set(1)
+    normal = [stats.norm()] * 4
+    same_as_numpy(lambda **on: ra.best_es(LOANS, 0.9, rtol=0.2, **on))
+    same_as_numpy(lambda **on: ra.best_var(normal, 0.9, max_variance=4, n_rows=200, **on))
+    same_as_numpy(lambda **on: ra.best_es(table, 0.9, doubted=0.1, rtol=0.5, **on))
+    assert {"trade", "move_to_end", "add_layers", "weight_above"} <= set(driver.executor.log)
+    assert driver.contexts == {1}
     return driver
 
 

@@ -15,6 +15,7 @@ from tests.test_clusters import program
     ("arguments", "ranks"),
     [
         (["measures"], 0),
+        (["starts"], 0),
         (["callers_state"], 0),
         (["device_arrays"], 0),
         (["crowded_batch"], 0),

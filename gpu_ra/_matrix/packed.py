@@ -25,7 +25,7 @@ _MAX_CYCLES, _CYCLE_GAIN = 16, 0.1  # a cycle that takes less of the rows' sprea
 
 def pack(store: Store) -> bool:
     """Arrange the store, unless it is too dense for this."""
-    if store.n_rows < _LEAST_ROWS or (found := _raised(store)) is None:
+    if store.n_rows < _LEAST_ROWS or (found := store.ring.agree(_raised(store))) is None:
         return False
     sweep_all([Sweeps(store, store.tile(Aim(from_below=True), 0), tiled=True)])
     engine, xp, firsts = store.engine, store.engine.xp, np.append(0, np.cumsum(found[1]))

@@ -169,7 +169,8 @@ class Store:
         self, other: "Store", change: Callable[[DeviceArray], DeviceArray] = lambda x: x
     ) -> None:
         """Take the orders of another's first columns, as ``change`` makes them from its own."""
-        if other.own != self.own and self.ring.size > 1:
+        shares = {(x.ring.size, x.ring.size > 1 and x.n_columns) for x in (self, other)}
+        if len(shares) > 1:  # the ranks hold other columns of it
             self.arrange(change(self.engine.upload(chunk)) for chunk in other.orders())
         else:
             self.set_order(

@@ -212,6 +212,8 @@ def _by_numpy(cupy, name, real, *arguments, **keywords):
     """Let CuPy check the call and allocate its result, and then write NumPy's values there."""
 
     def on_host(x):
+        if isinstance(x, list | tuple):
+            return type(x)(map(on_host, x))
         if not isinstance(x, cupy.ndarray):
             return x
         interface = x.__cuda_array_interface__ | {"version": 3}
