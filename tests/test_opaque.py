@@ -119,9 +119,10 @@ def test_bounds_agree_with_those_from_formulas(function, arguments):
     own, named = ([family(c + 2) for c in SHAPES] for family in (Lomax(a=0), stats.lomax))
     Lomax.calls = 0
     bound = function(own, *arguments)
-    assert Lomax.calls < 130 * len(own)  # read one by one, a tail probability takes 300 of each
+    assert Lomax.calls < 70 * len(own)  # read one by one, a tail probability takes 300 of each
     truth = function(named, *arguments, rtol=1e-4)
     assert bound.converged
+    assert bound.record["sources"] == function(named, *arguments).record["sources"]
     assert bound.lower <= truth.upper
     assert truth.lower <= bound.upper
     assert ra.verify(bound, own).lower == pytest.approx(bound.lower, rel=1e-3)

@@ -114,19 +114,21 @@ class Batches:
         return self._uploaded[engine, tops], np.where(own, laws, -1)
 
     def samples(self, engine: Engine, laws: Integers) -> Iterator[tuple[Samples, Integers]]:
-        """The same for large samples. They are sent to a GPU once, if it has room."""
+        """The same for large samples. Once all are sent to a GPU, they stay if it has room."""
         for ranks, layout in self._ranks.items():
-            if (own := layout[laws, 1] > 0).any():
-                if not (ranks.is_with(engine) or (ranks, engine) in self._copies):
-                    if ranks.on_gpu or 4 * ranks.values.nbytes > engine.free_bytes():
-                        yield (
-                            _some(engine, ranks, layout, np.unique(laws[own])),
-                            np.where(own, laws, -1),
-                        )
-                        continue
+            if not (own := layout[laws, 1] > 0).any():
+                continue
+            if ranks.is_with(engine):
+                self._copies[ranks, engine] = ranks.values
+            elif (ranks, engine) not in self._copies and not ranks.on_gpu:
+                whole = np.unique(laws[own]).size == np.count_nonzero(layout[:, 1])
+                if whole and 4 * ranks.values.nbytes <= engine.free_bytes():
                     self._copies[ranks, engine] = engine.upload(ranks.values)
-                values = self._copies.get((ranks, engine), ranks.values)
-                yield Samples(engine.upload(values), engine.upload(layout)), np.where(own, laws, -1)
+            if (values := self._copies.get((ranks, engine))) is None:
+                batch = _some(engine, ranks, layout, np.unique(laws[own]))
+            else:
+                batch = Samples(engine.upload(values), engine.upload(layout))
+            yield batch, np.where(own, laws, -1)
 
     def _extend(self, top: bool, wanted: range) -> None:
         missing = lacking(self._octaves[top], wanted)

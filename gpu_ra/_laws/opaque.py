@@ -111,7 +111,6 @@ class Opaque(Law):
         half, x = self._half(top), self._lines(x)
         guess, reach = half.beyond(x, top, inclusive=False), half.reach[self._rows]
         tabled = (guess < 0.5) & (reach <= _SHALLOWEST)
-        # Where there is no table, nothing is read: the law's end confirms a guess of 0 or does not.
         found = np.array(confirmed(self, x, guess * tabled, top, np.where(tabled, reach, 0.0), 0.0))
         unread = np.isnan(found[0]) | ~tabled
         self._ask(found, unread, lambda law, x: np.squeeze(law.exceedance(x[None], top), 1), x)

@@ -16,11 +16,9 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.listing import Listing, subject
-from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.numerical.integrals import variances
-from gpu_ra._laws.opaque import Opaque
 from gpu_ra._laws.parametric.families import Family
-from gpu_ra._laws.stacks import by_kind, stacks_of
+from gpu_ra._laws.stacks import by_kind, curvatures, stacks_of
 from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
 
@@ -286,11 +284,7 @@ class Portfolio:
         if mass not in self._monotone:
             falls, rises = np.empty((2, len(self.laws)), dtype=bool)
             for rows, stack in self._stacks:
-                if isinstance(stack, Opaque):  # a scan goes deeper than the tables
-                    each = [curvature(law, mass) for law in stack.laws]
-                    falls[rows], rises[rows] = np.reshape(each, (-1, 2)).T
-                else:
-                    falls[rows], rises[rows] = curvature(stack, mass)
+                falls[rows], rises[rows] = curvatures(self.laws, rows, stack, mass)
             self._monotone[mass] = falls, rises
         return self._monotone[mass]
 
