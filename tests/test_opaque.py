@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import gpu_ra as ra
+from gpu_ra._laws.composite.derived import Slice
 from gpu_ra._laws.opaque import Opaque
 from gpu_ra._laws.portfolio import Portfolio
 
@@ -177,3 +178,15 @@ def test_many_variances_at_once_are_never_too_low():
     found = Portfolio.of([*risks, stats.t(1.9)]).variances
     assert (found[:-1] >= truth * (1 - 1e-13)).all()
     assert found == pytest.approx(np.append(truth, np.inf), rel=1e-6)
+
+
+def test_slices_of_laws_with_atoms_stack_though_they_are_cut_apart(rng):
+    samples = [np.sort(rng.normal(size=40)) for _ in range(9)]
+    cuts = [(k / 40, 0.25, 0.75 - k / 40) for k in range(11, 20)]
+    laws = [Slice(x, *cut) for x, cut in zip(Portfolio.of(samples).laws, cuts, strict=True)]
+    portfolio = Portfolio(laws, np.arange(9), None)
+    assert len(portfolio._stacks) == 1
+    truth = np.array([x[k : k + 10] for k, x in enumerate(samples, 11)])
+    assert (portfolio.quantile(np.arange(10) / 10, upper=True) == truth).all()
+    assert (portfolio.quantile(np.arange(1, 11) / 10) == truth).all()
+    assert portfolio.mean().value[:, 0] == pytest.approx(truth.mean(axis=1))

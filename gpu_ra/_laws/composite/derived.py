@@ -77,18 +77,13 @@ class Slice(Law):
         return {"slice": self._law.description, "below": below, "above": above}
 
     def kind(self) -> Hashable:
-        # Smooth laws may be cut in different places, so long as each is read from the same end.
-        cuts = tuple(x > 0.5 for x in self._outside) if self.smooth else (self._outside, self._mass)
-        return Slice, cuts, self._law.kind()
+        # They may be cut in different places, so long as each is read from the same end.
+        return Slice, self.smooth, *(x > 0.5 for x in self._outside), self._law.kind()
 
     def stack(self, laws: Sequence["Slice"]) -> Law:
-        below, above, mass = np.array([[*law._outside, law._mass] for law in laws]).T[..., None]
-        cuts = (
-            (below, mass, above)
-            if self.smooth
-            else (self._outside[0], self._mass, self._outside[1])
-        )
-        return Slice(stacked([law._law for law in laws]), *cuts)
+        cuts = np.array([[law._outside[0], law._mass, law._outside[1]] for law in laws])
+        shared = not self.smooth and (cuts == cuts[0]).all()  # and then so are their breaks
+        return Slice(stacked([x._law for x in laws]), *(cuts[0] if shared else cuts.T[..., None]))
 
     def modes(self) -> tuple[Any, Any]:
         falling, rising = ((x - self._outside[0]) / self._mass for x in self._law.modes())
@@ -139,8 +134,9 @@ class Slice(Law):
     def breaks(self, top: bool = False) -> Floats:
         if self.smooth:
             return np.empty(0)
-        inside = (self._law.breaks(top) - self._outside[top]) / self._mass
-        return np.asarray(inside[(inside > 0) & (inside < 1)])
+        edges = self._law.kinks(top) if np.ndim(self._mass) else self._law.breaks(top)
+        inside = (edges - self._outside[top]) / self._mass
+        return np.unique(inside[(inside > 0) & (inside < 1)])
 
     def kinks(self, top: bool) -> Floats:
         return np.asarray((self._law.kinks(top) - self._outside[top]) / self._mass)
