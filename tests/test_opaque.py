@@ -190,3 +190,15 @@ def test_slices_of_laws_with_atoms_stack_though_they_are_cut_apart(rng):
     assert (portfolio.quantile(np.arange(10) / 10, upper=True) == truth).all()
     assert (portfolio.quantile(np.arange(1, 11) / 10) == truth).all()
     assert portfolio.mean().value[:, 0] == pytest.approx(truth.mean(axis=1))
+
+
+@pytest.mark.parametrize("shapes", [np.geomspace(0.03, 3, 40), [0.02, 0.03, 3, 3.1], [1.5]])
+def test_the_inverse_gaussian_law_is_inverted_at_every_depth(shapes):
+    shapes = np.array(shapes)
+    portfolio = Portfolio.of([stats.invgauss(shape) for shape in shapes])
+    for top, mass in ((True, stats.invgauss.sf), (False, stats.invgauss.cdf)):
+        p = np.geomspace(portfolio.least_depths(top), 0.5, 500).T
+        assert mass(portfolio.quantile(p, top), shapes[:, None]) / p == pytest.approx(1, abs=1e-6)
+    mean = portfolio.mean()
+    assert ((mean.low[:, 0] <= shapes) & (shapes <= mean.high[:, 0])).all()
+    assert portfolio.variances == pytest.approx(shapes**3, rel=1e-7)
