@@ -66,10 +66,10 @@ class Frozen:
         def invert(part: slice) -> None:
             own = [x[part].copy() for x in arguments]
             inverse = getattr(self.dist, f"_{method}")
-            if not (limits := _BY_NEWTON.get(self.dist.name)):
+            if self.dist.name not in _BY_NEWTON:
                 flat[part] = inverse(*own)
                 return
-            tame = (limits[0] <= own[1]) & (own[1] <= limits[1])
+            tame = _is_tame(self.dist.name, own[1])
             flat[part][tame] = _by_newton(self.dist, method, *(x[tame] for x in own))
             if not tame.all():
                 flat[part][~tame] = inverse(*(x[~tame] for x in own))
@@ -81,6 +81,11 @@ class Frozen:
         )
         in_threads([partial(invert, slice(k, None, max(n, 1))) for k in range(max(n, 1))])
         return standard * scale + loc
+
+
+def _is_tame(name: str, shape: Any) -> Any:
+    least, most = _BY_NEWTON[name]
+    return (least <= shape) & (shape <= most)
 
 
 def _by_newton(family: Any, method: str, p: Floats, *shapes: Floats) -> Floats:
@@ -109,7 +114,8 @@ class SciPyLaw(Numeric):
         self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
         self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
         self._reaches: dict[bool, Any] = {}
-        self._depths: Sequence[float] = _SHALLOW_DEPTHS if name in _BY_NEWTON else _DEPTHS
+        noisy = name in _BY_NEWTON and np.any(_is_tame(name, next(iter(variable.kwds.values()))))
+        self._depths: Sequence[float] = _SHALLOW_DEPTHS if noisy else _DEPTHS
         self.description, self.smooth = {}, bool(name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
