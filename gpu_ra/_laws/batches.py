@@ -2,7 +2,7 @@
 
 import weakref
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.panels import panels_of
 from gpu_ra._laws.numerical.polynomials import Fitted, fitted, lacking, octave_of, spanning
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.stacks import by_kind
 from gpu_ra._types import DeviceArray, Floats, Integers
 
 #: From the bottom and from the top: the least and greatest probability that is read, if any is.
@@ -35,16 +36,13 @@ class Batches:
         self.is_atoms = np.array([isinstance(law, Atoms) for law in laws])
         self._ranks: dict[Ranks, Integers] = defaultdict(lambda: np.zeros((len(laws), 4), np.int64))
         self._listed = self.is_atoms.copy()
-        kinds: dict[Hashable, list[int]] = defaultdict(list)
         for k, law in enumerate(laws):
             if isinstance(law, Sample):
                 ranks, layout = law.layout()
                 self._ranks[ranks][k], self._listed[k] = layout, False
-            elif not isinstance(law, Atoms | Enclosed):
-                kinds[law.kind()].append(k)
-        self._kinds = [np.array(rows) for rows in kinds.values()]
         #: The laws that are fitted with polynomials.
-        self.curved: Integers = np.sort(np.concatenate([np.empty(0, int), *self._kinds]))
+        self.curved: Integers = np.flatnonzero([not isinstance(x, Atoms | Enclosed) for x in laws])
+        self._kinds = [self.curved[own] for own in by_kind([laws[k] for k in self.curved.tolist()])]
         self.read: dict[tuple[int, int], Any] = {}  #: what ``tabulated`` has made of them
         self._octaves = [range(0), range(0)]
         self._fitted: list[list[Fitted]] = [[], []]
