@@ -202,3 +202,21 @@ def test_the_inverse_gaussian_law_is_inverted_at_every_depth(shapes):
     mean = portfolio.mean()
     assert ((mean.low[:, 0] <= shapes) & (shapes <= mean.high[:, 0])).all()
     assert portfolio.variances == pytest.approx(shapes**3, rel=1e-7)
+
+
+def test_scenarios_of_tabulated_laws_have_the_marginals_and_attain_the_end():
+    risks = [Lomax(a=0)(c + 2) for c in SHAPES]
+    bound = ra.worst_var(risks, 0.99)
+    rows = bound.coupling.to_numpy()
+    assert rows.sum(axis=1).min() >= bound.lower
+    cells = [law.sf(np.sort(x)[::-1]) / 0.01 * len(x) for law, x in zip(risks, rows.T, strict=True)]
+    assert abs(np.array(cells) - np.arange(len(rows)) - 0.5).max() <= 0.5 + 1e-6
+
+
+@pytest.mark.parametrize("n_rows", [64, 4096])
+def test_outer_cells_integrated_together_hold_the_true_expectation(n_rows):
+    """One normal law outweighs the rest. Cell means alone fall short of E S², most in the tails."""
+    scales = np.linspace(0.5, 1.5, 20)
+    risks = [stats.norm(0, scale) for scale in (scales.sum() + 30, *scales)]
+    bound = ra.best_expectation(risks, np.square, n_rows=n_rows)
+    assert bound.lower <= 900 <= bound.upper < 900 * (1 + 30 / n_rows)
