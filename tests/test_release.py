@@ -11,20 +11,16 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._matrix.checkpoint import Checkpoint
+from tests.certified import CASES, sample
 from tests.surface import surface
 
 RELEASED = Path(__file__).with_name("released")
+RELEASES = "61e61fa", "114ec4a", "a82ae5b"
 each_release = pytest.mark.parametrize(
     "pinned",
-    [json.loads((RELEASED / f"surface-{x}.json").read_text()) for x in ("61e61fa", "114ec4a")],
-    ids=["61e61fa", "114ec4a"],
+    [json.loads((RELEASED / f"surface-{x}.json").read_text()) for x in RELEASES],
+    ids=RELEASES,
 )
-
-
-def sample(size, stride):
-    """A scrambled Pareto grid, in arithmetic that is exact on every machine."""
-    return np.floor(100 * size / (1 + np.arange(size) * stride % size))
-
 
 #: Calls that 61e61fa checkpointed, and was stopped in.
 INTERRUPTED = {
@@ -54,6 +50,15 @@ STOPPED = {
     "probability": lambda **o: ra.worst_tail_probability(
         [stats.lomax(c) for c in (2, 3, 4)], 9, n_rows=300, **o
     ),
+}
+#: And for a82ae5b.
+STOPPED_LATER = {
+    "fitted": lambda **o: ra.best_es(LIGHT, 0.9, n_rows=500, **o),
+    "samples": lambda **o: ra.worst_var(TABLE, 0.8, n_rows=240, **o),
+    "grouped": lambda **o: ra.best_var(
+        np.column_stack([TABLE, sample(60, 17)]), 0.9, groups={"pair": [0, 2]}, n_rows=270, **o
+    ),
+    "doubted": lambda **o: ra.worst_var(TABLE, 0.8, doubted=0.2, **o),
 }
 
 
@@ -104,8 +109,11 @@ def test_a_pickled_bound_still_opens():
 
 
 @pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
-@pytest.mark.parametrize("name", STOPPED)
-def test_a_checkpoint_of_114ec4a_is_taken_up_where_it_stopped(tmp_path, monkeypatch, name):
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [*(("114ec4a", name) for name in STOPPED), *(("a82ae5b", name) for name in STOPPED_LATER)],
+)
+def test_a_checkpoint_is_taken_up_where_it_stopped(tmp_path, monkeypatch, release, name):
     sweeps, follow = [], Checkpoint.follow
 
     def watched(*arguments):
@@ -113,9 +121,9 @@ def test_a_checkpoint_of_114ec4a_is_taken_up_where_it_stopped(tmp_path, monkeypa
         return descent
 
     monkeypatch.setattr(Checkpoint, "follow", watched)
-    path = shutil.copy(RELEASED / f"checkpoint-114ec4a-{name}.ra", tmp_path)
-    bound = STOPPED[name](checkpoint=path)
-    lower, upper = json.loads((RELEASED / "brackets-114ec4a.json").read_text())[name]
+    path = shutil.copy(RELEASED / f"checkpoint-{release}-{name}.ra", tmp_path)
+    bound = (STOPPED if release == "114ec4a" else STOPPED_LATER)[name](checkpoint=path)
+    lower, upper = json.loads((RELEASED / f"brackets-{release}.json").read_text())[name]
     assert max(lower, bound.lower) <= min(upper, bound.upper)
     assert max(sweeps) > 0
 
@@ -140,3 +148,46 @@ def test_what_114ec4a_pickled_still_works():
     assert ra.worst_var([kept["spliced"]] * 2, 0.75).value == pytest.approx(30)
     assert ra.worst_var(kept["states"], 0.5).value == 6
     assert kept["sum"].expected_shortfall(0.5) == pytest.approx(5)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_evidence_that_a82ae5b_saved_still_verifies(name):
+    bound = ra.Bound.load(path := RELEASED / "evidence-a82ae5b" / f"{name}.ra")
+    found = ra.verify(path, CASES[name].marginals())
+    assert (found.lower, found.upper) == pytest.approx((bound.lower, bound.upper), rel=1e-3)
+
+
+def test_an_archive_of_a82ae5b_opens_whole():
+    bound = ra.Bound.load(RELEASED / "evidence-a82ae5b" / "groups.ra")
+    released = json.loads((RELEASED / "bound-a82ae5b.json").read_text())
+    assert released.items() <= json.loads(bound.to_json()).items()
+    assert bound.scenarios().sum(axis=1).min() == pytest.approx(307.5)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((RELEASED / "objects-a82ae5b.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore:.*past the last point")
+def test_marginals_that_a82ae5b_pickled_keep_their_quantiles(pickled):
+    for name, (marginal, quantiles, shortfall) in pickled["marginals"].items():
+        assert marginal.quantile([0.1, 0.5, 0.99]) == pytest.approx(quantiles, rel=1e-3), name
+        assert ra.worst_es([marginal] * 2, 0.9).value == pytest.approx(shortfall, rel=1e-3), name
+
+
+def test_sums_that_a82ae5b_pickled_keep_their_figures(pickled):
+    for name, (total, shortfall) in pickled["sums"].items():
+        assert total.expected_shortfall(0.9) == pytest.approx(shortfall, rel=1e-6), name
+
+
+def test_results_that_a82ae5b_pickled_still_work(pickled):
+    for name, bound in pickled["bounds"].items():
+        assert ra.verify(bound, CASES[name].marginals()).lower == pytest.approx(bound.lower, 1e-3)
+        assert bound.scenarios(5).shape == (5, len(bound.names))
+    for name, (result, plain) in pickled["results"].items():
+        assert plain.keys() <= result.to_dict().keys(), name
+        assert repr(result)
+    assert ra.worst_var(pickled["states"], 0.8).value == pytest.approx(9.5)
+    assert ra.worst_var(pickled["credit"], 0.99).value == 6
+    assert ra.worst_var(pickled["risks"], 0.5).value == pickled["job"]().value == 6
