@@ -9,26 +9,27 @@ __device__ inline void column_step(const Problem& problem, int column, double* s
     const int n_rows = problem.n_rows;
     const double* table = problem.table(column);
     int* order = problem.column_order(column);
+    Tile tile(n_rows);
+    double values[ITEMS];
+    tile.load(order, tile.rows);
+    tile.load(table, values);
     const double pivot = sums[order[n_rows / 2]] - table[n_rows / 2];
     __syncthreads();
 
-    Tile tile(n_rows);
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
         tile.keys[i] = PADDING;
-        tile.rows[i] = 0;
-        if (i >= tile.n_items || tile.slot(i) >= n_rows) continue;
-        const int row = tile.rows[i] = order[tile.slot(i)];
-        sums[row] -= table[tile.slot(i)];
-        tile.keys[i] = sort_key(pivot - sums[row], problem.key);
+        if (!tile.holds(i)) continue;
+        sums[tile.rows[i]] -= values[i];
+        tile.keys[i] = sort_key(pivot - sums[tile.rows[i]], problem.key);
     }
 #pragma unroll 1
     for (int pass = 0; pass < PASSES; ++pass) tile.sort_pass(pass);
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
-        if (i >= tile.n_items || tile.slot(i) >= n_rows) continue;
+        if (!tile.holds(i)) continue;
         order[tile.slot(i)] = tile.rows[i];
-        sums[tile.rows[i]] += table[tile.slot(i)];
+        sums[tile.rows[i]] += values[i];
     }
     __syncthreads();
 }

@@ -30,13 +30,13 @@ struct Share {
     __device__ unsigned* totals() const { return counts(n_tiles); }
 };
 
-template <class KeyAt>
-__device__ inline void count_tile(const Share& share, int pass, KeyAt key_at) {
+__device__ inline void count_tile(const Share& share, const Tile& tile, int pass) {
     __shared__ unsigned counts[DIGITS];
     counts[threadIdx.x] = 0;
     __syncthreads();
-    for (int k = threadIdx.x; k < share.size; k += THREADS)
-        atomicAdd(&counts[digit_of(key_at(share.first + k), pass)], 1u);
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i)
+        if (tile.holds(i)) atomicAdd(&counts[digit_of(tile.keys[i], pass)], 1u);
     __syncthreads();
     share.counts(blockIdx.x)[threadIdx.x] = counts[threadIdx.x];
 }
@@ -52,46 +52,51 @@ __device__ inline uint2 occurrences(const Share& share, bool scanned) {
     return make_uint2(earlier, all);
 }
 
-template <class Write>
-__device__ inline void scatter_tile(const Share& share, int column, int pass, bool scanned, Write write) {
+// Sort the block's share by one digit, and give each item its rank in the whole column.
+__device__ inline Tile rank_tile(const Share& share, int column, int pass, bool scanned, unsigned* ranks) {
     __shared__ unsigned shifts[DIGITS];  // from a slot of the sorted tile to a rank in the column
     Tile tile(share.size);
-#pragma unroll
-    for (int i = 0; i < ITEMS; ++i) {
-        const bool real = i < tile.n_items && tile.slot(i) < share.size;
-        tile.keys[i] = real ? share.keys(pass)[share.first + tile.slot(i)] : PADDING;
-        tile.rows[i] = real ? share.rows(column, pass)[share.first + tile.slot(i)] : 0;
-    }
+    tile.load(share.keys(pass) + share.first, tile.keys, PADDING);
+    tile.load(share.rows(column, pass) + share.first, tile.rows);
     unsigned total, start = tile.sort_pass(pass);
     const uint2 found = occurrences(share, scanned);
     shifts[threadIdx.x] = exclusive_scan(found.y, total) + found.x - start;
     __syncthreads();
 #pragma unroll
-    for (int i = 0; i < ITEMS; ++i)
-        if (i < tile.n_items && tile.slot(i) < share.size)
-            write(shifts[digit_of(tile.keys[i], pass)] + tile.slot(i), tile.keys[i], tile.rows[i]);
+    for (int i = 0; i < ITEMS; ++i) ranks[i] = shifts[digit_of(tile.keys[i], pass)] + tile.slot(i);
+    return tile;
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
 take_out_and_count(const Problem* problems, int column) {
     const Share share(problems);
     if (share.idle(column)) return;
     const Problem& problem = share.problem;
     const double* table = problem.table(column);
     const int* order = problem.column_order(column);
+    Tile tile(share.size);
+    double values[ITEMS], sums[ITEMS];
+    tile.load(order + share.first, tile.rows);
+    tile.load(table + share.first, values);
     const double pivot = problem.sums[order[problem.n_rows / 2]] - table[problem.n_rows / 2];
-    count_tile(share, 0, [&](Offset k) {
-        const int row = order[k];
-        const double rest = problem.rests[row] = problem.sums[row] - table[k];
-        return share.keys(0)[k] = sort_key(pivot - rest, problem.key);
-    });
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) sums[i] = tile.holds(i) ? problem.sums[tile.rows[i]] : 0;
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        if (!tile.holds(i)) continue;
+        const double rest = problem.rests[tile.rows[i]] = sums[i] - values[i];
+        share.keys(0)[share.first + tile.slot(i)] = tile.keys[i] = sort_key(pivot - rest, problem.key);
+    }
+    count_tile(share, tile, 0);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
 count_digits(const Problem* problems, int column, int pass) {
     const Share share(problems);
     if (share.idle(column)) return;
-    count_tile(share, pass, [&](Offset k) { return share.keys(pass)[k]; });
+    Tile tile(share.size);
+    tile.load(share.keys(pass) + share.first, tile.keys);
+    count_tile(share, tile, pass);
 }
 
 // blockIdx.x is a digit, whose counts become the number of that digit in earlier tiles.
@@ -114,10 +119,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 3)
 scatter_digits(const Problem* problems, int column, int pass, int scanned) {
     const Share share(problems);
     if (share.idle(column)) return;
-    scatter_tile(share, column, pass, scanned, [&](unsigned rank, unsigned key, int row) {
-        share.keys(pass + 1)[rank] = key;
-        share.rows(column, pass + 1)[rank] = row;
-    });
+    unsigned ranks[ITEMS];
+    const Tile tile = rank_tile(share, column, pass, scanned, ranks);
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        if (!tile.holds(i)) continue;
+        share.keys(pass + 1)[ranks[i]] = tile.keys[i];
+        share.rows(column, pass + 1)[ranks[i]] = tile.rows[i];
+    }
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 3)
@@ -125,9 +134,19 @@ scatter_and_put_back(const Problem* problems, int column, int scanned) {
     const Share share(problems);
     if (share.idle(column)) return;
     const Problem& problem = share.problem;
+    unsigned ranks[ITEMS];
+    const Tile tile = rank_tile(share, column, PASSES - 1, scanned, ranks);
     const double* table = problem.table(column);
-    scatter_tile(share, column, PASSES - 1, scanned, [&](unsigned rank, unsigned, int row) {
-        problem.column_order(column)[rank] = row;
-        problem.sums[row] = problem.rests[row] + table[rank];
-    });
+    double sums[ITEMS];
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        const int row = tile.holds(i) ? tile.rows[i] : 0, rank = tile.holds(i) ? ranks[i] : 0;
+        sums[i] = problem.rests[row] + table[rank];
+    }
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) {
+        if (!tile.holds(i)) continue;
+        problem.column_order(column)[ranks[i]] = tile.rows[i];
+        problem.sums[tile.rows[i]] = sums[i];
+    }
 }

@@ -40,7 +40,7 @@ __device__ inline void add_by_seat(const Tile& tile, int size, const double* val
     __syncthreads();
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i)
-        if (i < tile.n_items && tile.slot(i) < size) held[tile.rows[i]] = values[i];
+        if (tile.holds(i)) held[tile.rows[i]] = values[i];
     __syncthreads();
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i)
@@ -48,60 +48,67 @@ __device__ inline void add_by_seat(const Tile& tile, int size, const double* val
 }
 
 __device__ inline void place(const Tiles& tiles, Step step, double* sums) {
-    const double* table = tiles.values + tiles.start_of(step.line);
-    const Seat* seats = tiles.seats_before(step.column);
-#pragma unroll 1
-    for (int k = threadIdx.x; k < tiles.n_rows; k += THREADS) sums[seats[k]] += table[k];
+    Tile tile(tiles.n_rows);
+    double values[ITEMS];
+    tile.load(tiles.seats_before(step.column), tile.rows);
+    tile.load(tiles.values + tiles.start_of(step.line), values);
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i)
+        if (tile.holds(i)) sums[tile.rows[i]] += values[i];
     __syncthreads();
 }
 
 __device__ inline void tile_step(const Tiles& tiles, Step step, double* sums, double* fresh) {
-    const int size = tiles.n_rows, middle = size / 2;
     const double* table = tiles.values + tiles.start_of(step.line);
-    Seat* seats = tiles.seats + tiles.start_of(step.column);
     const Seat* before = tiles.seats_before(step.visited);
     const bool starting = step.visited != step.column, seated = step.visited >= 0;
+    Tile tile(tiles.n_rows);
+    double values[ITEMS];
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) tile.rows[i] = tile.slot(i);
+    if (seated) tile.load(before, tile.rows);
+    tile.load(table, values);
+    const int middle = tiles.n_rows / 2;
     const double pivot = sums[seated ? before[middle] : middle] - (starting ? 0 : table[middle]);
     __syncthreads();
 
-    Tile tile(size);
-    double values[ITEMS];
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
         tile.keys[i] = PADDING;
-        tile.rows[i] = 0;
-        values[i] = 0;
-        if (i >= tile.n_items || tile.slot(i) >= size) continue;
-        const int seat = tile.rows[i] = seated ? before[tile.slot(i)] : tile.slot(i);
-        values[i] = table[tile.slot(i)];
-        if (!starting) sums[seat] -= values[i];
-        tile.keys[i] = sort_key(pivot - sums[seat], tiles.key, TILE_KEY_DROP);
+        if (!tile.holds(i)) continue;
+        if (!starting) sums[tile.rows[i]] -= values[i];
+        tile.keys[i] = sort_key(pivot - sums[tile.rows[i]], tiles.key, TILE_KEY_DROP);
     }
 #pragma unroll 1
     for (int pass = 0; pass < TILE_PASSES; ++pass) tile.sort_pass(pass);
+    Seat* seats = tiles.seats + tiles.start_of(step.column) + tile.first;
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
-        if (i >= tile.n_items || tile.slot(i) >= size) continue;
+        if (!tile.holds(i)) continue;
         sums[tile.rows[i]] += values[i];
-        seats[tile.slot(i)] = tile.rows[i];
+        seats[i * WARP] = tile.rows[i];
     }
-    add_by_seat(tile, size, values, fresh);
+    add_by_seat(tile, tiles.n_rows, values, fresh);
 }
 
-// blockIdx.x is a tile and blockIdx.y a problem.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)  // room enough not to spill
+// blockIdx.x is a tile and blockIdx.y a problem. The problem is kept in shared memory, which leaves
+// registers enough for three blocks on a multiprocessor.
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
 sweep_tiles(const Tiles* problems) {
     __shared__ double sums[TILE];
-    const Tiles tiles = problems[blockIdx.y];
+    __shared__ Tiles tiles;
+    if (threadIdx.x == 0) tiles = problems[blockIdx.y];
+    __syncthreads();
     if (blockIdx.x >= tiles.n_tiles) return;
-    const Offset first = tiles.start_of(0);
-    double fresh[ITEMS];
+    double running[ITEMS], fresh[ITEMS];
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
         const int row = i * THREADS + threadIdx.x;
-        sums[row] = row < tiles.n_rows ? tiles.running[first + row] : 0;
-        fresh[i] = row < tiles.n_rows ? tiles.fresh[first + row] : 0;
+        running[i] = row < tiles.n_rows ? tiles.running[tiles.start_of(0) + row] : 0;
+        fresh[i] = row < tiles.n_rows ? tiles.fresh[tiles.start_of(0) + row] : 0;
     }
+#pragma unroll
+    for (int i = 0; i < ITEMS; ++i) sums[i * THREADS + threadIdx.x] = running[i];
     __syncthreads();
     for (int k = 0; k < tiles.n_steps; ++k) {
         const Step step = tiles.steps[k];
@@ -112,8 +119,8 @@ sweep_tiles(const Tiles* problems) {
     for (int i = 0; i < ITEMS; ++i) {
         const int row = i * THREADS + threadIdx.x;
         if (row >= tiles.n_rows) continue;
-        tiles.running[first + row] = sums[row];
-        tiles.fresh[first + row] = fresh[i];
+        tiles.running[tiles.start_of(0) + row] = sums[row];
+        tiles.fresh[tiles.start_of(0) + row] = fresh[i];
     }
 }
 

@@ -14,19 +14,42 @@ __device__ inline unsigned digit_of(unsigned key, int pass) {
     return (key >> (pass * DIGIT_BITS)) % DIGITS;
 }
 
+// A slot for each of a thread's items. Two share a register, since registers limit how many blocks run.
+struct Places {
+    unsigned pairs[ITEMS / 2] = {};
+
+    __device__ void add(int item, unsigned amount) { pairs[item / 2] += amount << item % 2 * 16; }
+    __device__ unsigned of(int item) const { return pairs[item / 2] >> item % 2 * 16 & 0xFFFF; }
+};
+
 struct Tile {
     unsigned keys[ITEMS];
     int rows[ITEMS];
     int n_items;  // for each thread; fewer than ITEMS spreads a short tile over all the warps
+    int first;    // this thread's first slot
+    int n_held;   // how many of its slots lie before the end
 
-    __device__ explicit Tile(int size) : n_items((size + THREADS - 1) / THREADS) {}
+    __device__ explicit Tile(int size) : n_items((size + THREADS - 1) / THREADS) {
+        first = warp_id() * n_items * WARP + lane_id();
+        n_held = min(n_items, (size - first + WARP - 1) / WARP);
+    }
 
-    __device__ int slot(int item) const { return (warp_id() * n_items + item) * WARP + lane_id(); }
+    __device__ int slot(int item) const { return first + item * WARP; }
+    __device__ bool holds(int item) const { return item < n_held; }
+
+    // Read this thread's slots of an array. Nothing here uses what it reads, so all the loads are in
+    // flight together. A store between two loads would make the second wait for the first.
+    template <class Stored, class Item>
+    __device__ void load(const Stored* array, Item* items, Item padding = 0) const {
+        array += first;
+#pragma unroll
+        for (int i = 0; i < ITEMS; ++i) items[i] = holds(i) ? array[i * WARP] : padding;
+    }
 
     // Sort by one digit. Thread t gets back the slot at which digit t starts.
     __device__ unsigned sort_pass(int pass) {
         __shared__ unsigned counts[WARPS][DIGITS];
-        unsigned places[ITEMS];
+        Places places;
 #pragma unroll
         for (int digit = lane_id(); digit < DIGITS; digit += WARP) counts[warp_id()][digit] = 0;
         __syncwarp();
@@ -36,7 +59,7 @@ struct Tile {
         __syncthreads();
 #pragma unroll
         for (int i = 0; i < ITEMS; ++i)
-            if (i < n_items) places[i] += counts[warp_id()][digit_of(keys[i], pass)];
+            if (i < n_items) places.add(i, counts[warp_id()][digit_of(keys[i], pass)]);
         exchange(places);
         return start;
     }
@@ -48,16 +71,17 @@ struct Tile {
     }
 
   private:
-    __device__ void rank_within_warp(unsigned* counts, int pass, unsigned* places) const {
+    __device__ void rank_within_warp(unsigned* counts, int pass, Places& places) const {
 #pragma unroll
         for (int i = 0; i < ITEMS; ++i) {
             if (i >= n_items) continue;
             unsigned digit = digit_of(keys[i], pass);
             unsigned peers = __match_any_sync(ALL_LANES, digit);
             unsigned peers_before = __popc(peers & ((1u << lane_id()) - 1));
-            places[i] = counts[digit] + peers_before;
+            const unsigned place = counts[digit] + peers_before;
+            places.add(i, place);
             __syncwarp();
-            if (peers_before == 0) counts[digit] = places[i] + __popc(peers);
+            if (peers_before == 0) counts[digit] = place + __popc(peers);
             __syncwarp();
         }
     }
@@ -76,11 +100,11 @@ struct Tile {
         return start;
     }
 
-    __device__ void exchange(const unsigned* places) {
+    __device__ void exchange(const Places& places) {
         uint2* pairs = exchange_space();
 #pragma unroll
         for (int i = 0; i < ITEMS; ++i)
-            if (i < n_items) pairs[places[i]] = make_uint2(keys[i], rows[i]);
+            if (i < n_items) pairs[places.of(i)] = make_uint2(keys[i], rows[i]);
         __syncthreads();
 #pragma unroll
         for (int i = 0; i < ITEMS; ++i) {

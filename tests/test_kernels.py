@@ -27,7 +27,26 @@ def test_kernels_compile_without_spills_or_warnings(architecture):
         _, log = compile_source(kernel_source(file), f"sm_{architecture}")
         assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
         assert "warning" not in log
+        if file == "sweep_tiles.cu":  # three blocks then share a multiprocessor's 65,536 registers
+            assert max(map(int, re.findall(r"Used (\d+) registers", log))) <= 80
         assert all(int(size) <= 48 * 1024 for size in re.findall(r"(\d+) bytes smem", log))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "n_phases"),
+    [
+        ("sweep_tiles", 3),
+        ("sweep_in_block", 1),
+        ("take_out_and_count", 1),
+        ("scatter_and_put_back", 1),
+    ],
+)
+def test_a_thread_loads_its_eight_values_before_it_stores(kernel, n_phases):
+    """A load that follows a store, which may be to the same place, must wait for that store."""
+    ptx = compile_source(kernel_source(KERNELS[kernel][0]), "compute_75")[0]
+    body = re.search(rf"\.entry {kernel}\(.*?\n\}}", ptx, re.S)[0]
+    stretches = re.split(r"\b(?:st|atom|bar)\.", body)
+    assert sum(len(re.findall(r"ld(\.global)?\.f64", x)) >= 8 for x in stretches) >= n_phases
 
 
 def test_the_table_lists_exactly_the_kernels_that_exist():
@@ -67,7 +86,7 @@ def test_a_removed_barrier_gives_wrong_results_in_shuffled_order():
 
 def test_a_removed_barrier_is_reported_as_a_race():
     finished = run_sanitized(
-        "thread", [33], "sweep_tiles.cu", "+= table[k];\n    __syncthreads();", "+= table[k];"
+        "thread", [33], "sweep_tiles.cu", "+= values[i];\n    __syncthreads();", "+= values[i];"
     )
     assert "ThreadSanitizer: data race" in finished.stderr
 

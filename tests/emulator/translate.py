@@ -51,7 +51,10 @@ WITHOUT_EFFECT = {"rn", "rzi", "approx", "ftz", "to", "global", "uni"}
 def translate(ptx):
     """The C++ source, and each kernel's parameter widths in bits."""
     ptx = re.sub(r"//.*", "", ptx)
-    shared = re.findall(r"\.shared \.align (\d+) \.b8 (\w+)\[(\d+)\];", ptx)
+    declared = re.findall(r"\.shared \.align (\d+) \.[a-z](\d+) ([\w$]+)(?:\[(\d+)\])?;", ptx)
+    shared = [
+        (align, name, int(bits) // 8 * int(count or 1)) for align, bits, name, count in declared
+    ]
     lines = ['#include "runtime.hpp"']
     lines += [f"alignas({align}) static char {name}[{size}];" for align, name, size in shared]
     poison = " ".join(f"fill_with_garbage({name}, {size});" for _, name, size in shared)
