@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpu_ra as ra
-from bench import baseline
+from bench import baseline, zoo
 from bench.cases import LEVEL, SIX
 from gpu_ra._engine.selection import gpu_present
 from gpu_ra._io.export import text_table
@@ -44,6 +44,11 @@ def report(measure, figure, at_least=None, at_most=None, detail=""):
                 detail,
             ]
         )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled():
+    zoo.load_the_engine()
 
 
 @pytest.fixture(scope="session")

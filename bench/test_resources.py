@@ -1,6 +1,7 @@
 """Memory, each figure from a fresh process, and the gain from a second worker."""
 
 import multiprocessing
+import os
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import gpu_ra as ra
+from bench import cold
 from bench.cases import LEVEL, paretos
 from bench.conftest import mpiexec, report, seconds
 from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW
@@ -70,4 +72,19 @@ def test_a_second_worker():
         times[0] / times[1],
         1.7,
         detail=f"{times[0]:.1f} s against {times[1]:.1f} s",
+    )
+
+
+@pytest.mark.parametrize("job", cold.JOBS)
+def test_a_cold_start(job, tmp_path):
+    def first_call(name, *arguments):
+        command = [sys.executable, "-m", "bench.cold", job, *arguments]
+        empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / name)}
+        return float(subprocess.check_output(command, env=empty, cwd=Path(__file__).parents[1]))
+
+    plain, auto = (first_call(backend, backend) for backend in ("numpy", "auto"))
+    assert plain > 0
+    report(f"cold start over NumPy's time, {job}", auto / plain, at_most=2, detail=f"{auto:.1f} s")
+    report(
+        f"cold start over time_limit=2, {job}", first_call("limited", "auto", "2") / 2, at_most=1.25
     )

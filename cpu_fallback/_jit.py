@@ -3,6 +3,8 @@
 import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -48,6 +50,23 @@ def _survive_damage(cache: Any) -> None:
             cache.disable()
 
     cache.load_overload, cache.save_overload = load_or_forget, save_or_go_without
+
+
+def cache_folder(function: Any) -> Path | None:
+    """Where a compiled function is kept between runs, if anywhere."""
+    path = function.stats.cache_path
+    return Path(path) if path else None
+
+
+def signatures(function: Any) -> list[Any]:
+    """The types of arguments for which a function is in memory, or on disk for this processor."""
+    found, processor = list(function.overloads), function.targetctx.codegen().magic_tuple()
+    if cache_folder(function):
+        with suppress(EOFError, OSError, pickle.UnpicklingError):
+            found += [
+                key[0] for key in function._cache._cache_file._load_index() if key[1] == processor
+            ]
+    return found
 
 
 def inlined(function: F) -> F:

@@ -1,5 +1,6 @@
 """The values of cells, as ``gpu_ra._engine.laws`` defines them, written to be read."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,27 @@ from gpu_ra._types import Floats, Integers
 _CELLS_IN_CACHE = 2**14
 
 
-class _PanelHalf:
-    def __init__(self, panels: Panels, law: int, top: bool) -> None:
-        own = slice(*panels.halves[2 * law + top :][:2])
-        self._edges, self._least, self.most, self._fits = (x[own] for x in panels[1:5])
-        self._polynomials = panels.polynomials
+class _PanelHalves:
+    """For each cell, one half of its law. The cells of a law stand together."""
+
+    def __init__(self, panels: Panels, laws: Integers, top: bool) -> None:
+        _, self._edges, self._least, self.most, self._fits, self._polynomials = panels
+        firsts = np.flatnonzero(np.diff(laws, prepend=-1))
+        halves = (panels.halves[2 * laws[firsts] + top + k] for k in (0, 1))
+        self._runs = list(zip(firsts, [*firsts[1:], laws.size], *halves, strict=True))
 
     def locate(self, p: Floats) -> Integers:
-        return np.searchsorted(self._edges[1:], p, side="right")
+        return np.concatenate(
+            [
+                first + self._edges[first + 1 : stop].searchsorted(p[start:end], side="right")
+                for start, end, first, stop in self._runs
+            ]
+        )
 
-    def edge(self, panels: Integers) -> Floats:
+    def edge(self, cells: Any, panels: Integers) -> Floats:
         return np.asarray(self._edges[panels])
 
-    def value(self, panels: Integers, near: Floats, far: Floats, kind: int) -> Floats:
+    def value(self, cells: Any, panels: Integers, near: Floats, far: Floats, kind: int) -> Floats:
         values: Floats = self._least[panels]
         if (fitted := np.flatnonzero(self._fits[panels] >= 0)).size:
             fits = self._fits[own := panels[fitted]]
@@ -36,35 +45,41 @@ class _PanelHalf:
         return values
 
 
-class _SampleHalf:
-    def __init__(self, samples: Samples, law: int, top: bool) -> None:
-        start, kept, self._size, self._sign = samples.layout[law]
-        self._values, self._top = samples.values[start : start + kept], top == (self._sign > 0)
+class _SampleHalves:
+    def __init__(self, samples: Samples, laws: Integers, top: bool) -> None:
+        self._start, self._kept, self._size, self._sign = samples.layout.T.take(laws, axis=1)
+        self._values, self._top = samples.values, top == (self._sign > 0)
 
     def locate(self, p: Floats) -> Integers:
         return np.asarray(p * self._size, dtype=np.int64)
 
-    def edge(self, panels: Integers) -> Floats:
-        return np.asarray(panels / self._size)
+    def edge(self, cells: Any, panels: Integers) -> Floats:
+        return np.asarray(panels / self._size[cells])
 
-    def value(self, panels: Integers, near: Floats, far: Floats, kind: int) -> Floats:
-        places = self._values.size - (panels + 1 if self._top else self._size - panels)
-        return np.asarray(self._sign * self._values.take(places, mode="clip").astype(np.float64))
+    def value(self, cells: Any, panels: Integers, near: Floats, far: Floats, kind: int) -> Floats:
+        kept = self._kept[cells]
+        places = kept - np.where(self._top[cells], panels + 1, self._size[cells] - panels)
+        values = self._values[self._start[cells] + places.clip(0, kept - 1)]
+        return np.asarray(self._sign[cells] * values.astype(np.float64))
 
 
 def fill(out: Floats, request: Fill) -> None:
+    """Short columns are filled several at a time, as a NumPy call costs what 1,000 cells do."""
     batch, source, ends, cells, window = request
-    half: Any = _PanelHalf if isinstance(batch, Panels) else _SampleHalf
-    for column in np.flatnonzero(source >= 0).tolist():
-        numbers, values = cells.of(column).reshape(-1), out[column].reshape(-1)
-        halves = [half(batch, source[column], top) for top in (False, True)]
-        tops = numbers + _place(window) > window.split
-        for start in range(0, numbers.size, _CELLS_IN_CACHE):
-            for top in (False, True):
-                own = start + np.flatnonzero(tops[start : start + _CELLS_IN_CACHE] == top)
-                if own.size:
-                    values[own] = _values(halves[top], numbers[own], window, top)
-        values[numbers == 0], values[numbers == window.n_cells - 1] = ends[column]
+    kind: Any = _PanelHalves if isinstance(batch, Panels) else _SampleHalves
+    wanted, size = np.flatnonzero(source >= 0), out[0].size
+    for first in range(0, wanted.size, step := max(_CELLS_IN_CACHE // size, 1)):
+        columns = wanted[first : first + step]
+        numbers, laws = cells.of(columns).reshape(-1), source[columns].repeat(size)
+        tops, values = numbers + _place(window) > window.split, np.empty(numbers.size)
+        for start, top in product(range(0, numbers.size, _CELLS_IN_CACHE), (False, True)):
+            own = start + np.flatnonzero(tops[start : start + _CELLS_IN_CACHE] == top)
+            if own.size:
+                values[own] = _values(kind(batch, laws[own], top), numbers[own], window, top)
+        for side, number in enumerate((0, window.n_cells - 1)):
+            own = np.flatnonzero(numbers == number)
+            values[own] = ends[columns[own // size], side]
+        out[columns] = values.reshape(-1, *out.shape[1:])
 
 
 def _place(window: Window) -> float:
@@ -86,7 +101,7 @@ def _values(half: Any, cells: Integers, window: Window, top: bool) -> Floats:
         values = _means(half, first, last, near, far)
     else:
         p = depth(_place(window))
-        values = half.value(located(p, (window.kind == LOWER) != top), p, p, window.kind)
+        values = half.value(..., located(p, (window.kind == LOWER) != top), p, p, window.kind)
     if window.steps_up:
         lone = np.flatnonzero(last == first + 1)
         values[lone] = half.most[(first if top else last)[lone]]
@@ -94,14 +109,19 @@ def _values(half: Any, cells: Integers, window: Window, top: bool) -> Floats:
 
 
 def _means(half: Any, first: Integers, last: Integers, near: Floats, far: Floats) -> Floats:
-    means: Floats = half.value(first, near, far, MEAN)
-    open_ = split = np.flatnonzero(last > first)
-    areas, panels, starts = np.zeros(near.size), first[split], near[split]
-    while open_.size:
-        more = panels < last[open_]
-        stops = np.where(more, half.edge(panels + more), far[open_])
-        areas[open_] += (stops - starts) * half.value(panels, starts, stops, MEAN)
-        open_, panels, starts = open_[more], panels[more] + 1, stops[more]
+    """A cell that spans several panels adds up their areas, from the first to the last."""
+    means: Floats = half.value(..., first, near, far, MEAN)
+    split, areas = np.flatnonzero(last > first), np.zeros(near.size)
+    counts = (last - first + 1)[split]
+    edges, n_pieces = np.cumsum(counts), int(counts.sum())
+    for start in range(0, n_pieces, _CELLS_IN_CACHE):
+        pieces = np.arange(start, min(start + _CELLS_IN_CACHE, n_pieces))
+        cells = split[owners := edges.searchsorted(pieces, side="right")]
+        panels = last[cells] - (edges[owners] - 1 - pieces)
+        more = panels < last[cells]
+        starts = np.where(panels > first[cells], half.edge(cells, panels), near[cells])
+        stops = np.where(more, half.edge(cells, panels + more), far[cells])
+        np.add.at(areas, cells, (stops - starts) * half.value(cells, panels, starts, stops, MEAN))
     means[split] = areas[split] / (far[split] - near[split])
     return means
 

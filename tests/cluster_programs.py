@@ -1,8 +1,10 @@
 """Programs that the cluster tests start in processes of their own."""
 
 import hashlib
+import os
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
@@ -118,13 +120,28 @@ def large_broadcast():
         def bcast(self, *_):
             raise OverflowError("a pickle of more than 2 GiB")
 
+        allgather = bcast
+
     pkl5._bigmpi.blocksize = 2**10
     values = np.arange(10_000) * (MPI.COMM_WORLD.rank == 1)
     assert np.array_equal(Ring(Limited(MPI.COMM_WORLD)).agree(values, 1), np.arange(10_000))
+    assert [x.sum() for x in Ring(Limited(MPI.COMM_WORLD)).gather(values)] == [0, 49_995_000]
 
 
 def one_loop():
     print(ra.directional_match([1.0], [2.0], backend="cpu"))
+
+
+def cold(seconds_in_numpy, *time_limit):
+    """After earlier runs with this cache, add up a matrix. Print the loops that got compiled."""
+    from gpu_ra.cpu_fallback import _auto_engine, _compiled_loops
+
+    matrix = np.random.default_rng(0).normal(size=(2**16, 2**6))
+    _auto_engine._Loop(_compiled_loops.accumulate, False).owe(float(seconds_in_numpy))
+    found = ra.rearrange(matrix, max_sweeps=1, time_limit=float(*time_limit) or None)
+    assert time_limit or found.value == ra.rearrange(matrix, max_sweeps=1, backend="numpy").value
+    files = Path(os.environ["NUMBA_CACHE_DIR"]).rglob("*.nbi")
+    print(found.backend, *(file.name.split("-")[0] for file in files))
 
 
 def small():

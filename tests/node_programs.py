@@ -3,6 +3,7 @@
 import os
 import sys
 import traceback
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._engine import selection
+from gpu_ra._laws.empirical import ranking
 from tests.cluster_programs import LOANS
 from tests.emulator.driver import Driver
 
@@ -116,6 +118,52 @@ def crowded_batch():
     with ThreadPoolExecutor(1) as other_thread:
         ours, truth = (other_thread.submit(ra.run_batch, batch).result() for batch in jobs)
     assert [bound.lower for bound in ours] == [bound.lower for bound in truth]
+    return driver
+
+
+def crowded_levels():
+    """One matrix fits with ease, in tiles and then whole, and eight share what there is."""
+    driver = Driver(1, 2**28).install()
+    import cupy
+
+    selection.cuda_engine()
+    pool, levels = cupy.get_default_memory_pool(), list(np.linspace(0.9, 0.97, 8))
+    for level, options in ((levels, {}), (0.9, {"restarts": 8})):
+        pool.free_all_blocks()
+        pool.set_limit(pool.total_bytes() + 7 * 2**20)
+        ours, truth = (
+            ra.worst_var(RISKS, level, n_rows=8192, max_sweeps=1, backend=on, **options)
+            for on in ("cuda", "numpy")
+        )
+        for own, other in zip(np.ravel(ours), np.ravel(truth), strict=True):
+            assert (own.lower, own.backend) == (other.lower, "cuda")
+        del ours, own
+    return driver
+
+
+def another_device():
+    """Zooms and samples are on the second GPU, while the first is current. Some are subnormal."""
+    driver, rng = Driver(2, 2**28).install(), np.random.default_rng(0)
+    import cupy
+
+    ranking.LARGE_CELLS, tiny = 0, (1e-40 * rng.lognormal(size=(256, 3))).astype(np.float32)
+    tiny[:, 2] = tiny[:, 1]
+    with cupy.cuda.Device(1):
+        given = cupy.asarray(tiny)
+    cupy.zeros(1)
+    selection.local_rank.set(1)
+    selection.cuda_engine()
+    checked = len(driver.executor.log)
+    with warnings.catch_warnings(action="ignore", category=ra.ConvergenceWarning):
+        same_as_numpy(lambda **on: ra.min_variance([stats.lomax(2.1)] * 4, rtol=0.005, **on))
+    assert "pick_cells" in driver.executor.log[checked:]
+    ours, truth = (ra.worst_var(x, 0.9, rtol=0.2) for x in (given, tiny))
+    assert (ours.lower, ours.upper, ours.backend) == (truth.lower, truth.upper, "cuda")
+    ours, truth = (ra.rearrange(x, "min", max_sweeps=1).value for x in (given, tiny))
+    assert ours == truth > 0
+    with pytest.raises(ValueError, match="device where the array resides"):
+        given + 1
+    assert cupy.cuda.runtime.getDevice() == 0
     return driver
 
 

@@ -193,7 +193,7 @@ def test_samples_on_a_gpu_with_others_on_the_host(monkeypatch, emulated, rng):
         truth = ra.worst_var(columns, 0.9, n_rows=30)
         assert (ours.lower, ours.upper) == pytest.approx((truth.lower, truth.upper), rel=0.02)
         assert ra.verify(ours, columns)
-    given[1][7] = np.nan
+    given[1] = emulated.upload(np.where(np.arange(500) == 7, np.nan, columns[1]))
     with pytest.raises(ValueError, match="risk 1: sample: it holds NaN at index 7"):
         ra.worst_var(given, 0.9)
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import traceback
 
 import numpy as np
 import pytest
@@ -165,6 +166,21 @@ def test_a_faulty_kernel_is_refused_at_first_use(install_device):
         assert ra.rearrange(np.eye(3)).backend != "cuda"
 
 
+def test_a_failed_compile_keeps_its_traceback(install_device):
+    install_device(EmulatedDevice(edit=replacing("permute.cu", "unsigned row", "unsined row")))
+    for _ in range(2):
+        with pytest.raises(ra.BackendError, match="could not be compiled") as raised:
+            select_engine("cuda")
+        assert "compile_source" in "".join(traceback.format_exception(raised.value))
+
+
+def test_a_cupy_whose_sort_can_go_wrong_is_refused(install_device):
+    device = install_device(EmulatedDevice())
+    device.describe = lambda: EmulatedDevice().describe() | {"cupy": "14.0.1"}
+    with pytest.raises(ra.BackendError, match="CuPy 14.0.1 is too old.*install CuPy 14.1"):
+        select_engine("cuda")
+
+
 def test_auto_takes_a_gpu_for_large_work_alone(emulated):
     assert select_engine("auto", 2**10).name != "cuda"
     assert select_engine("auto", 2**24).name == "cuda"
@@ -172,4 +188,4 @@ def test_auto_takes_a_gpu_for_large_work_alone(emulated):
 
 def test_cuda_visible_devices_can_hide_the_gpu(emulated, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert select_engine("auto", 2**24).name == "cpu"
+    assert select_engine("auto", 2**24).name != "cuda"

@@ -19,6 +19,8 @@ from tests.test_clusters import program
         (["callers_state"], 0),
         (["device_arrays"], 0),
         (["crowded_batch"], 0),
+        (["crowded_levels"], 0),
+        (["another_device"], 0),
         (["two_ranks"], 2),
         (["old_card", "7.0", "'cuda12' extra"], 0),
         (["old_card", "6.1", "too old"], 0),
@@ -80,6 +82,17 @@ def test_an_empty_file_in_numbas_cache_is_replaced(tmp_path, suffix):
     damaged.write_bytes(b"")
     assert program("one_loop", NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["[0]"]
     assert damaged.stat().st_size
+
+
+def test_auto_compiles_a_loop_once_numpy_has_spent_as_long_and_there_is_time(tmp_path):
+    def printed(*arguments):
+        finished = program("cold", *arguments, NUMBA_CACHE_DIR=str(tmp_path))
+        assert finished.returncode == 0, finished.stderr
+        return finished.stdout.split()
+
+    assert printed(2, 3.9) == ["numpy"]
+    assert printed(0) == ["numpy", "_compiled_loops.accumulate"]
+    assert not list(tmp_path.rglob("accumulate.numpy-time"))
 
 
 def test_an_array_on_another_device_is_asked_for_a_host_copy():

@@ -7,29 +7,9 @@ from scipy import stats
 import gpu_ra as ra
 from gpu_ra._engine import selection
 from gpu_ra._matrix.store import Store
-from gpu_ra.cpu_fallback._compiled_engine import CompiledEngine
-from tests.emulator.device import DeviceMemory, EmulatedDevice
+from tests.emulator.distant import Distant
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
-
-
-class Distant(CompiledEngine):
-    """As quick as the host's engine, with a memory of its own. It counts what crosses over."""
-
-    name = "cuda"
-
-    def __init__(self):
-        self._device = EmulatedDevice()
-        self.xp, self.crossed = self._device.xp, []
-
-    def upload(self, array):
-        if not isinstance(array, DeviceMemory):
-            self.crossed.append(np.size(array))
-        return self._device.upload(array)
-
-    def download(self, array):
-        self.crossed.append(array.size)
-        return array.get()
 
 
 @pytest.fixture

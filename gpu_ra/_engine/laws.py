@@ -62,7 +62,7 @@ class Cells(NamedTuple):
     gap_at: int = 0
     gap: int = 0
 
-    def of(self, columns: int | slice) -> Integers:
+    def of(self, columns: int | slice | Integers) -> Integers:
         """Their numbers, (runs, length) for each column, from ``starts`` on the host."""
         places = np.arange(self.length)
         steps = self.stride * places + self.gap * (places >= self.gap_at)

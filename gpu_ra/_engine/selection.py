@@ -1,6 +1,7 @@
 """From the ``backend`` option to an engine. CuPy and Numba load only when they are chosen."""
 
 import os
+import re
 import sys
 import threading
 import warnings
@@ -24,6 +25,7 @@ chosen_backend: ContextVar[str] = ContextVar("chosen_backend", default="auto")
 _GPU_CELLS = 2**18  # a smaller matrix takes NumPy a few hundredths of a second
 _NUMBA_CELLS = 2**22  # NumPy sweeps this much in about the time that Numba takes to load
 _LEAST_CAPABILITY, _LEAST_FOR_CUDA_13 = 7.0, 7.5  # the sort needs __match_any_sync
+_LEAST_CUPY = 14, 1
 _NUMPY = NumpyEngine()
 _lock = threading.Lock()
 _cells_given_to_numpy = 0
@@ -38,7 +40,7 @@ def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
     if backend == "cuda" or (backend == "auto" and on_gpu(data)):
         return cuda_engine(getattr(getattr(data, "device", None), "id", None))
     if backend != "auto":
-        return compiled_engine() if backend == "cpu" else _NUMPY
+        return compiled_engine(eager=True) if backend == "cpu" else _NUMPY
     if (n_cells >= _GPU_CELLS or "cupy" in sys.modules) and gpu_present():
         try:
             engine = cuda_engine()
@@ -53,7 +55,7 @@ def _host_engine(n_cells: int) -> Engine:
     global _cells_given_to_numpy
     if compiled_engine.cache_info().currsize or _cells_given_to_numpy + n_cells >= _NUMBA_CELLS:
         try:
-            return compiled_engine()
+            return compiled_engine(eager=False)
         except BackendError:
             pass
     _cells_given_to_numpy += n_cells
@@ -80,14 +82,16 @@ def gpu_present() -> bool:
 
 
 @cache
-def compiled_engine() -> Engine:
+def compiled_engine(eager: bool) -> Engine:
+    """An ``eager`` one compiles each loop at its first use; the other, once that pays."""
     try:
+        from gpu_ra.cpu_fallback._auto_engine import AutoEngine
         from gpu_ra.cpu_fallback._compiled_engine import CompiledEngine
     except ImportError as error:
         raise BackendError(
             f"the cpu backend needs Numba ({error}); install gpu_ra with its 'fast' extra"
         ) from error
-    return CompiledEngine()
+    return CompiledEngine() if eager else AutoEngine()
 
 
 def cuda_engine(number: int | None = None) -> CudaEngine:
@@ -110,28 +114,30 @@ def cuda_engine(number: int | None = None) -> CudaEngine:
         ) from error
     with _lock:
         engine = _checked_engine(cupy_device.CupyDevice, number)
-    if isinstance(engine, str):
-        raise BackendError(engine)
+    if isinstance(engine, BackendError):
+        raise BackendError(*engine.args) from engine.__cause__
     return engine
 
 
 @cache
-def _checked_engine(device: Any, number: int) -> CudaEngine | str:
+def _checked_engine(device: Any, number: int) -> CudaEngine | BackendError:
     """The engine, or why it cannot be used."""
     try:
         engine = CudaEngine(device(number))
         if obstacle := _obstacle(engine.device.describe()):
-            return obstacle
+            return BackendError(obstacle)
         faults = disagreements(engine)
     except MemoryError as error:  # this may pass, so it is not remembered
         raise BackendError(f"the cuda backend has no free memory ({error})") from error
     except Exception as error:
-        return (
+        refusal = BackendError(
             f"the cuda kernels could not be compiled or run ({error}); install the extra, "
             "'cuda12' or 'cuda13', that matches the CUDA version which nvidia-smi shows"
         )
+        refusal.__cause__ = error
+        return refusal
     if faults:
-        return (
+        return BackendError(
             f"the cuda kernels failed their self-check ({', '.join(faults)}); "
             "please send us the report that 'gpu-ra doctor' writes"
         )
@@ -139,7 +145,12 @@ def _checked_engine(device: Any, number: int) -> CudaEngine | str:
 
 
 def _obstacle(about: dict[str, Any]) -> str:
-    """Why a GPU is too old for the kernels, or for this CuPy's compiler."""
+    """Why CuPy is too old; or the GPU is, for the kernels or for this CuPy's compiler."""
+    if tuple(map(int, re.findall(r"\d+", about["cupy"]))) < _LEAST_CUPY:
+        return (
+            f"CuPy {about['cupy']} is too old, as its sort can go wrong unnoticed when memory is "
+            "short; install CuPy {}.{} or later".format(*_LEAST_CUPY)
+        )
     capability = float(about["capability"])
     card = f"this GPU ({about['device']}, compute capability {capability})"
     if capability < _LEAST_CAPABILITY:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_number, check_values, naming, to_host
+from gpu_ra._engine.casts import widened
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.selection import BackendError, select_engine
 from gpu_ra._laws.empirical import ranking
@@ -46,7 +47,7 @@ class Observed:
         if self._aggregate == "sum" and (engine := _holding_engine(self._items)):
             totals = engine.xp.zeros(self._items[0].size, np.float64)
             for column in self._items:
-                engine.xp.add(totals, column, out=totals)
+                engine.xp.add(totals, widened(engine.xp, column), out=totals)
             return np.asarray(engine.download(totals))
         if isinstance(given, np.ndarray) and given.ndim == 2:  # in one pass, whatever its size
             return np.asarray(operation.reduce(given, axis=1, dtype=np.float64))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_values, naming, to_host
+from gpu_ra._engine.casts import widened
 from gpu_ra._engine.selection import on_gpu, select_engine
 from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW, Demand, place
@@ -126,4 +127,4 @@ class Dense:
             if columns.dtype.kind not in "biuf":
                 with naming("matrix"):
                     columns = check_values(columns)
-            yield slice(start, start + step), columns
+            yield slice(start, start + step), widened(self._xp, columns)

@@ -109,10 +109,7 @@ class GridValues:
         out = engine.xp.empty((*cells.starts.shape, cells.length), np.float64)
         limits = grid.below, grid.mass, grid.above, self.n_cells, grid.split(self.n_cells)
         window = Window._make([*map(float, limits), _KINDS[grid.kind], False])
-        ends, starts = (
-            engine.upload(self.ends[laws]),
-            engine.upload(cells.starts.astype(np.int64, copy=False)),
-        )
+        ends, starts = engine.upload(self.ends[laws]), uploaded(engine, cells).starts
 
         def fill(batch: Any, source: Integers, steps_up: bool = False) -> None:
             if (source >= 0).any():
@@ -174,6 +171,12 @@ class GridValues:
         found = np.empty(numbers.shape)
         found.put(order, np.maximum.accumulate(values))
         return found
+
+
+def uploaded(engine: Engine, cells: Cells) -> Cells:
+    """Cells from any memory, as the engine takes them."""
+    starts = engine.xp.ascontiguousarray(engine.upload(cells.starts), dtype=np.int64)
+    return cells._replace(starts=starts)
 
 
 def _are_functions(portfolio: Portfolio) -> Mask:

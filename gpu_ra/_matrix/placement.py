@@ -17,6 +17,7 @@ class Placement(NamedTuple):
 
     slab_columns: int = 0
     on_disk: bool = False
+    reserve: int = 0  #: the bytes that resident matrices, all together, must leave free for work
 
 
 class Demand(NamedTuple):
@@ -43,7 +44,7 @@ def place(demand: Demand, engine: Engine, limit: int | None, stream: bool = Fals
     if order + tables <= budget and not (
         stream or (on_host and on_demand and tables > _HOST_TABLE_BYTES)
     ):
-        return Placement()
+        return Placement(reserve=work + int((1 / _USABLE - 1) * free))
     slab_bytes = min(budget // 8, _SLAB_BYTES[engine.name])
     room = budget - 4 * slab_bytes if on_host else int(_USABLE * free_host_bytes())
     if spilled > room and limit is None:

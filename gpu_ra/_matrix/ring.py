@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,7 +28,6 @@ class Ring:
         if comm is not None and not hasattr(comm, "Bcast"):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self._comm = comm
-        self._large: Any = None
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
 
@@ -38,17 +38,18 @@ class Ring:
 
     def agree(self, value: T, root: int = 0) -> T:
         """One rank's value, for a decision that must not differ between machines."""
-        if self.size == 1:
-            return value
-        if self._large is None:  # mpi4py's plain broadcast ends at 2 GiB
-            from mpi4py.util import pkl5
-
-            self._large = pkl5.Intracomm(self._comm)
-        agreed: T = self._large.bcast(value, root)
+        agreed: T = value if self.size == 1 else self._large.bcast(value, root)
         return agreed
 
     def gather(self, value: T) -> list[T]:
-        return [value] if self.size == 1 else self._comm.allgather(value)
+        return [value] if self.size == 1 else self._large.allgather(value)
+
+    @cached_property
+    def _large(self) -> Any:
+        """The communicator for objects of any size. mpi4py's plain calls fail past 2 GiB."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self._comm)
 
     def receive(self, engine: Engine, sums: DeviceArray) -> None:
         if self.rank > 0:

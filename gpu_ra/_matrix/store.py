@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class Store:
     def slabs(self, changing: bool = True) -> Iterator[Slab]:
         """This process's columns in order. A streamed slab is put back once it has been used."""
         self._prepare()
-        step = self.placement.slab_columns if self._streams() else None
+        step = self._slab_columns() if self._streams() else None
         for columns, order in self._blocks(step, changing):
             values = self._values or self._load(columns)
             yield Slab(*values, order, self.sums, self.key, columns.start)
@@ -78,7 +79,7 @@ class Store:
 
     def columns_at_once(self) -> int:
         """Of values that are made, used once and dropped."""
-        size = min(_WORK_BYTES[self.engine.name], (self.limit or 2**62) // 8)
+        size = min(_WORK_BYTES[self.engine.name], (self.limit or 2**62) // 8, self._spare())
         return max(size // (8 * self.n_rows), 1)
 
     def begin(self, operation: Operation, sums: DeviceArray, changing: bool = True) -> None:
@@ -132,10 +133,9 @@ class Store:
         """Cut the matrix into tiles, which are yet to be arranged; and count their sweeps."""
         engine, ring = self.engine, self.ring
         tables = self.tables if ring.size > 1 else self.held_tables()
-        room = min(engine.free_bytes() // 4, (self.limit or 2**62) // 8)
-        room = room if engine.name == "cuda" else min(room, _TILE_BYTES)
+        limit = min((self.limit or 2**62) // 8, 2**62 if engine.name == "cuda" else _TILE_BYTES)
         how = ring.agree(cut(engine, tables, self.source, aim, seed))
-        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, room, max_sweeps)
+        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, limit, max_sweeps)
         return self.tiling.n_sweeps
 
     def rest(self) -> None:
@@ -265,37 +265,50 @@ class Store:
         """Make whole columns' orders, from the tiles if there are any. All ranks must ask."""
         shape = len(self.own), self.n_rows
         if self._orders is None and not self.placement.slab_columns:
-            try:
-                self._orders = self.engine.xp.empty(shape, np.int32)
-            except MemoryError as error:
-                self._give_way(error)
+            allocate = partial(self.engine.xp.empty, shape, np.int32)
+            self._orders = self._claim(4 * len(self.own) * self.n_rows, allocate)
         if self._orders is None:
             self._orders = SpillArray(shape, np.int32, self.placement.on_disk)
         if tiling := self.tiling:
             for tiles, seats in tiling.seatings():
-                for columns, order in self._blocks(self.placement.slab_columns, changing=True):
+                for columns, order in self._blocks(self._slab_columns(), changing=True):
                     tiling.enter(order, columns, tiles, seats)
             self.tiling = None
 
     def _streams(self) -> bool:
         """Whether values go through the engine a slab at a time. If not, they are now there."""
         if self._values is None and self.own and not self.placement.slab_columns:
-            try:
-                self._values = self._load(self.own)
-            except MemoryError as error:
-                self._give_way(error)
+            size = 8 * self._demand.n_tables * self.n_rows
+            self._values = self._claim(size, partial(self._load, self.own))
         if self.placement.slab_columns and not self.tables.on_demand:
             self.tables = self._spill_tables()
         return bool(self.placement.slab_columns)
 
-    def _give_way(self, error: MemoryError) -> None:
-        """Another process has taken the memory that was counted on."""
-        if self.engine.name != "cuda":
-            raise TooLargeError(f"the matrix does not fit in memory: {error}") from error
-        self.placement, self._values = (
-            place(self._demand, self.engine, self.limit, stream=True),
-            None,
-        )
+    def _claim(self, size: int, allocate: Callable[[], Any]) -> Any:
+        """Some resident memory; or ``None``, and from then on the matrix streams.
+
+        Other matrices, or another process, may have filled a GPU since this one was placed.
+        """
+        try:
+            if (
+                self.engine.name != "cuda"
+                or size + self.placement.reserve <= self.engine.free_bytes()
+            ):
+                return allocate()
+        except MemoryError as error:
+            if self.engine.name != "cuda":
+                raise TooLargeError(f"the matrix does not fit in memory: {error}") from error
+        self.placement = place(self._demand, self.engine, self.limit, stream=True)
+        self._values = None
+        return None
+
+    def _spare(self) -> int:
+        """The bytes that one array in passing may take, on a GPU that other matrices share."""
+        return self.engine.free_bytes() // 8 if self.engine.name == "cuda" else 2**62
+
+    def _slab_columns(self) -> int:
+        planned = self.placement.slab_columns
+        return planned and min(planned, max(self._spare() // (12 * self.n_rows), 1))
 
     def _blocks(self, step: int | None, changing: bool) -> Iterator[tuple[range, DeviceArray]]:
         step, spilled = step or max(len(self.own), 1), isinstance(self._orders, SpillArray)

@@ -31,7 +31,7 @@ def suit(n_rows: int, n_columns: int) -> bool:
 
 
 class Tiling:
-    """``room`` is the bytes that values in flight may take, and that kept orders may."""
+    """Values in flight may take ``limit`` bytes at most, and so may kept orders."""
 
     def __init__(
         self,
@@ -41,29 +41,30 @@ class Tiling:
         source: Integers,
         cut: Cut,
         key: Key,
-        room: int,
+        limit: int,
         max_sweeps: int,
     ) -> None:
         self.engine, self._ring, self._tables, self._source = engine, ring, tables, source
-        self._cut, self._key, self._room = cut, key, min(ring.gather(room))
+        self._cut, self._key, self._limit = cut, key, limit
         self.n_sweeps = min(1 + (source.size < _MANY_COLUMNS), max_sweeps)
         self._n_tiles, self._size = cut.ranks.stride, cut.ranks.length
-        self._own, cells = ring.share(self._n_tiles), source.size * self._size
-        self._kept = 2 * cells * -(-self._n_tiles // ring.size) <= self._room
+        self._own = ring.share(self._n_tiles)
         #: Whether threads take whole batches of tiles, so that none waits for another.
         self.threaded = engine.name == "cpu" and tables.on_demand
-        threads = max(ring.gather(get_num_threads() if self.threaded else 1))
-        self._room //= threads
-        self._at_once = min(self._room // (2 * cells), -(-self._n_tiles // (ring.size * threads)))
-        if isinstance(tables, GridTables):  # any other tables are best read a column at a time
-            self._at_once = min(self._at_once, _VALUE_BYTES[engine.name] // (8 * cells))
-        self._at_once = max(min(ring.gather(self._at_once)), 1)
+        self._kept, self._room, self._at_once = False, 0, 1
         self._pilot = engine.xp.empty((source.size, 1, self._size), np.uint16)
         self._sums = engine.xp.zeros((len(self._own), self._size), np.float64)
         self._seats: dict[range, DeviceArray] = {}
 
-    def works(self) -> list[Iterator[Tiles]]:
-        """The pilot's work; then that of each batch of tiles, which may come in any order."""
+    def works(self, room: int) -> list[Iterator[Tiles]]:
+        """The pilot's work; then that of each batch of tiles, which may come in any order.
+
+        ``room`` is this matrix's share of the engine's memory, in bytes.
+        """
+        room = min(self._ring.gather(min(room, self._limit)))
+        n_cells = self._source.size * self._size * -(-self._n_tiles // self._ring.size)
+        self._kept = 2 * n_cells <= room
+        self._size_batches(room)
         return [self._make_pilot(), *map(self._arrange, self._batches(self._own))]
 
     def sums(self) -> DeviceArray:
@@ -83,6 +84,8 @@ class Tiling:
     def seatings(self) -> Iterator[tuple[range, DeviceArray]]:
         """All tiles' orders, some tiles at a time. Every rank must ask."""
         engine, ring = self.engine, self._ring
+        if not self._kept:  # whole columns have taken memory since the tiles were first made
+            self._size_batches(min(ring.gather(min(_room(engine), self._limit))))
         for rank in range(ring.size):
             for tiles in self._batches(ring.share(self._n_tiles, rank)):
                 seats = self._seats.get(tiles)
@@ -104,6 +107,15 @@ class Tiling:
         if spare and not tiles.start:
             rows = engine.xp.arange(order.shape[1] - len(spare), order.shape[1], dtype=np.int32)
             engine.xp.copyto(order[:, spare.start : spare.stop], rows)
+
+    def _size_batches(self, room: int) -> None:
+        ring, cells = self._ring, self._source.size * self._size
+        threads = max(ring.gather(get_num_threads() if self.threaded else 1))
+        self._room = room // threads
+        at_once = min(self._room // (2 * cells), -(-self._n_tiles // (ring.size * threads)))
+        if isinstance(self._tables, GridTables):  # any others are best read a column at a time
+            at_once = min(at_once, _VALUE_BYTES[self.engine.name] // (8 * cells))
+        self._at_once = max(min(ring.gather(at_once)), 1)
 
     def _make_pilot(self) -> Iterator[Tiles]:
         columns, sums = self._cut.widest_first, self.engine.xp.zeros((1, self._size), np.float64)
@@ -168,11 +180,19 @@ class Tiling:
 
 
 def sweep_together(tilings: Sequence[Tiling]) -> None:
-    """For matrices that share an engine: on threads, or else in shared launches."""
-    engine, each = tilings[0].engine, [x.works() for x in tilings if x.threaded]
-    for works in ([own[0] for own in each], [work for own in each for work in own[1:]]):
+    """For matrices that share an engine and its memory: on threads, or else in shared launches."""
+    engine = tilings[0].engine
+    room = _room(engine) // len(tilings)
+    each = {tiling: tiling.works(room) for tiling in tilings}
+    threaded = [works for tiling, works in each.items() if tiling.threaded]
+    for works in ([own[0] for own in threaded], [work for own in threaded for work in own[1:]]):
         share_out(partial(_perform, engine), works)
-    _perform(engine, *(chain(*x.works()) for x in tilings if not x.threaded))
+    _perform(engine, *(chain(*works) for tiling, works in each.items() if not tiling.threaded))
+
+
+def _room(engine: Engine) -> int:
+    """Values take this much and orders as much again, which leaves half for everything else."""
+    return engine.free_bytes() // 4
 
 
 def _perform(engine: Engine, *works: Iterator[Tiles]) -> None:

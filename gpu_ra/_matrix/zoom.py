@@ -16,7 +16,7 @@ from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.laws import Cells
 from gpu_ra._laws.empirical.samples import Ranks
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._matrix.grids import Grid, GridValues, have_few_steps
+from gpu_ra._matrix.grids import Grid, GridValues, have_few_steps, uploaded
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.store import Store
 from gpu_ra._types import DeviceArray, Floats, Integers, Mask
@@ -94,7 +94,9 @@ class Level:
         engine, source = self.store.engine, self.means.portfolio.source
 
         def means(risks: Integers) -> DeviceArray:
-            cells = Cells(self.cells.starts[risks] // _PARTS, 1)
+            cells = Cells(
+                engine.xp.floor_divide(_some(engine, self.cells, risks).starts, _PARTS), 1
+            )
             return self.parent[0].means.at(engine, source[risks], cells)
 
         return self._squares(means, np.arange(source.size), np.ones(source.size))
@@ -134,9 +136,9 @@ class Level:
         found = engine.xp.empty((len(store.own), int(rows.sum())), np.int64)
         marks = engine.upload(rows.view(np.uint8))
         for columns, order in store.blocks():
-            starts = self.cells.starts[columns.start : columns.stop].astype(np.int64, copy=False)
+            cells = self.cells._replace(starts=self.cells.starts[columns.start : columns.stop])
             lines = found[columns.start - store.own.start : columns.stop - store.own.start]
-            engine.pick(lines, order, marks, self.cells._replace(starts=engine.upload(starts)))
+            engine.pick(lines, order, marks, uploaded(engine, cells))
         if store.ring.size > 1:
             found = engine.upload(np.concatenate(store.ring.gather(engine.download(found))))
         return found
@@ -154,7 +156,7 @@ class _Finer:
         self.extremes = np.array(engine.download(means.at(engine, self._laws, outermost))[..., 0])
 
     def load(self, engine: Engine, indices: Integers) -> DeviceArray:
-        cells = self._cells._replace(starts=self._cells.starts[indices])
+        cells = _some(engine, self._cells, indices)
         return self._means.at(engine, self._laws[indices], cells).reshape(len(indices), -1)
 
     def at(self, engine: Engine, indices: Integers, ranks: Cells) -> DeviceArray:
@@ -165,6 +167,11 @@ class _Finer:
             lines = engine.xp.arange(len(tables), dtype=np.int32)
             engine.take(out[own], tables, lines, ranks._replace(starts=starts))
         return out
+
+
+def _some(engine: Engine, cells: Cells, columns: Integers) -> Cells:
+    starts = engine.xp.take(engine.upload(cells.starts), engine.upload(columns), axis=0)
+    return cells._replace(starts=starts)
 
 
 def _outermost(engine: Engine, cells: Cells) -> Integers:
@@ -192,7 +199,8 @@ def zoom(run: Run, level: Level) -> Level:
     chosen[run.ring.agree(np.argsort(-roughness, kind="stable")[: roughness.size // _SHARE])] = True
     means = GridValues(portfolio, level.means.grid, level.n_cells * _PARTS, level.means.rounded)
     short = np.int32 if means.n_cells < 2**31 else np.int64
-    cells = Cells(level.cells_in(chosen).astype(short, copy=False) * _PARTS, _PARTS)
+    starts = engine.xp.ascontiguousarray(level.cells_in(chosen), dtype=short)
+    cells = Cells(engine.xp.multiply(starts, _PARTS), _PARTS)
     source = np.arange(portfolio.n_risks, dtype=np.int32)
     store = run.store(_Finer(engine, means, cells), source, engine)
     level.kept = level.kept & ~chosen

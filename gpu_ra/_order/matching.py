@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._checks import check_choice, check_values, naming, to_host
+from gpu_ra._engine.casts import widened
 from gpu_ra._engine.contract import MAX_ROWS
 from gpu_ra._engine.selection import BACKENDS, on_gpu, select_engine
 from gpu_ra._laws.empirical.atoms import Atoms
@@ -98,7 +99,7 @@ def _sorted(data: Any, name: str, xp: Any) -> tuple[DeviceArray, DeviceArray | N
             raise ValueError(
                 f"it must have one dimension and not be empty, but has shape {data.shape}"
             )
-    values = xp.ascontiguousarray(data, dtype=np.float64)
+    values = xp.ascontiguousarray(widened(xp, data), dtype=np.float64)
     if not to_host(xp.any(xp.greater(values[:-1], values[1:]))):
         return values, None
     order = xp.argsort(values, kind="stable")

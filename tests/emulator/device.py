@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_ra._engine.contract import Slab
 from gpu_ra._engine.kernel_table import KERNELS, kernel_source
 from tests.emulator.nvrtc import compile_source
 from tests.emulator.translate import translate
@@ -28,8 +29,15 @@ MODES = {
 ONE_LAUNCH_AT_A_TIME = threading.Lock()
 
 
+def _bare(operation):
+    raise AssertionError(f"{operation} would run on CuPy's current device; use the engine's xp")
+
+
 class DeviceMemory(np.ndarray):
-    """Marks an array as being on the device, so that a host array in a launch is caught."""
+    """An array on the device. It may be sliced and fetched, but only ``xp`` may compute with it.
+
+    CuPy's own operators and methods run on the current device, which need not hold the array.
+    """
 
     @property
     def __cuda_array_interface__(self):
@@ -37,6 +45,70 @@ class DeviceMemory(np.ndarray):
 
     def get(self):
         return np.array(self.view(np.ndarray))
+
+    def __repr__(self):
+        return f"DeviceMemory({self.get()})"
+
+    def __array_ufunc__(self, ufunc, *_, **__):
+        _bare(ufunc.__name__)
+
+    def __array_function__(self, function, types, arguments, keywords):
+        if function not in (np.shape, np.ndim, np.size):
+            _bare(function.__name__)
+        return function(*on_host(arguments), **keywords)
+
+    def __getitem__(self, key):
+        if any(isinstance(x, list | np.ndarray) for x in (key if type(key) is tuple else [key])):
+            _bare("indexing by an array")
+        return super().__getitem__(key)
+
+    def __setitem__(self, key, value):
+        _bare("assignment")
+
+    def astype(self, dtype, copy=True):
+        return _bare("astype") if copy or dtype != self.dtype else self
+
+    def reshape(self, *shape):
+        found = super().reshape(*shape)
+        shares = np.may_share_memory(*on_host([found, self])) or not self.size
+        return found if shares else _bare("a reshape that copies")
+
+
+for _name in ("argsort", "copy", "fill", "flatten", "partition", "put", "ravel", "sort", "take"):
+    setattr(DeviceMemory, _name, lambda *_, name=_name, **__: _bare(name))
+
+
+def on_host(given):
+    """The same memory as plain arrays, at any depth of lists, tuples and slabs."""
+    if isinstance(given, DeviceMemory):
+        return given.view(np.ndarray)
+    if isinstance(given, Slab):
+        return Slab(**on_host(vars(given)))
+    if isinstance(given, dict):
+        return {key: on_host(x) for key, x in given.items()}
+    if isinstance(given, list | tuple):
+        return getattr(given, "_make", type(given))(map(on_host, given))
+    return given
+
+
+def as_cupy_computes(name, arguments, keywords):
+    """NumPy's function of that name, but a subnormal float32 is converted or compared as 0."""
+
+    def flushed(x):
+        if isinstance(x, list | tuple):
+            return type(x)(map(flushed, x))
+        if getattr(x, "dtype", None) != np.float32 or isinstance(x, type):
+            return x
+        return np.where(abs(x) < np.finfo(np.float32).tiny, np.copysign(np.float32(0), x), x)
+
+    if name == "copyto":
+        target, source = arguments
+        same = target.dtype == np.asarray(source).dtype
+        return np.copyto(target, source if same else flushed(source), **keywords)
+    function = getattr(np, name)
+    converts = keywords.get("dtype", np.float32) != np.float32
+    computes = isinstance(function, np.ufunc) or converts
+    return function(*(flushed(arguments) if computes else arguments), **keywords)
 
 
 class ArrayModule:
@@ -46,7 +118,17 @@ class ArrayModule:
         *("arange", "array", "asarray", "ascontiguousarray", "copyto", "empty", "full", "zeros"),
         *("add", "all", "any", "greater", "isfinite", "maximum", "negative", "square", "subtract"),
         *("argsort", "concatenate", "flatnonzero", "partition", "put", "sort", "stack", "take"),
-        *("not_equal", "searchsorted", "sum"),
+        *(
+            "bitwise_and",
+            "copysign",
+            "equal",
+            "floor_divide",
+            "multiply",
+            "not_equal",
+            "searchsorted",
+            "sum",
+            "where",
+        ),
     )
 
     def __init__(self, device):
@@ -58,9 +140,11 @@ class ArrayModule:
         return functools.partial(self._call, name)
 
     def _call(self, name, *arguments, **keywords):
-        on_host = any(type(x) is np.ndarray for x in arguments)
-        assert not on_host or name in ("array", "asarray"), f"a host array reached {name}"
-        result = getattr(np, "array" if on_host else name)(*arguments, **keywords)
+        if any(type(x) is np.ndarray for x in arguments):
+            assert name in ("array", "asarray"), f"a host array reached {name}"
+            result = np.array(*arguments, **keywords)
+        else:
+            result = as_cupy_computes(name, on_host(arguments), on_host(keywords))
         if result is None:
             return None
         result = np.asarray(result)
@@ -115,7 +199,7 @@ class EmulatedDevice:
         return self.memory
 
     def describe(self):
-        return {"device": "PTX executor", "capability": "7.5", "runtime": 13_000}
+        return {"device": "PTX executor", "capability": "7.5", "runtime": 13_000, "cupy": "14.2.0"}
 
     def address(self, array):
         assert isinstance(array, DeviceMemory), "a host array reached a kernel"

@@ -17,7 +17,7 @@ from ctypes import c_int, c_size_t, c_ssize_t, c_uint, c_void_p, py_object
 import numpy as np
 
 from gpu_ra._engine.kernel_table import KERNELS
-from tests.emulator.device import CACHE, ArrayModule, EmulatedDevice
+from tests.emulator.device import CACHE, ArrayModule, EmulatedDevice, as_cupy_computes
 
 TYPES = {"int": c_int, "unsigned int": c_uint, "size_t": c_size_t, "intptr_t": c_ssize_t}
 WITHOUT_EFFECT = (
@@ -88,6 +88,9 @@ class Driver:
 
     def deviceGetAttribute(self, attribute, device):
         return {75: self.capability[0], 76: self.capability[1]}.get(attribute, 0)
+
+    def deviceCanAccessPeer(self, device, peer):
+        return 0  # so CuPy raises if one of its kernels is given another GPU's array
 
     def getDeviceProperties(self, device):
         major, minor = self.capability
@@ -219,8 +222,8 @@ def _by_numpy(cupy, name, real, *arguments, **keywords):
         interface = x.__cuda_array_interface__ | {"version": 3}
         return np.asarray(type("View", (), {"__array_interface__": interface, "owner": x})())
 
-    values = getattr(np, name)(
-        *map(on_host, arguments), **{k: on_host(x) for k, x in keywords.items()}
+    values = as_cupy_computes(
+        name, on_host(arguments), {k: on_host(x) for k, x in keywords.items()}
     )
     result = (
         cupy.empty(values.shape, values.dtype) if name in THRUST else real(*arguments, **keywords)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import check_values, naming, to_host
+from gpu_ra._engine.casts import widened
 from gpu_ra._engine.host import free_host_bytes, share_out
 from gpu_ra._engine.queries import Term
 from gpu_ra._engine.selection import BackendError, on_gpu, select_engine
@@ -85,7 +86,7 @@ def _rank_on_host(
     tiles = _tiles(list(columns.values()), lambda k: subject(given[k]))
     if top > _SELECTED_SHARE:
         for k, start, part in tiles:
-            ranks.of(k)[start : start + part.size] = to_host(part)
+            ranks.of(k)[start : start + part.size] = part
     else:
         _select(tiles, ranks)
     samples = [Sample(ranks, k) for k in range(len(columns))]
@@ -118,7 +119,8 @@ def _rank_on_device(
                     check_values(columns[k])
             start, count = int(ranks.starts[first]), int(kept[first])
             lines = ranks.values[start : start + len(some) * count].reshape(len(some), count)
-            xp.copyto(lines, ordered[:, -count:], casting="unsafe")
+            tops = ordered[:, -count:]
+            xp.copyto(lines, tops if tops.dtype == dtype else widened(xp, tops), casting="unsafe")
             first += len(some)
     found = dict(zip(keys, _distinct(ranks), strict=True))
     return [found[k] for k in columns]
@@ -130,7 +132,8 @@ def _distinct(ranks: Ranks) -> Iterator[Sample]:
     figures = np.column_stack([ranks.sizes, ranks.outline, ranks.totals(Term.FALLING)])
 
     def equal(one: int, other: int) -> bool:
-        return bool(engine.download(engine.xp.all(ranks.of(one) == ranks.of(other))))
+        pair = (widened(engine.xp, ranks.of(k)) for k in (one, other))
+        return bool(engine.download(engine.xp.all(engine.xp.equal(*pair))))
 
     for row, own in enumerate(map(tuple, figures.tolist())):
         if not (sample := next((x for other, x in seen[own] if equal(row, other)), None)):
@@ -148,7 +151,7 @@ def _select(tiles: Iterator[tuple[int, int, Any]], ranks: Ranks) -> None:
         if part.size > best.size:
             part.partition(part.size - best.size)
             part = part[-best.size :]
-        pool = np.concatenate([best[: held[k]], to_host(part)])
+        pool = np.concatenate([best[: held[k]], part])
         if pool.size >= best.size:
             pool.partition(pool.size - best.size)
             bars[k] = pool[-best.size]
@@ -164,7 +167,7 @@ def _tiles(columns: Sequence[Any], subject: Callable[[int], str]) -> Iterator[tu
         step = max(step, _TILE_CELLS // _COLUMNS_AT_ONCE)
     for start in range(0, n_rows, step):
         for k, column in enumerate(columns):
-            if (part := column[start : start + step].copy()).size:
+            if (part := np.array(to_host(column[start : start + step]))).size:
                 if not (math.isfinite(part.min()) and math.isfinite(part.max())):
                     with naming(subject(k)), naming("sample"):
                         check_values(column)
