@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NVRTC = cuda13
 
-.PHONY: demo test test-all test-soundness test-floors lint bench tables
+.PHONY: demo test test-all test-soundness test-floors test-races test-wheel rehearsal compiled
+.PHONY: lint bench tables
 
 demo: $(VENV)/core
 	$(BIN)/gpu-ra var docs/examples/oprisk.toml --level 0.99 0.995 0.999
@@ -17,6 +18,21 @@ test-all: $(VENV)/test
 
 test-soundness: $(VENV)/test
 	$(BIN)/pytest -s tests/soundness -m soundness
+
+test-races: $(VENV)/test
+	$(BIN)/pytest tests/test_kernels.py -m slow
+
+test-wheel: $(VENV)/test
+	.ci/check-install wheel
+
+# .ci/gpu on the PTX executor, in an environment with only what a GPU node must have.
+rehearsal: build/bare/ready
+	GPU_RA_EXECUTOR_CACHE=$(CURDIR)/build/emulator PYTHON=build/bare/bin/python \
+		.ci/gpu --rehearse build/rehearsal || { tail -n 40 build/rehearsal/*.txt; exit 1; }
+
+# Fill Numba's cache.
+compiled: $(VENV)/test
+	$(BIN)/gpu-ra doctor --backend cpu
 
 # The oldest release of each library that pyproject.toml allows.
 test-floors:
@@ -41,6 +57,12 @@ bench: $(VENV)/test $(VENV)/bench
 tables: $(VENV)/core $(VENV)/fast
 	$(BIN)/python -m bench.convex_tables
 	$(BIN)/python -m bench.ordered_tables
+
+build/bare/ready:
+	$(PYTHON) -m venv build/bare
+	build/bare/bin/pip install --quiet numpy scipy pytest "cupy-$(NVRTC)x==14.2.*" \
+		"cuda-toolkit[nvrtc,cudart]==$(if $(filter cuda12,$(NVRTC)),12,13.0).*"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

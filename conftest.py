@@ -1,10 +1,32 @@
 """What the tests share with the examples in the docstrings and the manual."""
 
+import re
 from pathlib import Path
 
 import pytest
 
 DATA = Path(__file__).parents[1] / "shared" / "data"
+#: A file of tests that imports one of these is skipped where it is not installed, as on a GPU node.
+OPTIONAL = {
+    *("distributed", "hypothesis", "llvmlite", "matplotlib", "numba"),
+    *("openpyxl", "pandas", "polars", "pyarrow"),
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--rehearse", action="store_true", help="let -m gpu run on the stand-in driver"
+    )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    missing = re.search(r"No module named '(\w+)'", report.longreprtext) if report.failed else None
+    if missing and missing[1] in OPTIONAL:
+        report.outcome = "skipped"
+        report.longrepr = str(collector.path), 0, f"it needs {missing[1]}"
+    return report
 
 
 @pytest.fixture

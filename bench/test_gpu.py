@@ -1,12 +1,14 @@
 """What the PTX executor can count, and what only a GPU can time."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 import gpu_ra as ra
-from bench import baseline
 from bench.cases import LEVEL, paretos
-from bench.conftest import report, seconds
+from bench.conftest import report
+from bench.node import kernels
 from bench.sweep import tail_store
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.selection import gpu_present
@@ -63,28 +65,29 @@ def test_launches_of_a_first_sweep(device, monkeypatch, n_rows, n_blocks):
     report("blocks in the launch that does the work", blocks, n_blocks)
 
 
-@pytest.mark.parametrize(("n_problems", "n_rows", "target"), [(1, 2**22, 5), (200, 2**11, 20)])
+@pytest.mark.parametrize("workload", kernels.WORKLOADS)
+def test_no_kernel_is_credited_with_more_bytes_than_it_moves(workload):
+    device, moved = EmulatedDevice(mode="count"), Counter()
+    execute = device.execute
+
+    def counted(kernel, *launch):
+        before = device.traffic[1]
+        execute(kernel, *launch)
+        moved[kernel] += device.traffic[1] - before
+
+    device.execute = counted
+    for call, sizes in workload(CudaEngine(device), 2**14, 4):
+        moved.clear()
+        call()
+        assert {kernel: size for kernel, size in sizes.items() if size > moved[kernel]} == {}
+
+
+@pytest.mark.parametrize(("n_problems", "n_rows", "target"), kernels.AGAINST_ARGSORT)
 def test_against_cupy_argsort(n_problems, n_rows, target):
     measure = f"cuda speed-up on cupy.argsort, {n_problems} × {n_rows:,} rows"
     if not gpu_present():
         report(measure, "not measured", target, detail="no GPU")
         pytest.skip("no GPU")
-    import cupy
-
-    matrix = ra.QuantileMatrix.from_marginals(paretos(16), n_rows, (LEVEL, 1), backend="cuda")
-    columns = np.ascontiguousarray(matrix.to_numpy().T)
-    start, descending = baseline.shuffled(columns, cupy), cupy.asarray(columns)[:, ::-1]
-
-    def textbook():
-        for _ in range(n_problems):
-            shuffled = start.copy()
-            sums = shuffled.sum(axis=0)
-            for _ in range(4):
-                sums = baseline.sweep(shuffled, descending, sums, cupy)
-                float(sums.min())
-
-    result, ours = seconds(
-        lambda: ra.rearrange(matrix, "min", max_sweeps=4, restarts=n_problems), 3
-    )
-    assert (result.backend, result.sweeps) == ("cuda", 4)
-    report(measure, seconds(textbook, 3)[1] / ours, target)
+    ours, textbook = kernels.beside_argsort(n_problems, n_rows)
+    assert ours > 0
+    report(measure, textbook / ours, target)

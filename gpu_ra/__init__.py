@@ -7,7 +7,7 @@
 True
 """
 
-from gpu_ra import _moved
+from gpu_ra import _checkout, _moved  # noqa: F401 (importing _checkout is all it takes)
 from gpu_ra._api.closed_forms import (
     IdenticalLimits,
     Limit,

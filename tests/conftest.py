@@ -1,9 +1,9 @@
+import importlib.util
 import sys
 import types
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
 
 import gpu_ra as ra
 from gpu_ra import _engine
@@ -11,20 +11,30 @@ from gpu_ra._engine import selection
 from gpu_ra._files import delimited
 from tests.emulator.device import EmulatedDevice
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=40,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.register_profile("quick", settings.get_profile("seeded"), max_examples=12)
-
 
 def pytest_configure(config):
-    """A run that leaves out the slow tests also draws fewer examples."""
-    settings.load_profile("quick" if "not slow" in config.option.markexpr else "seeded")
+    """Examples are seeded. A run that leaves out the slow tests also draws fewer of them."""
+    if importlib.util.find_spec("hypothesis"):
+        from hypothesis import HealthCheck, settings
+
+        settings.register_profile(
+            "seeded",
+            derandomize=True,
+            deadline=None,
+            max_examples=12 if "not slow" in config.option.markexpr else 40,
+            database=None,
+            suppress_health_check=list(HealthCheck),
+        )
+        settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every test of the CUDA engine is marked ``gpu``."""
+    for item in items:
+        given = getattr(getattr(item, "callspec", None), "params", {})
+        if "cuda" in getattr(item, "fixturenames", ()) or given.get("backend") == "cuda":
+            item.add_marker(pytest.mark.gpu)
 
 
 @pytest.fixture
@@ -56,10 +66,27 @@ def emulated(install_device, monkeypatch):
 
 @pytest.fixture
 def cuda(request):
-    """The CUDA engine: on a real GPU if there is one, and otherwise on the PTX executor."""
-    if not selection.gpu_present():
+    """The CUDA engine: on a real GPU if there is one, and otherwise on the PTX executor.
+
+    Tests that are asked for with ``-m gpu`` must have hardware, unless this is a rehearsal.
+    """
+    option = request.config.option
+    by_name = "gpu" in option.markexpr.replace("not gpu", "")
+    if not (by_name or selection.gpu_present()):
         request.getfixturevalue("emulated")
-    return selection.select_engine("cuda")
+    engine = selection.select_engine("cuda")
+    card = engine.device.describe()["device"]
+    if by_name and card in ("PTX executor", "stand-in") and not option.rehearse:
+        pytest.fail(f"this test needs a GPU, and was given the {card}")
+    return engine
+
+
+@pytest.fixture
+def cupy(cuda):
+    """The real CuPy, with a device for it."""
+    if isinstance(cuda.device, EmulatedDevice):
+        pytest.skip("it needs a GPU, or .ci/gpu --rehearse")
+    return importlib.import_module("cupy")
 
 
 @pytest.fixture(params=["numpy", "cpu", "cuda"])

@@ -1,6 +1,5 @@
 """Laws on the engine: against SciPy's quantiles, closed forms and exact fractions."""
 
-import pickle
 from fractions import Fraction
 from functools import partial
 
@@ -19,7 +18,6 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid, GridValues
-from tests.emulator.device import DeviceMemory
 
 N = 1200
 FROZEN = [
@@ -147,33 +145,6 @@ def test_a_zoomed_search_is_the_same_on_every_engine(backend, measure):
     assert ra.verify(ours, risks)
 
 
-ON_SAMPLES = {
-    "worst VaR": partial(ra.worst_var, level=0.9),
-    "best VaR": partial(ra.best_var, level=0.9),
-    "best range VaR": partial(ra.best_rvar, p=0.9, q=0.99),
-    "worst ES": partial(ra.worst_es, level=0.9),
-    "best ES": partial(ra.best_es, level=0.9),
-    "least variance": ra.min_variance,
-}
-
-
-@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
-@pytest.mark.parametrize("name", ON_SAMPLES)
-def test_samples_on_a_gpu_stay_there(monkeypatch, emulated, rng, name):
-    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
-    measure, table = partial(ON_SAMPLES[name], n_rows=100), rng.lognormal(size=(3001, 14))
-    table[:, 5] = table[:, 2]
-    table[:, 7] = np.append(table[:-1, 2], table[-1, 2] * (1 + 1e-15))  # nearly a third copy
-    given, fetched, get = emulated.upload(table), [], DeviceMemory.get
-    monkeypatch.setattr(DeviceMemory, "get", lambda x: fetched.append(get(x)) or fetched[-1])
-    ours = measure(given)
-    assert ours.backend == "cuda"
-    assert not [x for x in fetched if x.ndim == 1 and np.isin(x, table).sum() > 100]
-    assert ours.to_dict() == measure(table, backend="numpy").to_dict() | {"backend": "cuda"}
-    assert pickle.loads(pickle.dumps(measure(given))).record == ours.record
-    assert ra.verify(ours, given)
-
-
 def test_samples_on_a_gpu_cost_no_wait_for_each(monkeypatch, emulated, rng):
     monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
     waits = []
@@ -182,20 +153,6 @@ def test_samples_on_a_gpu_cost_no_wait_for_each(monkeypatch, emulated, rng):
         ra.best_es(emulated.upload(rng.lognormal(size=(256, n_risks))), 0.9, n_rows=16)
         waits.append(sum(entry.startswith("download") for entry in emulated.log))
     assert waits[1] < waits[0] + 20
-
-
-def test_samples_on_a_gpu_with_others_on_the_host(monkeypatch, emulated, rng):
-    monkeypatch.setattr(ranking, "LARGE_CELLS", 0)
-    columns = [rng.normal(size=n).astype(t) for n, t in ((300, "f4"), (500, "f8"), (300, "i4"))] * 2
-    given = [emulated.upload(x) if k % 4 else x for k, x in enumerate(columns)]
-    for backend in ("auto", "numpy"):
-        ours = ra.worst_var(given, 0.9, n_rows=30, backend=backend)
-        truth = ra.worst_var(columns, 0.9, n_rows=30)
-        assert (ours.lower, ours.upper) == pytest.approx((truth.lower, truth.upper), rel=0.02)
-        assert ra.verify(ours, columns)
-    given[1] = emulated.upload(np.where(np.arange(500) == 7, np.nan, columns[1]))
-    with pytest.raises(ValueError, match="risk 1: sample: it holds NaN at index 7"):
-        ra.worst_var(given, 0.9)
 
 
 def test_losses_that_are_often_zero_form_one_batch():

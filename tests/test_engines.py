@@ -34,12 +34,12 @@ def random_slab(engine, n_rows, n_columns, scale=1.0):
     return slab
 
 
+@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
 @pytest.mark.parametrize(
     "n_rows", [1, 2, 31, 32, 33, 255, 257, TILE - 1, TILE, TILE + 1, 4095, 4096, 4097, 5 * TILE + 7]
 )
-def test_every_operation_at_awkward_sizes(cuda, n_rows):
-    assert disagreements(cuda, [n_rows]) == []
-    assert disagreements(select_engine("cpu"), [n_rows]) == []
+def test_every_operation_at_awkward_sizes(backend, n_rows):
+    assert disagreements(select_engine(backend), [n_rows]) == []
 
 
 def test_more_tiles_than_one_block_scans_at_once(cuda):

@@ -45,12 +45,6 @@ def test_engines_match_alike(backend, rng, size):
     )
 
 
-def test_device_arrays_stay_on_the_device(cuda):
-    x, y = cuda.upload(np.array([3.0, 1, 2])), cuda.upload(np.array([4, 2, 3]))
-    indices = ra.directional_match(x, y)
-    assert (type(indices), cuda.download(indices).tolist()) == (type(x), [2, 0, 1])
-
-
 def test_equal_laws_are_comonotonic_and_separated_ones_opposed(rng):
     x = rng.normal(size=50)
     y = rng.permutation(x)

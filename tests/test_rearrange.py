@@ -87,20 +87,6 @@ def test_layout_and_type_of_the_input_do_not_matter(backend, rng):
         )
 
 
-def test_device_input_stays_on_the_device(cuda, rng):
-    matrix = rng.normal(size=(64, 5))
-    on_device = cuda.upload(matrix)
-    result = ra.rearrange(on_device[::-1, ::2])
-    assert (type(result.matrix), type(result.row_sums), result.backend) == (
-        type(on_device),
-    ) * 2 + ("cuda",)
-    assert np.array_equal(
-        cuda.download(result.matrix), ra.rearrange(matrix[::-1, ::2], backend="numpy").matrix
-    )
-    assert np.array_equal(cuda.download(on_device), matrix)
-    assert type(ra.rearrange(on_device, backend="numpy").matrix) is type(on_device)
-
-
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
 def test_a_frame_comes_back_as_a_frame(kind):
     result = ra.rearrange(kind({"a": [1, 2, 3], "b": [1, 2, 3]})).matrix

@@ -167,7 +167,7 @@ def test_a_checkpoint_moves_between_engines(tmp_path, interrupt, cuda):
     matrix = np.random.default_rng(0).normal(size=(200, 4))
     interrupt(lambda: ra.rearrange(matrix, backend="cuda", checkpoint=tmp_path / "a.ra"), 2)
     assert np.array_equal(
-        ra.rearrange(matrix, backend="cpu", checkpoint=tmp_path / "a.ra").matrix,
+        ra.rearrange(matrix, backend="numpy", checkpoint=tmp_path / "a.ra").matrix,
         ra.rearrange(matrix).matrix,
     )
 

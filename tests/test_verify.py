@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,12 +106,29 @@ def test_what_is_not_covered_never_passes():
     for bound, marginals in (
         (ra.worst_var(pair, 0.5, ordered=True), pair),
         (ra.best_expectation(pair, abs), pair),
-        (ra.worst_es([stats.pareto(1)], 0.5), [stats.pareto(1)]),
     ):
         with pytest.raises(ValueError, match="does not cover"):
             ra.verify(bound, marginals)
     with pytest.raises(ValueError, match="0.1.0 has no evidence"):
         ra.verify(Path(__file__).with_name("released") / "bound-114ec4a.ra", pair)
+
+
+@pytest.mark.parametrize("ask", [partial(ra.worst_es, level=0.5), partial(ra.best_es, level=0.5)])
+def test_an_infinite_shortfall(ask):
+    heavy, light = [stats.pareto(1), stats.norm(), stats.expon()], [stats.norm(), stats.expon()]
+    bound = ask(heavy)
+    assert ra.verify(bound, heavy).lower == np.inf
+    for finite in (stats.pareto(1.01), stats.lognorm(12)):
+        with pytest.raises(ValueError, match="lower end.*no tail is seen"):
+            ra.verify(bound, [finite, *light])
+
+
+def test_an_infinite_variance_that_another_risk_can_offset_is_not_supported():
+    heavy = [stats.pareto(1.9), stats.norm(), stats.expon()]
+    bound = ra.min_variance(heavy)
+    assert ra.verify(bound, heavy).lower == np.inf
+    with pytest.raises(ValueError, match="lower end.*no tail is seen"):
+        ra.verify(bound, [heavy[0], ra.negate(heavy[0]), heavy[2]])
 
 
 def test_the_argument_with_several_stand_ins_is_rejected(monkeypatch):

@@ -132,5 +132,6 @@ _CHECKS: dict[str, Callable[[Question, bool, Evidence], float]] = {
     "Cantelli": inequalities.cantelli,
     "rows paired afresh": couplings.paired,
     "doubted share": inequalities.doubted,
+    "infinite moment": inequalities.infinite,
     "greatest or least": inequalities.extreme,
 }

@@ -13,6 +13,7 @@ from gpu_ra._checker.risks import (
     EDGE,
     Array,
     Risk,
+    Unsupported,
     each,
     mean,
     need,
@@ -161,3 +162,28 @@ def extreme(q: Question, upper: bool, evidence: Evidence) -> float:
         "the tails do not agree",
     )
     return float(at)
+
+
+def infinite(q: Question, upper: bool, _: Evidence) -> float:
+    """One tail has no finite moment, and no other risk's opposite tail can offset it."""
+    if upper:
+        return math.inf
+    need(q.threshold is None and (q.depths is None or q.depths[0] == 0), "it is for ES or variance")
+    q.effort.assumed.add("a tail goes on as a power beyond where its quantiles are known")
+    risks, power = q.risks(attained=True), 1 if q.depths else 2
+    for tops in (risks, each(lambda x: x.negated, risks))[:power]:
+        heavy = np.array(each(lambda x: _index(x).min(), tops)) * power >= 1 - 1e-6
+        rivals = np.array(each(lambda x: _index(x.negated).max(), tops)) * power >= 1 - 1e-3
+        if (heavy & ((rivals.sum() == rivals) | q.worst)).any():
+            return math.inf
+    raise Unsupported("no tail is seen to have an infinite moment that nothing offsets")
+
+
+def _index(risk: Risk) -> Array:
+    """The power ξ in Q(depth) ~ depth^-ξ: as far out as it is read, and again if it is steady."""
+    if np.isfinite(risk.at(0.0, high=True)):
+        return np.zeros(2)
+    depths = max(risk.known[1], 1e-20) ** np.array([[0.5], [1.0]]) * [1, 16, 256]
+    steps = np.diff(risk.at(depths))
+    near, far = np.log(steps[:, 0] / steps[:, 1]) / math.log(16)
+    return np.nan_to_num([far, far if far > near - 0.01 * abs(near) else 0.0], nan=0.0)

@@ -2,6 +2,7 @@
 
 import platform
 import time
+import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import rearrange
 from gpu_ra._version import __version__
 
+BACKENDS = "numpy", "cpu", "cuda"
 REPORT = "gpu-ra-report.json"
 BENCHMARK_ROWS = (2**11, 2**16, 2**20)
 _RISKS = 8
@@ -51,7 +53,7 @@ JOBS: dict[str, Callable[[str], object]] = {
 
 
 def doctor(given: Namespace) -> int:
-    """Status 1 means a backend gives wrong results, or a GPU is present and cannot be used."""
+    """Status 1 means a backend gives wrong results, or one that is wanted cannot be used."""
     versions = {
         "gpu_ra": __version__,
         "python": platform.python_version(),
@@ -62,8 +64,9 @@ def doctor(given: Namespace) -> int:
         ", ".join(f"{name} {version}" for name, version in versions.items()),
         f"on {get_num_threads()} thread(s)",
     )
-    backends = {name: _examine(name) for name in ("numpy", "cpu", "cuda")}
+    backends = {name: _examine(name) for name in BACKENDS if given.backend in (None, name)}
     working = [name for name, found in backends.items() if found["state"] == "ok"]
+    timed = "cuda" in working and not given.backend
     for name, found in backends.items():
         print(
             f"{name}: {found['state']}",
@@ -71,9 +74,7 @@ def doctor(given: Namespace) -> int:
             sep="",
         )
     timings = [
-        [n_rows, *(_time(name, n_rows) for name in working)]
-        for n_rows in BENCHMARK_ROWS
-        if "cuda" in working
+        [n_rows, *(_time(name, n_rows) for name in working)] for n_rows in BENCHMARK_ROWS if timed
     ]
     if timings:
         print(
@@ -81,7 +82,7 @@ def doctor(given: Namespace) -> int:
             export.text_table(["rows", *working], timings),
             sep="\n",
         )
-    jobs = [[job, *_time_job(job, working[-2:])] for job in JOBS if "cuda" in working]
+    jobs = [[job, *_time_job(job, working[-2:])] for job in JOBS if timed]
     if jobs:
         header = ["job", *(f"{name} seconds" for name in working[-2:]), "speed-up"]
         print("\nwhole jobs, host time included", export.text_table(header, jobs), sep="\n")
@@ -103,18 +104,26 @@ def doctor(given: Namespace) -> int:
         )
         print(f"wrote {path}, which holds none of your data; please send it to us")
     faulty = any(found["state"] == "faulty" for found in backends.values())
-    return int(faulty or (on_gpu and "cuda" not in working))
+    needed = given.backend or (on_gpu and "cuda")
+    return int(faulty or bool(needed and needed not in working))
 
 
 def _examine(backend: str) -> dict[str, Any]:
     try:
         engine = select_engine(backend)
     except BackendError as error:
-        return {"state": "unavailable", "why": str(error)}
+        failed = {"traceback": "".join(traceback.format_exception(error))}
+        return {"state": "unavailable", "why": str(error)} | (failed if _is_fault(error) else {})
     on_gpu = isinstance(engine, CudaEngine)
     faults = disagreements(engine, THOROUGH_SIZES if on_gpu else QUICK_SIZES)
     found = {"state": "faulty", "differs from numpy in": faults} if faults else {"state": "ok"}
     return found | (engine.device.describe() if isinstance(engine, CudaEngine) else {})
+
+
+def _is_fault(error: BackendError) -> bool:
+    """Whether a GPU is there and something raised, as when a kernel fails to compile."""
+    cause = error.__cause__
+    return cause is not None and not isinstance(cause, ImportError) and gpu_present()
 
 
 def _time(backend: str, n_rows: int) -> float:

@@ -133,6 +133,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help=f"write the findings as JSON (on a GPU, {doctor.REPORT} by default)",
     )
+    sub.add_argument(
+        "--backend", choices=doctor.BACKENDS, help="check this one alone, and time nothing"
+    )
     return parser
 
 

@@ -48,7 +48,9 @@ def directional_match(x: Any, y: Any, *, backend: str = "auto") -> Any:
     if to_host(xp.any(xp.greater(xs, ys))):
         require_order(Atoms(to_host(xs)), Atoms(to_host(ys)), ("x", "y"))
     partners = engine.match(engine.upload(xs), engine.upload(ys))
-    indices = xp.asarray(partners if on_device else engine.download(partners), dtype=np.int64)
+    indices = xp.ascontiguousarray(
+        partners if on_device else engine.download(partners), dtype=np.int64
+    )
     if y_order is not None:
         indices = xp.take(y_order, indices)
     if x_order is not None:

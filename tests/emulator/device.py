@@ -17,7 +17,7 @@ from tests.emulator.nvrtc import compile_source
 from tests.emulator.translate import translate
 
 HERE = Path(__file__).parent
-CACHE = HERE.parents[1] / "build" / "emulator"
+CACHE = Path(os.environ.get("GPU_RA_EXECUTOR_CACHE") or HERE.parents[1] / "build" / "emulator")
 FLAGS = ["-std=c++20", "-fPIC", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing", f"-I{HERE}"]
 #: For each mode, the flags of the kernels and those of the scheduler.
 MODES = {

@@ -12,16 +12,24 @@ import itertools
 import os
 import sys
 import threading
-from ctypes import c_int, c_size_t, c_ssize_t, c_uint, c_void_p, py_object
+import time
+from ctypes import c_float, c_int, c_size_t, c_ssize_t, c_uint, c_void_p, py_object
+from types import SimpleNamespace
 
 import numpy as np
 
 from gpu_ra._engine.kernel_table import KERNELS
 from tests.emulator.device import CACHE, ArrayModule, EmulatedDevice, as_cupy_computes
 
-TYPES = {"int": c_int, "unsigned int": c_uint, "size_t": c_size_t, "intptr_t": c_ssize_t}
+TYPES = {
+    "int": c_int,
+    "unsigned int": c_uint,
+    "size_t": c_size_t,
+    "intptr_t": c_ssize_t,
+    "float": c_float,
+}
 WITHOUT_EFFECT = (
-    *("deviceSynchronize", "eventDestroy", "eventQuery", "eventRecord", "eventSynchronize"),
+    *("deviceSynchronize", "eventDestroy", "eventQuery", "eventSynchronize"),
     *("graphDestroy", "graphExecDestroy", "moduleUnload", "streamDestroy", "streamSynchronize"),
 )
 HANDLES = ("eventCreateWithFlags", "moduleLoadData", "streamCreateWithPriority")
@@ -58,6 +66,8 @@ class Driver:
 
         for name in set(ArrayModule.NAMES) - set(NATIVE):
             setattr(cupy, name, functools.partial(_by_numpy, cupy, name, getattr(cupy, name)))
+        get = cupy.ndarray.get
+        cupy.ndarray.get = lambda *given, **named: _get(cupy, get, *given, **named)
         return self
 
     def used(self, device):
@@ -126,6 +136,12 @@ class Driver:
 
     memsetAsync = memset
 
+    def eventRecord(self, event, stream):
+        self._objects[event] = time.perf_counter()
+
+    def eventElapsedTime(self, start, stop):
+        return 1e3 * (self._objects[stop] - self._objects[start])
+
     def moduleGetFunction(self, module, name):
         return self._handle(name)
 
@@ -173,7 +189,9 @@ class Driver:
         return block.ctypes.data
 
     def _owner(self, pointer):
-        blocks = list(self._blocks.items())
+        if not pointer:  # an empty array's
+            return self.getDevice()
+        blocks = self._blocks.copy().items()
         return next(owner for at, (owner, block) in blocks if at <= pointer < at + block.size)
 
     def _replace(self, module, name, function):
@@ -211,17 +229,25 @@ def _load_alone(name):
     return importlib.import_module(f"cupy_backends.cuda.api.{name}")
 
 
+def _on_host(cupy, x):
+    if isinstance(x, list | tuple):
+        return type(x)(_on_host(cupy, item) for item in x)
+    if not isinstance(x, cupy.ndarray):
+        return x
+    interface = x.__cuda_array_interface__ | {"version": 3}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=x))
+
+
+def _get(cupy, real, array, *arguments, **keywords):
+    """CuPy packs a strided array with a kernel of its own, so its values come from NumPy too."""
+    found = real(array, *arguments, **keywords)
+    found[...] = _on_host(cupy, array)
+    return found
+
+
 def _by_numpy(cupy, name, real, *arguments, **keywords):
     """Let CuPy check the call and allocate its result, and then write NumPy's values there."""
-
-    def on_host(x):
-        if isinstance(x, list | tuple):
-            return type(x)(map(on_host, x))
-        if not isinstance(x, cupy.ndarray):
-            return x
-        interface = x.__cuda_array_interface__ | {"version": 3}
-        return np.asarray(type("View", (), {"__array_interface__": interface, "owner": x})())
-
+    on_host = functools.partial(_on_host, cupy)
     values = as_cupy_computes(
         name, on_host(arguments), {k: on_host(x) for k, x in keywords.items()}
     )

@@ -1,0 +1,1 @@
+"""What ``.ci/gpu`` runs on a GPU node. It needs only NumPy, SciPy, CuPy and pytest."""
