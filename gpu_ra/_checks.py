@@ -19,6 +19,10 @@ class DataWarning(UserWarning):
     """The data were read, but may not mean what was intended."""
 
 
+class ConvergenceWarning(UserWarning):
+    """A search stopped short. A bracket that is wider than ``rtol`` still holds the true value."""
+
+
 def check_number(value: Any, name: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

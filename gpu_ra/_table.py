@@ -26,6 +26,7 @@ from gpu_ra._reductions.logarithms import Logarithms
 from gpu_ra._reductions.mixture import Mixture
 from gpu_ra._reductions.negation import Negation
 from gpu_ra._reductions.relaxation import Relaxation
+from gpu_ra._reductions.remainder import Remainder
 from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._solve.capped.measures import CappedProbability, CappedShortfall, CappedVar
 from gpu_ra._solve.convex.search import ConvexSearch
@@ -55,6 +56,11 @@ def _best(request: Request) -> bool:
     return not request.problem.worst
 
 
+def _sees_cut(request: Request) -> bool:
+    portfolio, measure = request.problem.portfolio, request.problem.measure
+    return portfolio.is_cut and measure.remainder(portfolio) is not None
+
+
 def _slack(request: Request) -> bool:
     known = request.problem.knowledge
     return isinstance(known, VarianceCap | InStates | Doubted) and known.slack
@@ -67,6 +73,7 @@ _Ranks, _Plain, _Binding = (
 )
 
 ROUTES = (
+    Route(Measure, Knowledge, Remainder, _sees_cut),
     Route(_Ranks, Product, Logarithms),
     Route(Quantiles | TailProbability, _Plain, Negation, _best),
     Route(_Ranks, _Binding | Extreme, Negation, _best),

@@ -84,7 +84,7 @@ def device_arrays():
         before = pool.total_bytes()
         pool.set_limit(before + int(room * host.nbytes))
         result = ra.rearrange(given, max_sweeps=1, **options)
-        assert np.array_equal(result.matrix.get(), truth)
+        assert np.array_equal(result.matrix.T.get().T, truth)
         del result
     pool.set_limit(pool.used_bytes() + host.nbytes // 2)
     launches = len(driver.executor.log)

@@ -55,7 +55,7 @@ KNOWN = [
 def test_whole_scenarios_are_the_table_permuted_and_attain_the_inner_end(function, known):
     table, (argument, measured) = model(1000, 4), MEASURED[function]
     bound = function(table, argument, rtol=0.01, **known)
-    rows, sources = bound.scenarios(whole=True), bound.source_rows()
+    rows, sources = bound.scenarios(whole=True, max_rows=2**17), bound.source_rows(max_rows=2**17)
     assert (np.take_along_axis(table, sources, 0) == rows).all()
     assert (np.arange(1000).repeat(len(rows) // 1000) == np.sort(sources, axis=0).T).all()
     value, slack = measured(rows.sum(axis=1), argument), 1e-9 * abs(bound.value)
@@ -88,9 +88,12 @@ def test_whole_scenarios_keep_states_and_a_cap():
     assert upper_var(totals, 0.9) >= bound.lower - 1e-9
     state = np.arange(400) % 2
     bound = ra.worst_var(table, 0.9, factor=state, rtol=0.02)
-    sources = bound.source_rows()
+    sources = bound.source_rows(max_rows=10**6)
     assert (state[sources] == state[sources[:, :1]]).all()
-    assert upper_var(bound.scenarios(whole=True).sum(axis=1), 0.9) >= bound.lower - 1e-9
+    totals = bound.scenarios(whole=True, max_rows=10**6).sum(axis=1)
+    assert upper_var(totals, 0.9) >= bound.lower - 1e-9
+    with pytest.warns(ra.ConvergenceWarning, match="miss the bound by .*a greater max_rows"):
+        assert len(bound.scenarios(whole=True)) <= 2**15
 
 
 def test_a_grid_that_misses_its_bound_warns():
@@ -260,4 +263,4 @@ def test_a_distortion_that_rests_on_the_far_tail(shape):
     truth = 2 * 2 / (shape - 2) if shape > 2 else np.inf
     bound = ra.worst_distortion([stats.lomax(shape)] * 2, np.sqrt)
     assert bound.lower <= truth <= bound.upper
-    assert bound.converged == (shape == 4)
+    assert bound.converged == (shape in (4, 2))

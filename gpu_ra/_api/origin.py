@@ -33,14 +33,17 @@ class Origin:
         samples: Callable[[], Sequence[Any]],
     ) -> None:
         self._plan, self._again, self._settings, self._samples = plan, again, settings, samples
+        self._model: tuple[int | None, Model] | None = None
 
     @cached_property
     def plan(self) -> Plan:
         return self._plan()
 
-    @cached_property
-    def model(self) -> Model:
-        return Model(self.plan)
+    def model(self, max_rows: int | None = None) -> Model:
+        """The last one that was asked for is kept."""
+        if self._model is None or self._model[0] != max_rows:
+            self._model = max_rows, Model(self.plan, max_rows)
+        return self._model[1]
 
     def resampled(self, mass: float, n_resamples: int, seed: int) -> Floats:
         """The value for each of some resamples. ``mass`` is the tail that it rests on."""

@@ -10,6 +10,8 @@ import numpy as np
 
 from gpu_ra._api.cautions import cautions
 from gpu_ra._api.origin import Origin
+from gpu_ra._api.plan import Found, plan_of
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._bounds.model import Plan
@@ -23,13 +25,13 @@ from gpu_ra._laws.states import States, unpacked
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
-from gpu_ra._numerics.allowances import CAP_PRECISION, SUM_ERROR
-from gpu_ra._options import AGGREGATES, KNOWLEDGE
+from gpu_ra._numerics.allowances import CAP_PRECISION
+from gpu_ra._options import AGGREGATES, KNOWLEDGE, Settings
 from gpu_ra._order.checks import require_order
 from gpu_ra._problem import knowledge as known
-from gpu_ra._problem.measures.base import ConvexMeasure, Measure
-from gpu_ra._problem.measures.distortion import DEPTHS, Distortion
-from gpu_ra._problem.measures.expectation import Expectation
+from gpu_ra._problem.measures.base import Measure
+from gpu_ra._problem.measures.concave import DEPTHS
+from gpu_ra._problem.measures.distortion import Distortion
 from gpu_ra._problem.measures.var import Quantiles, depths_read
 from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._solve.bracket import Request
@@ -37,7 +39,6 @@ from gpu_ra._solve.capped.search import is_slack, variance_limit
 from gpu_ra._solve.result import offer_rows, result
 from gpu_ra._solve.tail.two_grid import two_grid_range
 from gpu_ra._table import solver_for
-from gpu_ra._types import Floats
 
 Case = tuple[Measure, Sense]
 
@@ -127,7 +128,7 @@ class Question:
         if at_ends and self._names and not self._ordered:
             raise ValueError(f"levels 0 and 1 cannot be given with {self._names[0]}")
         tails = [(m.tail, sense is Sense.WORST) for m, sense in cases if isinstance(m, Quantiles)]
-        if not self._names and len(tails) == len(cases):
+        if not (self._names or at_ends) and len(tails) == len(cases):
             depths = [depths_read(*tail, portfolio.n_risks) for tail in tails]
             focus = np.min(depths), np.max(depths), run.settings.tolerance
             portfolio = self._portfolio = portfolio.focused(*focus)
@@ -182,21 +183,15 @@ class Question:
         parameters = (
             measure.parameters | self.parameters | ({"ordered": True} if self._ordered else {})
         )
-        facts = self._facts()
-        if isinstance(measure, Distortion):
-            facts["distortion"] = np.array([DEPTHS, measure.values])
-        if self._groups:
-            bracket.notes = bracket.notes | {
-                "groups": {k: x.names for k, x in self._groups.groups.items()}
-            }
-        found = (
-            bracket.coupling,
-            bracket.covered,
-            bracket.attained,
-            bracket.ends[not problem.worst].route(),
-        )
+        facts, hashes = self._facts(measure)
+        bracket.notes = bracket.notes | self.notes() | hashes
+        if sampled := [*measure.sampled(), *_sampled_laws(problem)]:
+            bracket.notes = bracket.notes | {"sampled": sampled}
+        state_rows = bracket.notes.get("state_rows", ())
+        found = Found(bracket.coupling, bracket.covered, bracket.attained, state_rows)
         again = partial(self._resampled, measure, problem.sense)
-        origin = Origin(partial(self._plan, problem, *found), again, run.settings, self.samples)
+        plan = partial(self._plan, problem, found, run.settings)
+        origin = Origin(plan, again, run.settings, self.samples)
         bound = result(bracket, status, name, parameters, facts, origin)
         for message in cautions(problem, bound, run.settings.tolerance):
             run.caution(message)
@@ -204,6 +199,12 @@ class Question:
             classical = yield from two_grid_range(run, problem, bound.n_rows)
             return replace(bound, two_grid_range=classical)
         return bound
+
+    def notes(self) -> dict[str, Any]:
+        """What a result's record needs, beside its parameters, to state the question."""
+        return (
+            {"groups": {k: x.names for k, x in self._groups.groups.items()}} if self._groups else {}
+        )
 
     def samples(self) -> list[Any]:
         """Each risk's values in the caller's order, or ``None`` if it is a law."""
@@ -219,45 +220,16 @@ class Question:
             )
         return found
 
-    def _plan(
-        self,
-        problem: Problem[Any],
-        coupling: QuantileMatrix | None,
-        covered: float,
-        end: float,
-        route: str,
-    ) -> Plan:
-        measure, sign, cap = (
-            problem.measure,
-            1 if problem.worst else -1,
-            self.parameters.get("max_variance"),
-        )
-        convex = not measure.reads_tail
-        objective: str | None = "variance" if convex else "min" if problem.worst else "max"
-        objective = None if self._names or "observed" in route else objective
-        rises = problem.worst != (isinstance(measure, Expectation) and measure.is_concave)
-        if isinstance(measure, ConvexMeasure) and rises and (self._ordered or not self._names):
-            objective = "together"
+    def _plan(self, problem: Problem[Any], found: Found, settings: Settings) -> Plan:
+        def on_grid(n_rows: int) -> QuantileMatrix | None:
+            run = Run(replace(settings, n_rows=n_rows, checkpoint=None, progress=False))
+            bracket = solver_for(Request(run, problem, solver_for))
+            run.perform(bracket.refine())
+            return bracket.coupling
 
-        def miss(rows: Floats) -> float:
-            totals, size = (
-                joint.OPERATIONS[self._aggregate].reduce(rows, axis=1),
-                abs(rows).sum(axis=1).max(),
-            )
-            if cap is not None and totals.var() > cap * (1 + 1e-6):
-                return float(totals.var() / cap - 1)
-            value = measure.of_rows(totals, problem.worst, SUM_ERROR / 100 * size)
-            return float(sign * (end - value) / (abs(end) or 1) - 1e-9)
-
-        places = [state.places for state in self._states if state.places.size]
-        if isinstance(problem.knowledge, known.Doubted) and not problem.knowledge.slack:
-            places = [np.arange(len(problem.knowledge.table))]
         groups = list(self._groups.groups.values()) if self._groups else []
-        level = measure.parameters.get("level", measure.parameters.get("p", 0.0))
         laws = partial(Portfolio.of, self._listing)
-        return Plan(
-            laws, self.samples(), groups, coupling, sign * covered, objective, places, level, miss
-        )
+        return plan_of(problem, found, self._aggregate, laws, self.samples(), groups, on_grid)
 
     def _resampled(
         self, measure: Measure, sense: Sense, run: Run, rng: np.random.Generator
@@ -282,8 +254,26 @@ class Question:
             return None
         return None if self._ordered and np.greater(*rows.columns()).any() else rows
 
-    def _facts(self) -> Evidence:
-        """Which rows of the table each state has."""
+    def _facts(self, measure: Measure) -> tuple[Evidence, dict[str, str]]:
+        """Parts of the question that go with the evidence, and their hashes for the record."""
+        if isinstance(measure, Distortion):
+            table = np.array([DEPTHS, measure.values])
+            return {"distortion": table}, {
+                "g_sha256": statement.digest(table, measure.parameters["g"])
+            }
         if not (self._states and self._states[0].places.size):
-            return {}
-        return {"states": [{"rows": s.places, "trusted": s.rows is not None} for s in self._states]}
+            return {}, {}
+        states = [(state.places, state.rows is not None) for state in self._states]
+        facts = {"states": [{"rows": rows, "trusted": trusted} for rows, trusted in states]}
+        return facts, {"labels_sha256": statement.digest(statement.labels(states))}
+
+
+def _sampled_laws(problem: Problem[Any]) -> list[str]:
+    """What a result takes on trust from laws that can only be read at points."""
+    portfolio, found = problem.portfolio, []
+    if (risks := np.flatnonzero(portfolio.unnamed[portfolio.source])).size:
+        names = statement.listed([portfolio.names[k] for k in risks.tolist()])
+        found.append(f"nothing lies hidden between or beyond the points read of {names}")
+    if problem.measure.sampled() and (portfolio.is_cut or np.isinf(portfolio.support).any()):
+        found.append("the far tails go on as they do at the last depth that was read")
+    return found

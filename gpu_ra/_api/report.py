@@ -149,6 +149,10 @@ def _sections(
             ["Dependence", MEASURES[measure], "Proven to lie in"], rows
         )
     }
+    if worst.assumptions:
+        sections["What the best and worst case assume"] = _list(
+            f"{text[0].upper()}{text[1:]}." for text in worst.assumptions
+        )
     checked = [("Best case", best, marginals), ("Worst case", worst, marginals)]
     if model is not None:
         shares = [0.0, *(float(f"{x * (1 - level):.2g}") for x in _SHARES if x * (1 - level) < 1)]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from gpu_ra._api import cases
+from gpu_ra._api.risk_table import MEASURES
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._checks import check_choice, check_level, check_number
+from gpu_ra._checks import ConvergenceWarning, check_choice, check_level, check_number, warn_caller
 from gpu_ra._io import export
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task
@@ -15,6 +17,7 @@ from gpu_ra._problem.problem import Sense
 from gpu_ra._types import Marginals
 
 _PRECISION, _MAX_STEPS = 0.01, 24  # of the share
+_NARROW = 0.05  # a bracket around the share that is any wider than this gets a warning
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +29,8 @@ class ReverseStress(export.Tabular):
     upper: float  #: ...and at most this
     short: Bound | None  #: the worst case at ``lower``, which stays within the capital
     past: Bound | None  #: that at ``upper``, whose coupling passes it
+    _figure: str = "the figure"
+    _assumptions: tuple[str, ...] = ()
 
     @property
     def value(self) -> float:
@@ -39,14 +44,16 @@ class ReverseStress(export.Tabular):
         return self.upper
 
     def __repr__(self) -> str:
-        capital = export.number(self.capital)
+        capital, assumed = export.number(self.capital), statement.footnotes([self._assumptions])
         if self.lower == math.inf:
-            return f"no dependence takes the figure past {capital}"
+            return f"no dependence takes {self._figure} past {capital}{assumed}"
         bracket = f"[{self.lower:.4g}, {self.upper:.4g}]"
-        return f"the least doubted share that passes {capital} lies in {bracket}"
+        share = f"the least doubted share that takes {self._figure} past {capital}"
+        return f"{share} lies in {bracket}{assumed}"
 
     def _rows(self) -> list[dict[str, Any]]:
-        return [{name: getattr(self, name) for name in ("capital", "value", "lower", "upper")}]
+        row = {name: getattr(self, name) for name in ("capital", "value", "lower", "upper")}
+        return [row | {"figure": self._figure} | export.assumed(self._assumptions)]
 
 
 def reverse_stress(
@@ -78,7 +85,7 @@ def reverse_stress(
     Examples
     --------
     >>> reverse_stress({"a": [0, 0, 0, 9], "b": [9, 0, 0, 0]}, 0.75, 13.5, measure="es")
-    the least doubted share that passes 13.5 lies in [0.248, 0.252]
+    the least doubted share that takes ES at 0.75 past 13.5 lies in [0.248, 0.252]
     """
     name, level = check_choice(measure, "measure", ("var", "es")), check_level(level)
     capital = check_number(capital, "capital")
@@ -106,8 +113,14 @@ def reverse_stress(
                 break
             share = min((low + high) / 2 if low or high > 0.1 else high / 4, 1.0)
         low, high = max(short, default=0.0), min(past, default=math.inf)
-        return ReverseStress(
-            capital, math.inf if low == 1 else low, high, short.get(low), past.get(high)
-        )
+        if not (low == 1 or high == 0 or high - low <= _NARROW * high < math.inf):
+            why = run.halted() or "the brackets of the shares in between hold the capital"
+            warn_caller(
+                f"the share is only known to lie in [{low:.4g}, {high:.4g}] ({why})",
+                ConvergenceWarning,
+            )
+        ends = math.inf if low == 1 else low, high, short.get(low), past.get(high)
+        figure = f"{MEASURES[name]} at {level:g}"
+        return ReverseStress(capital, *ends, figure, statement.assumptions({}, bound._record))
 
     return solve(task, options)

@@ -9,6 +9,7 @@ import numpy as np
 from gpu_ra._api import cases
 from gpu_ra._api.docstrings import documented
 from gpu_ra._api.question import Case, Question
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._checks import check_choice, check_level
 from gpu_ra._io import export
@@ -50,7 +51,8 @@ class RiskTable(export.Tabular):
 
     def __repr__(self) -> str:
         note = "\nobserved: takes the table's rows as joint outcomes" * bool(self.observed)
-        return export.text_table(*export.as_table(self._rows())) + note
+        assumed = statement.footnotes([bound.assumptions for bound in self.best + self.worst])
+        return export.plain_table(self._rows()) + note + assumed
 
     def _rows(self) -> list[dict[str, Any]]:
         rows = []
@@ -65,7 +67,8 @@ class RiskTable(export.Tabular):
             ).items():
                 bound = found if isinstance(found, Bound) else None
                 row = {"level": level, "case": case, MEASURES[self.measure]: float(found)}
-                rows.append(row | {name: bound and getattr(bound, name) for name in _DETAILS})
+                row |= {name: bound and getattr(bound, name) for name in _DETAILS}
+                rows.append(row | export.assumed(self.worst[k].assumptions))
         return rows
 
 

@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 from gpu_ra._api import cases
 from gpu_ra._api.question import Question
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound, warn_if_wide
 from gpu_ra._io import export
 from gpu_ra._matrix.run import Run, solve
@@ -53,13 +54,17 @@ class SpreadReduction(export.Tabular):
         return {name: bound.to_dict() for name, bound in vars(self).items()} | {"reduction": shares}
 
     def __repr__(self) -> str:
-        table = export.text_table(*export.as_table(self._rows()))
+        table, assumed = (
+            export.plain_table(self._rows()),
+            statement.footnotes([self.worst.assumptions]),
+        )
         sides = f"{self.lower:.1%} from below, {self.upper:.1%} from above"
-        return f"{table}\nreduction {self.total:.1%}: {sides}"
+        return f"{table}\nreduction {self.total:.1%}: {sides}{assumed}"
 
     def _rows(self) -> list[dict[str, Any]]:
         return [
             {"case": name, "value": b.value, "lower": b.lower, "upper": b.upper}
+            | export.assumed(self.worst.assumptions)
             for name, b in vars(self).items()
         ]
 
@@ -84,7 +89,7 @@ def spread_reductions(
     marginals: Marginals, levels: Sequence[float], q: float | None, options: Options
 ) -> list[SpreadReduction]:
     """The same at several levels, as one run."""
-    portfolio = Question(marginals, options).portfolio()
+    portfolio = (question := Question(marginals, options)).portfolio()
 
     def task(run: Run) -> Task[list[Bound]]:
         run.declare(lambda: ["spread", list(levels), q, portfolio.describe()], 4 * len(levels))
@@ -96,6 +101,7 @@ def spread_reductions(
             )
         return bounds
 
-    bounds = warn_if_wide(solve(task, options))
+    bounds = [replace(x, record=x.record | question.notes()) for x in solve(task, options)]
+    warn_if_wide(bounds)
     groups = (bounds[k : k + len(_CASES)] for k in range(0, len(bounds), len(_CASES)))
     return [SpreadReduction(**dict(zip(_CASES, group, strict=True))) for group in groups]

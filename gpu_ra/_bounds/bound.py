@@ -3,12 +3,15 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from gpu_ra._bounds import certificate
+from gpu_ra import _clock
+from gpu_ra._bounds import certificate, shares, statement
 from gpu_ra._bounds.end import Evidence
+from gpu_ra._bounds.model import MAX_CELLS, Model
+from gpu_ra._checks import ConvergenceWarning as ConvergenceWarning
 from gpu_ra._checks import check_choice, check_count, check_flag, check_seed, warn_caller
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
@@ -21,15 +24,10 @@ from gpu_ra._matrix.matrix import (
     weighted_means,
 )
 from gpu_ra._options import DEFAULT_RTOL
-from gpu_ra._types import Floats, Integers, PathLike, Seed
+from gpu_ra._types import Floats, Integers, Mask, PathLike, Seed
 
 T = TypeVar("T")
 _MISSED = 0.1  # of rtol: rows that come nearer to their end than this attain it
-_BINDING_BAND = (1e-3, 1e-2)  # rows bind within the bracket's width, kept to these shares of VaR
-
-
-class ConvergenceWarning(UserWarning):
-    """A bracket is wider than ``rtol``. It still holds the true value."""
 
 
 class Stage(NamedTuple):
@@ -95,11 +93,25 @@ class Bound(export.Tabular):
         record: dict[str, Any] = vars(self)["record"]
         return record
 
-    def shares(self, *, by: str = "group") -> dict[str, float]:
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """In words, all that the bracket rests on beyond the marginals."""
+        return statement.assumptions(self.parameters, self._record)
+
+    @overload
+    def shares(self, *, by: str = ..., errors: Literal[False] = ...) -> dict[str, float]: ...
+
+    @overload
+    def shares(self, *, by: str = ..., errors: Literal[True]) -> dict[str, tuple[float, float]]: ...
+
+    def shares(self, *, by: str = "group", errors: bool = False) -> Any:
         """Each risk's part of a worst or best VaR, in the scenarios whose total is that VaR.
 
         The parts sum to 1. Other couplings may attain the same VaR with other parts. Of a worst
         ES, each risk's part is its own ES. With ``groups``, ``by="column"`` divides each group's.
+
+        A model's own VaR, as ``doubted=0`` gives it, is shared over the ranks around it. With
+        ``errors``, each of its shares comes in a pair with its standard error.
         """
         if self.measure not in ("worst_var", "best_var", "worst_es"):
             raise ValueError(
@@ -107,48 +119,61 @@ class Bound(export.Tabular):
             )
         if "aggregate" in self.parameters:
             raise ValueError("shares are defined for sums")
+        if check_flag(errors, "errors") and not self._is_own_var():
+            raise ValueError("standard errors are for a model's own VaR, which doubted=0 gives")
         means = self._binding_means() if self._parts is None else np.array(self._parts)
         names: Sequence[str] = self.names
         if self._by_column(by):
             names, means = self._column_parts(means)
         if means.sum() == 0 or not np.isfinite(means).all():
             raise ValueError(f"a value of {self.value:g} has no shares")
-        return dict(zip(names, (means / means.sum()).tolist(), strict=True))
+        parts = (means / means.sum()).tolist()
+        found = zip(parts, self._share_errors(by), strict=True) if errors else parts
+        return dict(zip(names, found, strict=True))
 
     def scenarios(
-        self, size: int | None = None, *, rng: Seed = 0, whole: bool = False, by: str | None = None
+        self,
+        size: int | None = None,
+        *,
+        rng: Seed = 0,
+        whole: bool = False,
+        by: str | None = None,
+        max_rows: int | None = None,
     ) -> Floats:
         """The coupling's rows, which are equally likely, or a sample of them.
 
         For a VaR or a probability they cover the tail alone. With ``whole`` they are a complete
-        joint model: a table's columns permuted, or laws as fine cells' means. With ``groups``,
-        ``by`` is "group" or "column"; the default is every column for a whole model alone.
+        joint model that obeys what was assumed: a table's columns permuted, or laws as fine cells'
+        means. It has at most ``max_rows`` rows, which for a table is by default 32,768 or 16 times
+        its own. With ``groups``, ``by`` is "group" or "column"; the default is every column for a
+        whole model alone.
         """
         by_column = self._by_column(by or ("column" if check_flag(whole, "whole") else "group"))
         if whole:
-            rows, sources = self._model()
-            rows = self._live().model.by_column(rows, sources)[0] if by_column else rows.copy()
+            rows = (model := self._model(max_rows)).totals[0]
+            rows = model.by_column(rows, model.sources)[0] if by_column else rows.copy()
             generator = np.random.default_rng(check_seed(rng))
             return (
                 rows
                 if size is None
                 else rows[generator.integers(len(rows), size=check_count(size, "size"))]
             )
+        if max_rows is not None:
+            raise ValueError("max_rows goes with whole=True; give size for a sample of the rows")
         rows = self._matrix().to_numpy() if size is None else self._matrix().sample(size, rng=rng)
         if size is None:
             self._warn_if_short(rows)
-        if by_column:
-            rows = (model := self._live().model).by_column(rows, model.nearest_sources(rows))[0]
-        return rows
+        return self._of_columns(rows) if by_column else rows
 
-    def source_rows(self) -> Integers:
+    def source_rows(self, *, max_rows: int | None = None) -> Integers:
         """For each value of ``scenarios(whole=True)``, the row of the input that it came from.
 
         ``np.take_along_axis(table, bound.source_rows(), 0)`` is that model. A law's column is -1.
         """
         if all(sample is None for sample in self._live().plan.samples):
             raise ValueError("no marginal is a sample, so no value has a row of its own")
-        return np.array(self._live().model.by_column(*self._model())[1])
+        model = self._model(max_rows)
+        return np.array(model.by_column(model.totals[0], model.sources)[1])
 
     def sampling_error(self, n_resamples: int = 50, *, rng: Seed = 0) -> float:
         """An estimate of the standard error that comes from the samples' being finite.
@@ -158,7 +183,9 @@ class Bound(export.Tabular):
         """
         given, count = self.parameters, check_count(n_resamples, "n_resamples", least=2)
         mass = self.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
-        return float(self._live().resampled(mass, count, check_seed(rng)).std(ddof=1))
+        values = self._live().resampled(mass, count, check_seed(rng))
+        size = abs(values).max() or 1.0  # or their squares could overflow, or vanish
+        return float(size * (values / size).std(ddof=1))
 
     def _warn_if_short(self, rows: Floats) -> None:
         """A closed form's grid only shows its dependence, and may be far from its value."""
@@ -173,8 +200,10 @@ class Bound(export.Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data: everything but the coupling."""
-        extra = {"two_grid_range": self.two_grid_range and list(self.two_grid_range)}
-        return self._rows()[0] | extra | {"stages": [list(s) for s in self.stages]} | self.record
+        extra: dict[str, Any] = {
+            "two_grid_range": self.two_grid_range and list(self.two_grid_range)
+        }
+        return self._fields() | extra | {"stages": [list(s) for s in self.stages]} | self.record
 
     def save(self, path: PathLike) -> None:
         """Write the result with its coupling and its evidence, atomically."""
@@ -200,52 +229,67 @@ class Bound(export.Tabular):
         return self.value
 
     def __repr__(self) -> str:
-        given = ", ".join(f"{name}={value}" for name, value in self.parameters.items())
         value, lower, upper = map(export.number, (self.value, self.lower, self.upper))
+        sampled = "".join(f"; assumed: {text}" for text in self._record.get("sampled", ()))
         return (
-            f"{self.measure}({given}) = {value}, proven in [{lower}, {upper}] "
-            f"({self.stop_reason}; {self.n_rows:,} rows on {self.backend})"
+            f"{self._call()} = {value}, proven in [{lower}, {upper}] "
+            f"({self.stop_reason}; {self.n_rows:,} rows on {self.backend}{sampled})"
         )
+
+    def _call(self) -> str:
+        return statement.call(self.measure, self.parameters, self._record)
 
     def _rows(self) -> list[dict[str, Any]]:
-        names = (
-            "value",
-            "lower",
-            "upper",
-            "converged",
-            "stop_reason",
-            "n_rows",
-            "sweeps",
-            "backend",
-        )
-        return [{"measure": self.measure} | self.parameters | {n: getattr(self, n) for n in names}]
+        return [self._fields() | export.assumed(self.assumptions)]
+
+    def _fields(self) -> dict[str, Any]:
+        names = "value lower upper converged stop_reason n_rows sweeps backend"
+        row = {"measure": self.measure} | statement.arguments(self.parameters, self._record)
+        return row | {name: getattr(self, name) for name in names.split()}
+
+    def _is_own_var(self) -> bool:
+        own = self.parameters.get("doubted") == 0 or self.parameters.get("trusted") == 1
+        return own and self.measure.endswith("_var")
 
     def _binding_means(self) -> Floats:
-        return weighted_means(self._matrix(), self._binding(self._matrix().row_sums()))
+        return weighted_means(
+            self._matrix(), self._binding(self._matrix().row_sums()).astype(float)
+        )
 
-    def _binding(self, sums: Floats) -> Floats:
-        """1 for each row that makes up the value."""
+    def _binding(self, sums: Floats) -> Mask:
+        """The rows that make up the value."""
         if self.measure == "worst_es":
-            bar = np.quantile(sums, self.parameters["level"])
-            return np.asarray(1.0 * (sums >= bar))
+            return np.asarray(sums >= np.quantile(sums, self.parameters["level"]))
+        given, width = self.parameters, self.upper - self.lower
+        observed = "observed" in str(self._record.get("sources"))
         # A coupling of the tail alone binds at its end, and one of the whole law near the VaR.
-        edge = sums.min() if self.measure == "worst_var" else sums.max()
-        if self.parameters.keys() & {
-            "max_variance",
-            "states",
-            "trusted",
-            "doubted",
-        } or "observed" in str(self._record.get("sources")):
-            edge = sums[abs(sums - self.value).argmin()]
-        band = np.clip(self.upper - self.lower, *np.multiply(_BINDING_BAND, abs(edge)))
-        return np.asarray(1.0 * (abs(sums - edge) <= band))
+        if not (observed or given.keys() & {"max_variance", "states", "trusted", "doubted"}):
+            return shares.near(
+                sums, sums.min() if self.measure == "worst_var" else sums.max(), width
+            )
+        edge = sums[abs(sums - self.value).argmin()]
+        binding = shares.near(sums, edge, width)
+        if given.get("doubted", 1) < 1 or given.get("trusted"):  # a model has few rows that near
+            size = self.record["marginals"][0].get("sample", sums.size)
+            binding |= shares.ranks_around(sums, edge, max(sums.size // size, 1))
+        return binding
+
+    def _share_errors(self, by: str) -> list[float]:
+        rows = (matrix := self._matrix()).take(np.flatnonzero(self._binding(matrix.row_sums())))
+        if self._by_column(by):
+            places = [k for group in self._live().plan.groups for k in group.places]
+            rows = self._of_columns(rows)[:, places]
+        return list(shares.standard_errors(rows).tolist())
+
+    def _of_columns(self, rows: Floats) -> Floats:
+        model = self._live().model()
+        return np.asarray(model.by_column(rows, model.nearest_sources(rows))[0])
 
     def _column_parts(self, parts: Floats) -> tuple[list[str], Floats]:
         """Each group's part, divided as its columns' means are in the rows of the value."""
-        model, names, divided = self._live().model, list[str](), list[float]()
-        rows = model.totals[0] if self.measure == "worst_es" else self._matrix().to_numpy()
-        rows = rows[self._binding(rows.sum(axis=1)) > 0]
-        means = model.by_column(rows, model.nearest_sources(rows))[0].mean(axis=0)
+        names, divided, whole = list[str](), list[float](), self.measure == "worst_es"
+        rows = self._live().model().totals[0] if whole else self._matrix().to_numpy()
+        means = self._of_columns(rows[self._binding(rows.sum(axis=1))]).mean(axis=0)
         for part, (own, places, _) in zip(parts, self._live().plan.groups, strict=True):
             names += own
             divided += list(
@@ -264,14 +308,18 @@ class Bound(export.Tabular):
             )
         return self._origin
 
-    def _model(self) -> tuple[Floats, Integers]:
-        rows, miss = (model := self._live().model).totals
+    def _model(self, max_rows: int | None) -> Model:
+        model: Model = self._live().model(
+            None if max_rows is None else check_count(max_rows, "max_rows")
+        )
+        rows, miss = model.totals
         if miss > _MISSED * self._record["options"].get("rtol", DEFAULT_RTOL):
+            remedy = "; a greater max_rows may help" * (model.max_rows < MAX_CELLS // rows.shape[1])
             warn_caller(
-                f"these {len(rows):,} equally likely rows miss the bound by {miss:.2%}",
+                f"these {len(rows):,} equally likely rows miss the bound by {miss:.2%}{remedy}",
                 ConvergenceWarning,
             )
-        return rows, model.sources
+        return model
 
     def _matrix(self) -> QuantileMatrix:
         if self.coupling is None:
@@ -331,7 +379,8 @@ def warn_if_wide(result: T) -> T:
     for bound in result if isinstance(result, list) else [result]:
         if isinstance(bound, Bound) and not bound.converged:
             options = bound._record["options"]
-            if {"rtol", "atol"} & options.keys() or "n_rows" not in options:
+            halted = bound.stop_reason in (_clock.TIME_LIMIT, _clock.INTERRUPTED)
+            if halted or {"rtol", "atol"} & options.keys() or "n_rows" not in options:
                 with np.errstate(all="ignore"):
                     width = np.float64(bound.upper - bound.lower) / abs(bound.value)
                 message = f"rtol was not met, as the relative width is {width:.2g}: {bound!r}"

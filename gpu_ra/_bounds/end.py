@@ -3,8 +3,9 @@
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-#: Plain data and arrays, nested. A leaf may also be a ``Store``, which stands for its column
-#: orders, or a function that gives the rest when it is needed. docs/formats.md lists the kinds.
+#: Evidence as it is stored: plain data and arrays, nested. A leaf may also be a ``Store``, which
+#: stands for its column orders, or a function that gives the rest when it is needed. The checker
+#: reads it into the types of ``_checker.evidence``, which docs/evidence.md specifies.
 Evidence = dict[str, Any]
 
 

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checker import doubt, sums
-from gpu_ra._checker.question import Evidence, Question
+from gpu_ra._checker import evidence as ev
+from gpu_ra._checker.question import Question, Scale
 from gpu_ra._checker.risks import (
     Array,
     each,
     mean,
     need,
     range_mean,
+    rounding_of,
 )
 
 _TOTALS: dict[str, Any] = {"sum": np.sum, "product": np.prod, "max": np.max, "min": np.min}
 
 
-def of_rows(q: Question, values: Array, weights: Array) -> float:
+def of_rows(q: Question, values: Array, weights: Array, upper: bool) -> float:
     if q.distortion is not None:
-        order = np.argsort(-values)
-        return float(
-            values[order] @ np.diff(np.interp(np.cumsum(weights[order]), *q.distortion), prepend=0)
-        )
+        unbounded = any(np.isinf(risk.at(0.0, high=True)) for risk in q.states[0][1])
+        return q.distortion.of(values, weights, upper, unbounded)
     if q.threshold is not None:
         return float(
             weights[
@@ -35,41 +35,42 @@ def of_rows(q: Question, values: Array, weights: Array) -> float:
         )
     if q.depths is None:
         return float(weights @ (values - weights @ values) ** 2)
-    if q.depths[0] == q.depths[1] and not q.worst:
+    if q.is_var and not q.worst:
         return -range_mean(-values, weights, *[float(1 - q.depths[0])] * 2)
     return range_mean(values, weights, *map(float, q.depths))
 
 
-def observed(q: Question, upper: bool, _: Evidence) -> float:
+def observed(q: Question, upper: bool, _: ev.ObservedRows) -> float:
     totals = _TOTALS[q.aggregate](q.table(), axis=0)
     need(upper != q.worst and q.meets_cap(totals.var()), "the rows are not allowed here")
-    return of_rows(
-        q._replace(size=abs(q.threshold or 0)) if q.aggregate != "sum" else q,
-        totals,
-        np.full(totals.size, 1 / totals.size),
-    )
+    if q.aggregate != "sum":
+        q = q._replace(
+            scale=Scale(0.0, 0.0, rounding_of(*[q.threshold or 0] * len(q.states[0][1])))
+        )
+    return of_rows(q, totals, np.full(totals.size, 1 / totals.size), upper)
 
 
-def coupling(q: Question, upper: bool, evidence: Evidence) -> float:
+def coupling(q: Question, upper: bool, evidence: ev.ClosedForm | ev.Cells) -> float:
     """A coupling's own measure. A closed form is also the most, or the least, that any can have."""
-    convex = q.threshold is None and (q.depths is None or q.depths[0] == 0)
+    convex = q.is_convex
     need(q.aggregate == "sum" and (convex or not upper), "it is for another measure")
     need(upper == q.worst or q.doubted in (None, 1), "it ignores the model")
-    owns = evidence.get("each", [evidence] * len(q.states))
+    owns = getattr(evidence, "each", None) or [evidence] * len(q.states)
     if upper == q.worst:
-        sizes = {len(risks) for _, risks in q.states}
-        extreme = evidence["kind"] == "closed form" and evidence["opposed"] != q.worst
-        need(convex and (extreme or sizes == {1}), "a coupling cannot give this end")
+        for (_, risks), own in zip(q.states, owns, strict=True):
+            extreme = isinstance(own, ev.ClosedForm) and own.opposed != q.worst
+            need(convex and (extreme or len(risks) == 1), "a coupling cannot give this end")
         q.effort.assumed.add(
             "in convex order the comonotonic sum is greatest, and an opposed pair least"
         )
         q = q._replace(cap=None)
+    together = isinstance(evidence, ev.ClosedForm) and not evidence.opposed
     if (
-        q.depths
+        together
+        and convex
+        and q.depths
         and len(q.states) == 1
-        and evidence.get("opposed") is False
-        and q.cap is None
-        and q.distortion is None
+        and not (q.cap is not None or q.distortion)
     ):
         mass = float(q.depths[1])  # tail means of risks that rise together add up
         return math.fsum(each(lambda risk: mean(risk, 0, mass, q.effort)[upper], q.risks()))
@@ -90,11 +91,14 @@ def coupling(q: Question, upper: bool, evidence: Evidence) -> float:
         for w, rows, spread, _ in found
     ]
     return of_rows(
-        q, np.concatenate([x for _, x, _ in laws]), np.concatenate([w * p for w, _, p in laws])
+        q,
+        np.concatenate([x for _, x, _ in laws]),
+        np.concatenate([w * p for w, _, p in laws]),
+        upper,
     )
 
 
-def paired(q: Question, upper: bool, evidence: Evidence) -> float:
+def paired(q: Question, upper: bool, evidence: ev.Paired) -> float:
     need(upper != q.worst and q.doubted is not None, "it is an inner end under a doubted share")
     totals = doubt.paired(q.table(), q.doubted, evidence)
-    return of_rows(q, totals, np.full(totals.size, 1 / totals.size))
+    return of_rows(q, totals, np.full(totals.size, 1 / totals.size), upper)

@@ -1,14 +1,15 @@
 """Ends that no coupling can pass, other than those of a tail."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gpu_ra._checker import doubt, sums
+from gpu_ra._checker import evidence as ev
 from gpu_ra._checker.couplings import of_rows
-from gpu_ra._checker.question import Evidence, Question
+from gpu_ra._checker.question import Question
 from gpu_ra._checker.risks import (
     EDGE,
     Array,
@@ -18,28 +19,27 @@ from gpu_ra._checker.risks import (
     mean,
     need,
     premiums,
+    rounding_of,
 )
 
 
-def doubted(q: Question, upper: bool, evidence: Evidence) -> float:
+def doubted(q: Question, upper: bool, evidence: ev.DoubtedShare) -> float:
     need(upper == q.worst and q.doubted is not None, "it is an outer end under a doubted share")
     given = q.table(), q.doubted, evidence
     if q.threshold is not None:
         need(upper, "it is for a worst probability")
+        threshold = q.threshold - EDGE / 4 * abs(q.threshold)
         return doubt.probability(
-            *given, min(evidence.get("at", math.inf), q.threshold - EDGE / 4 * abs(q.threshold))
+            *given, threshold if evidence.at is None else min(evidence.at, threshold)
         )
-    need(
-        q.depths and (q.depths[0] == 0 or (upper and q.depths[0] == q.depths[1])),
-        "it is for VaR or ES",
-    )
-    check = doubt.var if q.depths[0] else doubt.worst_shortfall if upper else doubt.best_shortfall
+    need(q.depths and (q.is_convex or (upper and q.is_var)), "it is for VaR or ES")
+    check = doubt.var if q.is_var else doubt.worst_shortfall if upper else doubt.best_shortfall
     return check(*given, float(q.depths[1]))
 
 
-def _floors(q: Question, evidence: Evidence) -> tuple[Array, Array, float]:
+def _floors(q: Question, floors: Sequence[ev.Floor | None]) -> tuple[Array, Array, float]:
     need(q.aggregate == "sum", "it is for a sum")
-    owns = zip(q.states, evidence.get("floors") or [evidence["floor"]], strict=True)
+    owns = zip(q.states, floors, strict=True)
     found = [(w, *sums.floor(risks, own, q.effort)) for (w, risks), own in owns]
     return (
         np.concatenate([x[1] for x in found]),
@@ -48,13 +48,13 @@ def _floors(q: Question, evidence: Evidence) -> tuple[Array, Array, float]:
     )
 
 
-def convex_floor(q: Question, upper: bool, evidence: Evidence) -> float:
-    convex = q.threshold is None and (q.depths[0] == 0 if q.depths else len(q.states) == 1)
+def convex_floor(q: Question, upper: bool, evidence: ev.ConvexFloor) -> float:
+    convex = q.is_convex and (q.depths or len(q.states) == 1)
     need(convex and not upper, "it is a lower end of a convex measure")
-    return of_rows(q, *_floors(q, evidence)[:2])
+    return of_rows(q, *_floors(q, evidence.floors)[:2], upper)
 
 
-def transport(q: Question, upper: bool, evidence: Evidence) -> float:
+def transport(q: Question, upper: bool, evidence: ev.Transport) -> float:
     """For any prices, E h(S) is at least the least of h, less a scenario's price over the mean."""
     need(
         upper == q.worst and q.aggregate == "sum" and q.distortion is None,
@@ -62,56 +62,60 @@ def transport(q: Question, upper: bool, evidence: Evidence) -> float:
     )
     centre = sum(w * mean(x, 0, 1, q.effort)[0] for w, risks in q.states for x in risks)
 
-    def least(prices: Evidence, cost: Callable[[Array], Array]) -> tuple[float, Array]:
-        rate, bound, every = prices["multiplier"], 0.0, list[Array]()
-        need(rate == 0 or (rate > 0 and q.cap is not None), "there is no cap to put a price on")
-        for (weight, risks), own in zip(q.states, prices["states"], strict=True):
+    def least(prices: ev.Prices, cost: Callable[[Array], Array]) -> tuple[float, Array]:
+        rate, bound, every = prices.multiplier, 0.0, list[Array]()
+        need(rate == 0 or q.cap is not None, "there is no cap to put a price on")
+        for (weight, risks), own in zip(q.states, prices.states, strict=True):
             totals, surpluses = sums.scenarios(risks, own)
             capped = rate * ((totals - centre) ** 2 - (q.cap or 0))
-            bound, every = (
-                bound + weight * (cost(totals) + capped - surpluses).min(),
-                [*every, totals],
-            )
+            capped -= rate * (2 * abs(totals - centre) * q.scale.rounding + rounding_of(q.cap or 0))
+            costs = cost(totals)
+            bound += weight * ((costs + capped - surpluses).min() - rounding_of(costs))
+            every.append(totals)
         return bound, np.concatenate(every)
 
-    first, mass = evidence["prices"][0], float(q.depths[1]) if q.depths else 0.0
+    first, mass = evidence.prices[0], float(q.depths[1]) if q.depths else 0.0
+    at = math.nan if first.at is None else first.at
+    need(not math.isnan(at) or not q.depths, "the prices are for no total")
     if q.threshold is not None:
         need(q.worst, "it is for a worst probability")
-        return -least(first, lambda s: -1.0 * (s >= min(first["at"], q.threshold)))[0]
+        return -least(first, lambda s: -1.0 * (s >= np.fmin(at, q.threshold)))[0]
     if q.depths is None:
         need(not upper, "it is for the least variance")
         return least(first, lambda s: (s - centre) ** 2)[0]
-    if q.depths[0] == q.depths[1] and upper:
-        bound, totals = least(first, lambda s: -1.0 * (s >= first["at"]))
+    if q.is_var and upper:
+        bound, totals = least(first, lambda s: -1.0 * (s >= at))
         need(-bound < mass, "the prices do not rule the next total out")
-        return float(totals[totals < first["at"]].max())
-    need(q.depths[0] == 0, "it is not for a range")
+        return float(totals[totals < at].max())
+    need(q.is_convex, "it is not for a range")
     if upper:  # ES is the least over t of t + E (S - t)₊ / mass
-        return float(
-            first["at"] - least(first, lambda s: -np.maximum(s - first["at"], 0) / mass)[0]
-        )
+        return float(at - least(first, lambda s: -np.maximum(s - at, 0) / mass)[0])
     totals = least(first, np.zeros_like)[1]
-    excess = premiums(*_floors(q, evidence)[:2], totals)
-    for prices in evidence["prices"]:
-        bound = least(prices, lambda s, t=prices["at"]: np.maximum(s - t, 0))[0]  # type: ignore[misc]
-        excess = np.maximum(excess, bound - np.maximum(totals - prices["at"], 0))
+    excess = premiums(*_floors(q, evidence.floors or [evidence.floor])[:2], totals)
+    for prices in evidence.prices:
+        need(prices.at is not None, "the prices are for no total")
+        bound = least(prices, lambda s, t=prices.at: np.maximum(s - t, 0))[0]  # type: ignore[misc]
+        excess = np.maximum(excess, bound - np.maximum(totals - prices.at, 0))
     return float((totals + excess / mass).min())
 
 
-def variance_cap(q: Question, upper: bool, evidence: Evidence) -> float:
+def variance_cap(q: Question, upper: bool, evidence: ev.VarianceCap) -> float:
     """A value is ruled out if the least law above the floor that has it breaks the cap."""
     need(
         upper and q.worst and q.cap is not None and len(q.states) == 1,
         "it is for a worst case under a cap",
     )
-    values, weights, doubt = _floors(q._replace(effort=replace(q.effort, power=2)), evidence)
+    values, weights, doubt = _floors(
+        q._replace(effort=replace(q.effort, power=2)), [evidence.floor]
+    )
     centre, order, ease = weights @ values, np.argsort(-values), 1e-10 if q.exact else 8e-4
     if q.threshold is not None:
-        mass = result = min(evidence["at"] + ease * min(evidence["at"], 1 - evidence["at"]), 1)
+        need(0 < evidence.at <= 1, "it is for no probability")
+        mass = result = min(evidence.at + ease * min(evidence.at, 1 - evidence.at), 1)
         excess, averaged = q.threshold - centre - doubt, False
     else:
-        need(q.depths and q.depths[0] in (0, q.depths[1]), "it is not for a range")
-        result = evidence["at"] + ease * max(abs(evidence["at"]), 1e-3 * q.size)
+        need(q.depths and (q.is_var or q.is_convex) and q.depths[1], "it is not for a range")
+        result = evidence.at + ease * q.scale.around(evidence.at) + q.scale.rounding
         mass, excess, averaged = float(q.depths[1]), result - centre - doubt, q.depths[0] == 0
     if mass < 1:
         edges = np.append(0, np.cumsum(weights[order]))
@@ -131,7 +135,7 @@ def variance_cap(q: Question, upper: bool, evidence: Evidence) -> float:
     return float(np.floor(result) if whole else result)
 
 
-def cantelli(q: Question, upper: bool, _: Evidence) -> float:
+def cantelli(q: Question, upper: bool, _: ev.Evidence) -> float:
     need(q.cap is not None and q.depths and upper != q.worst, "it is an inner end under a cap")
     q.effort.assumed.add("some coupling meets the cap")
     (start, stop), centre = (
@@ -142,7 +146,7 @@ def cantelli(q: Question, upper: bool, _: Evidence) -> float:
     return centre + (2 * upper - 1) * math.sqrt(q.cap * odds)
 
 
-def extreme(q: Question, upper: bool, evidence: Evidence) -> float:
+def extreme(q: Question, upper: bool, evidence: ev.Extreme) -> float:
     """The greatest reaches furthest when the tails take turns, and the least when they coincide."""
     need(q.worst and q.aggregate in ("max", "min"), "it is for the greatest or the least")
 
@@ -154,8 +158,10 @@ def extreme(q: Question, upper: bool, evidence: Evidence) -> float:
 
     if q.threshold is not None:
         return reaching(q.threshold)
-    at, mass = evidence["at"], float(q.depths[1])
-    at += (2 * upper - 1) * 1e-7 * (abs(at) + 1e-3 * q.size) * (not q.exact)
+    if evidence.at is None or not q.is_var:
+        raise Unsupported("it is for a VaR, and must say which")
+    at, mass = evidence.at, float(q.depths[1])
+    at += (2 * upper - 1) * (1e-7 * q.scale.spread + q.scale.rounding) * (not q.exact)
     slack = 2 * EDGE * len(q.states[0][1])
     need(
         reaching(at, False) < mass - EDGE if upper else reaching(at) >= mass - slack,
@@ -164,16 +170,22 @@ def extreme(q: Question, upper: bool, evidence: Evidence) -> float:
     return float(at)
 
 
-def infinite(q: Question, upper: bool, _: Evidence) -> float:
+def infinite(q: Question, upper: bool, _: ev.Evidence) -> float:
     """One tail has no finite moment, and no other risk's opposite tail can offset it."""
+    risks = q.risks(attained=True)
+    if q.is_var and q.worst:  # at level 1, a risk has no greatest value; at level 0, none least
+        tops, bottoms = np.isinf(each(lambda x: [x.at(0.0, high=True), x.at(1.0)], risks)).T
+        endless = q.depths[0] == 1 and (bottoms & (tops.sum() == tops)).any()
+        need(endless if upper else q.depths[0] == 0 and tops.any(), "no tail is seen to be endless")
+        return -math.inf if upper else math.inf
     if upper:
         return math.inf
-    need(q.threshold is None and (q.depths is None or q.depths[0] == 0), "it is for ES or variance")
+    need(q.is_convex, "it is for a convex measure")
     q.effort.assumed.add("a tail goes on as a power beyond where its quantiles are known")
-    risks, power = q.risks(attained=True), 1 if q.depths else 2
-    for tops in (risks, each(lambda x: x.negated, risks))[:power]:
-        heavy = np.array(each(lambda x: _index(x).min(), tops)) * power >= 1 - 1e-6
-        rivals = np.array(each(lambda x: _index(x.negated).max(), tops)) * power >= 1 - 1e-3
+    limit = q.distortion.power if q.distortion else 1.0 if q.depths else 0.5
+    for sided in (risks, each(lambda x: x.negated, risks))[: 1 if q.depths else 2]:
+        heavy = np.array(each(lambda x: _index(x).min(), sided)) >= limit - 1e-6
+        rivals = np.array(each(lambda x: _index(x.negated).max(), sided)) >= limit - 1e-3
         if (heavy & ((rivals.sum() == rivals) | q.worst)).any():
             return math.inf
     raise Unsupported("no tail is seen to have an infinite moment that nothing offsets")
@@ -182,8 +194,8 @@ def infinite(q: Question, upper: bool, _: Evidence) -> float:
 def _index(risk: Risk) -> Array:
     """The power ξ in Q(depth) ~ depth^-ξ: as far out as it is read, and again if it is steady."""
     if np.isfinite(risk.at(0.0, high=True)):
-        return np.zeros(2)
+        return np.full(2, -1.0)
     depths = max(risk.known[1], 1e-20) ** np.array([[0.5], [1.0]]) * [1, 16, 256]
     steps = np.diff(risk.at(depths))
     near, far = np.log(steps[:, 0] / steps[:, 1]) / math.log(16)
-    return np.nan_to_num([far, far if far > near - 0.01 * abs(near) else 0.0], nan=0.0)
+    return np.nan_to_num([far, far if far > near - 0.01 * abs(near) else 0.0], posinf=0).clip(min=0)

@@ -13,6 +13,7 @@ import numpy as np
 
 Array = Any
 EDGE = 2.0**-50  # a probability this near an atom's edge is on it: 2/3 has no decimal to type
+EPSILON = 2.0**-52
 DEEPEST = 1e-300
 _LADDER = np.exp(-np.sinh(np.linspace(7.23, 0, 160))) / 2
 
@@ -34,13 +35,16 @@ class Risk:
     sides: tuple["Risk", "Risk"] | None = None  #: of a discretised law
 
     @classmethod
-    def of_atoms(cls, values: Array, edges: tuple[Array, Array]) -> "Risk":
+    def of_atoms(cls, values: Array, edges: tuple[Array, Array], ends: Any = None) -> "Risk":
+        """``ends`` are those of the support, if that goes on beyond the values."""
+
         def quantile(p: Array, top: bool, upper: bool) -> Array:
             near = np.minimum(EDGE, 1e-7 * p) * (1 if upper != top else -1)
             k = np.searchsorted(edges[top], p + near, "right" if upper != top else "left")
-            return values[-1 - k if top else k].astype(float)
+            found = values[-1 - k if top else k].astype(float)
+            return np.where(p > 0, found, ends[top]) if ends else found
 
-        return cls(quantile, edges)
+        return cls(quantile, edges, (1e-280, 1e-280))
 
     def at(self, depth: Any, high: bool = False) -> Array:
         """A value that all of the top ``depth`` reaches; or if ``high``, that no other exceeds."""
@@ -50,6 +54,12 @@ class Risk:
             if part.any():
                 values[part] = self.quantile(depth[part] if top else 1 - depth[part], top, not high)
         return values
+
+    @cached_property
+    def outline(self) -> Array:
+        """Its median, between its extremes if it is atoms, or else between its quartiles."""
+        ends = self.at([1.0, 0.5, 0.0]) if self.edges else np.full(3, np.nan)
+        return ends if np.isfinite(ends).all() else self.at([0.75, 0.5, 0.25])
 
     def mapped(self, rising: Callable[[Array], Array]) -> "Risk":
         return Risk(lambda *given: rising(self.quantile(*given)), self.edges, self.known)
@@ -139,7 +149,10 @@ def slices(
             cuts = np.union1d(cuts, _LADDER.clip(*own[[0, -1]])).clip(min=DEEPEST)
             cuts = np.union1d(cuts, np.linspace(cuts[0], cuts[-1], 9))
             counted = wanted[::step][np.searchsorted(own, cuts[:-1], "right") - 1]
-            cuts = _finer(cuts, between(risks, sides, cuts, Effort(1, False)), counted, effort)
+            rough = between(risks, sides, cuts, Effort(1, False))
+            cuts = _finer(
+                cuts, rough, counted, effort, np.sum(each(lambda x: x.outline, risks), axis=0)
+            )
         if cuts.size > 1:
             found = np.array(
                 [np.searchsorted(own, cuts[:-1], "right") - 1, *between(risks, sides, cuts, effort)]
@@ -179,10 +192,14 @@ def between(risks: Sequence[Risk], sides: Sequence[bool], cuts: Array, effort: E
     return Slices(widths * (widths > slivers), *sum(n * one(*part) for part, n in counts.items()))  # type: ignore[misc]
 
 
-def _finer(cuts: Array, rough: Slices, counted: Array, effort: Effort) -> Array:
-    """Cut each slice geometrically, into parts that share the error evenly."""
+def _finer(cuts: Array, rough: Slices, counted: Array, effort: Effort, outline: Array) -> Array:
+    """Cut each slice geometrically, into parts that share the error evenly.
+
+    The error is measured beside the values' distance from the median, and not from 0.
+    """
     start, logs = cuts[:-1], np.log(cuts[1:] / cuts[:-1])
-    weight, size = start * np.exp(logs / 2) * logs, np.minimum(abs(rough.low), abs(rough.high))
+    weight, (low, middle, high) = start * np.exp(logs / 2) * logs, outline
+    size = np.minimum(abs(rough.low - middle), abs(rough.high - middle)) + 0.1 * (high - low)
     weight = weight / np.maximum(cuts[1:], effort.focus) * counted
     weight = weight * (abs(rough.low - rough.low[-1]) + abs(rough.high - rough.low[-1])) ** (
         effort.power - 1
@@ -228,6 +245,14 @@ def range_mean(values: Array, weights: Array, start: float, stop: float) -> floa
     return float(shares[shares > 0] @ values[shares > 0] / shares.sum())
 
 
+def rounding_of(*arrays: Array) -> float:
+    """How far a sum of one value from each can be wrong.
+
+    Huge prices would hide a false claim in that.
+    """
+    return 4 * (len(arrays) + 4) * EPSILON * sum(float(np.abs(x).max(initial=0)) for x in arrays)
+
+
 def premiums(values: Array, weights: Array, retentions: Array) -> Array:
     """E (X - t)₊ of a discrete law."""
     order = np.argsort(-values)
@@ -239,7 +264,10 @@ def premiums(values: Array, weights: Array, retentions: Array) -> Array:
 
 def placed(values: Array, order: Array) -> Array:
     """A column of a matrix, whose k-th value stands in row ``order[k]``."""
-    need(len(order) == values.shape[-1] and order.min() >= 0, "an order has the wrong rows")
+    need(
+        order.dtype.kind == "i" and order.shape == values.shape[-1:], "an order has the wrong rows"
+    )
+    need((order >= 0) & (order < order.size), "an order has the wrong rows")
     need(np.bincount(order, minlength=len(order)) == 1, "a column is not a permutation")
     column = np.empty(values.shape)
     column[..., order] = values

@@ -1,22 +1,25 @@
 """What evidence says of the law of the whole sum: one that is attained, or one below them all."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
+from gpu_ra._checker import evidence as ev
 from gpu_ra._checker.risks import (
     Array,
     Effort,
     Risk,
     Slices,
+    Unsupported,
     between,
     each,
     integrals,
     need,
     placed,
+    rounding_of,
     slices,
 )
 
@@ -30,7 +33,9 @@ def hull(heights: Array, widths: Array) -> Array:
     ).x
 
 
-def floor(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Array, Array, float]:
+def floor(
+    risks: Sequence[Risk], evidence: ev.Floor | None, effort: Effort
+) -> tuple[Array, Array, float]:
     """A law under every sum in convex order, but that its mean may be too low by the last figure.
 
     Some event of probability t holds the top b of each risk. There a risk is at least its bottom
@@ -44,10 +49,10 @@ def floor(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Array, 
             parts.weight,
             float(parts.weight @ (parts.mean_high - parts.mean_low)),
         )
-    logits, tops, bottoms = evidence["logits"], evidence["top"], evidence["bottom"]
+    logits, tops, bottoms = evidence.logits, evidence.top, evidence.bottom
     t, rest = special.expit(logits), special.expit(-logits)
     need(
-        (np.diff(logits) > 0).all() and min(tops.min(), bottoms.min()) >= 0,
+        (np.diff(logits) > 0).all() and tops.shape == bottoms.shape == (len(risks), t.size),
         "the depths are malformed",
     )
     need(
@@ -83,24 +88,27 @@ def floor(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Array, 
     return values, widths, most - least
 
 
-def attained(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Slices, Slices, float]:
+def attained(
+    risks: Sequence[Risk], evidence: ev.Evidence, effort: Effort
+) -> tuple[Slices, Slices, float]:
     """A coupling's rows; the same, for a convex bound; and the variance of its sum, from above."""
-    if evidence["kind"] == "closed form":
-        need(len(risks) == 2 or not evidence["opposed"], "only two risks can be opposed")
-        rows = slices(risks, np.array([0.0, 1.0]), effort, evidence["opposed"])[1]
+    if isinstance(evidence, ev.ClosedForm):
+        need(len(risks) == 2 or not evidence.opposed, "only two risks can be opposed")
+        rows = slices(risks, np.array([0.0, 1.0]), effort, evidence.opposed)[1]
         within = rows.weight @ ((rows.high - rows.mean_low) * (rows.mean_high - rows.low))
         return rows, rows, _variance_of_means(rows) + within
-    need(evidence["kind"] == "cells", f"{evidence['kind']} is no coupling")
-    levels, plain, convex, within = evidence["levels"], [], [], 0.0
+    if not isinstance(evidence, ev.Cells) or not evidence.levels or evidence.each:
+        raise Unsupported(f"this {evidence.kind} is no coupling")
+    levels, plain, convex, within = evidence.levels, [], [], 0.0
     columns = zip(
         risks,
-        evidence.get("rounded", [False] * len(risks)),
-        *(x["orders"] for x in levels),
+        [False] * len(risks) if evidence.rounded is None else evidence.rounded,
+        *(x.orders for x in levels),
         strict=True,
     )
     totals, outer = [np.zeros((2, 4, 1)) for _ in levels], [dict[int, Array]() for _ in levels]
     known: dict[Risk, Array] = {}
-    for risk, rounded, *orders in columns:
+    for n_columns, (risk, rounded, *orders) in enumerate(columns):
         for k, (cells, n_cells, kept) in enumerate(layout := _cells(levels, orders)):
             if len(levels) > 1 or risk not in known:
                 known = dict([*known.items()][-8:]) | {
@@ -115,6 +123,7 @@ def attained(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Slic
                 if cells[place] == top * (n_cells - 1) and kept[row := orders[k][place]]:
                     finely = between([risk], [top], _OUTER / n_cells, effort)[1:]
                     outer[k][row], both[1][:, place] = outer[k].get(row, 0) + np.array(finely), 0
+            need(totals[k].shape[-1] == cells.size or not n_columns, "the columns differ in length")
             totals[k] = totals[k] + placed(both, orders[k])
     for (_, n_cells, kept), (own, inner), ends in zip(layout, totals, outer, strict=True):
         weighted = np.vstack([kept / n_cells, inner])
@@ -131,14 +140,16 @@ def attained(risks: Sequence[Risk], evidence: Any, effort: Effort) -> tuple[Slic
     )
 
 
-def _cells(levels: Any, orders: Sequence[Array]) -> list[tuple[Array, int, Array]]:
+def _cells(levels: Sequence[ev.Level], orders: Sequence[Array]) -> list[tuple[Array, int, Array]]:
     """For each level, one risk's cells, how many its grid has, and which rows are not cut finer."""
     found = [(np.arange(orders[0].size), orders[0].size, np.ones(orders[0].size, bool))]
     for level, order in zip(levels[1:], orders[1:], strict=True):
-        (cells, n_cells, kept), chosen = found[level["parent"]], level["rows"]
+        if level.parent is None or level.rows is None:
+            raise Unsupported("a finer level does not say which rows it cuts")
+        (cells, n_cells, kept), chosen = found[level.parent], level.rows
         need(kept[chosen].all() and order.size % np.unique(chosen).size == 0, "a row is cut twice")
         kept[chosen], parts = False, order.size // np.unique(chosen).size
-        finer = cells[np.isin(orders[level["parent"]], chosen)][:, None] * parts + np.arange(parts)
+        finer = cells[np.isin(orders[level.parent], chosen)][:, None] * parts + np.arange(parts)
         found.append((finer.ravel(), n_cells * parts, np.ones(order.size, bool)))
     return found
 
@@ -178,4 +189,6 @@ def scenarios(risks: Sequence[Risk], prices: Sequence[Array]) -> tuple[Array, Ar
         atoms, places = np.unique(parts.low, return_inverse=True)
         need(atoms.size == own.size, "the prices are for other atoms")
         values, surpluses = [*values, atoms], [*surpluses, own - own[places] @ parts.weight]
-    return reduce(np.add.outer, values).ravel(), reduce(np.add.outer, surpluses).ravel()
+    need(math.prod(map(len, values)) <= 2**24, "there are too many scenarios")
+    surplus = reduce(np.add.outer, surpluses).ravel() + rounding_of(*prices)
+    return reduce(np.add.outer, values).ravel(), surplus

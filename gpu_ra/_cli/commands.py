@@ -11,6 +11,7 @@ import gpu_ra as ra
 from gpu_ra import _clock, plot
 from gpu_ra._api.risk_table import MEASURES, best_and_worst
 from gpu_ra._api.spread import spread_reductions
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import load_bounds, save_bounds
 from gpu_ra._files.correlation import read_correlation
 from gpu_ra._files.losses import FILE_OPTIONS
@@ -62,9 +63,11 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     if getattr(given, "shares", False):
         for entry, worst in zip(entries, result.worst, strict=True):
             entry["shares"] = worst.shares() | worst.shares(by="column")
+            if worst._is_own_var():
+                pairs = worst.shares(errors=True) | worst.shares(by="column", errors=True)
+                entry["share_errors"] = {name: error for name, (_, error) in pairs.items()}
         rows = [
-            [name, *(round(100 * e["shares"][name], 1) for e in entries)]
-            for name in entries[0]["shares"]
+            [name, *(_percent(entry, name) for entry in entries)] for name in entries[0]["shares"]
         ]
         header = [
             f"share of worst {MEASURES[given.measure]}",
@@ -89,16 +92,27 @@ def table(given: Namespace, risks: ra.Risks) -> None:
     if groups:  # in the input's order
         columns = [name for name in risks if any(name in own for own in groups.values())]
     if given.scenarios and (given.whole or last.coupling is not None):
-        scenarios = last.scenarios(whole=given.whole, by="column")
+        scenarios = last.scenarios(
+            whole=given.whole, by="column", max_rows=given.max_rows if given.whole else None
+        )
         export.write_csv(given.scenarios, columns, (row.tolist() for row in scenarios))
     if given.source_rows:
-        export.write_csv(given.source_rows, columns, (row.tolist() for row in last.source_rows()))
+        export.write_csv(
+            given.source_rows,
+            columns,
+            (row.tolist() for row in last.source_rows(max_rows=given.max_rows)),
+        )
     if given.plot:
         panels = new_panels(2 + (len(names) > 1))
         plot.bounds(result, ax=panels[0])
         if len(names) > 1:
             plot.copula(last, ax=panels[2])
         plot.convergence(last, given.plot, ax=panels[1])
+
+
+def _percent(entry: dict[str, Any], name: str) -> float | str:
+    share, errors = round(100 * float(entry["shares"][name]), 1), entry.get("share_errors")
+    return f"{share} ± {100 * errors[name]:.1f}" if errors else share
 
 
 def cases(given: Namespace, risks: ra.Risks) -> None:
@@ -110,11 +124,12 @@ def cases(given: Namespace, risks: ra.Risks) -> None:
         questions = [[threshold] for threshold in given.threshold]
     measure = "tail_probability" if given.measure == "tail" else given.measure
     bounds = best_and_worst(risks, measure, questions, _options(given))
-    header, rows = export.as_table([bound._rows()[0] for bound in bounds])
-    _print(given, [bound.to_dict() for bound in bounds], export.text_table(header, rows))
+    lines = [bound._rows()[0] for bound in bounds]
+    text = export.plain_table(lines) + statement.footnotes([x.assumptions for x in bounds])
+    _print(given, [bound.to_dict() for bound in bounds], text)
     _save(given, bounds)
     if given.csv:
-        export.write_csv(given.csv, header, rows)
+        export.write_csv(given.csv, *export.as_table(lines))
     if given.plot:
         panels = new_panels(2)
         plot.convergence(bounds[-2], ax=panels[0])
@@ -182,10 +197,12 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
     _print(
         given,
         entries,
-        f"{export.text_table(header, rows)}\nbackend: {spread.worst_ordered.backend}",
+        f"{export.text_table(header, rows)}\nbackend: {spread.worst_ordered.backend}"
+        + statement.footnotes([spread.worst.assumptions]),
     )
     if given.csv:
-        export.write_csv(given.csv, header, rows)
+        assumed = export.assumed(spread.worst.assumptions)
+        export.write_csv(given.csv, [*header, *assumed], [[*x, *assumed.values()] for x in rows])
     if given.plot:
         panels, opposed = new_panels(2), ra.countermonotonic_sum(risks)
         plot.directional(ra.directional_sum(risks), ax=panels[0])
@@ -203,7 +220,8 @@ def verify(given: Namespace) -> int:
     """Status 1 means that some end is not supported, or not covered."""
     bounds, risks, entries, lines = load_bounds(given.saved), _read(given), [], []
     for bound in bounds:
-        entry: dict[str, Any] = {"measure": bound.measure, **bound.parameters}
+        entry: dict[str, Any] = {"measure": bound.measure}
+        entry |= statement.arguments(bound.parameters, bound.record)
         try:
             found = ra.verify(bound, risks)
         except ValueError as error:
@@ -211,7 +229,7 @@ def verify(given: Namespace) -> int:
             _note(f"not verified: {bound!r}: {error}")
         else:
             entries.append(entry | {"verified": True} | found.to_dict())
-            lines.append(f"{bound!r}\n{found!r}")
+            lines.append(f"{bound!r}{repr(found).removeprefix(found.question)}")
     _print(given, entries, "\n\n".join(lines))
     return int(len(lines) < len(bounds))
 

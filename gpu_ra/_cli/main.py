@@ -67,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
             "--scenarios", metavar="FILE", help="write the last level's worst-case scenarios as CSV"
         )
         sub.add_argument("--whole", action="store_true", help="make those a complete joint model")
+        sub.add_argument("--max-rows", type=int, metavar="N", help="the most that it may have")
         sub.add_argument(
             "--source-rows",
             metavar="FILE",

@@ -49,7 +49,20 @@ class Tabular(ABC):
 
 
 def as_table(rows: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
-    return list(rows[0]), [list(row.values()) for row in rows]
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return header, [[row.get(key) for key in header] for row in rows]
+
+
+def assumed(texts: Sequence[str]) -> dict[str, str]:
+    """A column for a result's assumptions, if it has any."""
+    return {"assumptions": "; ".join(texts)} if texts else {}
+
+
+def plain_table(rows: Sequence[dict[str, Any]]) -> str:
+    """For a terminal, where assumptions go at the foot and not in a column."""
+    return text_table(
+        *as_table([{k: x for k, x in row.items() if k != "assumptions"} for row in rows])
+    )
 
 
 def pandas() -> Any:

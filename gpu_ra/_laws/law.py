@@ -77,6 +77,9 @@ class Law(ABC):
     stepped = False
     #: Whether its variance takes no quadrature of its quantiles, or must not.
     knows_variance = False
+    #: Whether it leaves out a far tail, of negligible probability, that ``uncut`` has.
+    is_cut = False
+    _whole: "Law | None" = None
 
     @abstractmethod
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
@@ -234,6 +237,14 @@ class Law(ABC):
         """If it is built on demand: about its mean between two depths, and the work for a digit."""
         return 0.0, 0.0
 
+    def uncut(self) -> "Law":
+        """This law with all of its support."""
+        return self._whole or self
+
+    def cut_from(self, whole: "Law") -> None:
+        """Note that this law leaves out a far tail of another."""
+        self.is_cut, self._whole = True, whole
+
     def with_breaks(self) -> "Law":
         """This law, having been searched for any jumps that ``breaks`` does not yet know."""
         return self
@@ -242,6 +253,14 @@ class Law(ABC):
 def stacked(laws: Sequence[Law]) -> Law:
     """Laws of one kind, as one. A law that is a kind of its own serves for any number of rows."""
     return laws[0] if len(laws) == 1 or laws[0].kind() is laws[0] else laws[0].stack(laws)
+
+
+def built_from(make: Callable[..., Law], laws: Sequence[Law]) -> Law:
+    """The law that ``make`` builds from others. If any of them is cut, so is it."""
+    made = make(*laws)
+    if any(law.is_cut for law in laws):
+        made.cut_from(make(*(law.uncut() for law in laws)))
+    return made
 
 
 def side_by_side(parts: Sequence[Any], n_rows: int = 1) -> Floats:

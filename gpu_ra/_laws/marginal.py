@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_ra._checks import check_values, naming
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Law, built_from
 from gpu_ra._laws.numerical.functions import QuantileFunction
 from gpu_ra._laws.parametric.from_scipy import from_frozen, from_variable
 from gpu_ra._types import Floats, OneMarginal
@@ -30,7 +30,7 @@ class Marginal:
         p = check_values(p)
         if ((p < 0) | (p > 1)).any():
             raise ValueError("p must lie between 0 and 1")
-        return self._law.quantile(p)[()]
+        return self._law.uncut().quantile(p)[()]
 
     def cdf(self, x: Any) -> Any:
         """P(X ≤ x) at each x."""
@@ -47,7 +47,7 @@ def negate(marginal: OneMarginal) -> Marginal:
     -1.0
     """
     with naming("marginal"):
-        return Marginal(as_law(marginal).negated())
+        return Marginal(built_from(lambda law: law.negated(), [as_law(marginal)]))
 
 
 def discrete(values: Any, weights: Any) -> Marginal:

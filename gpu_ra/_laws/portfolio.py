@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from hashlib import sha256
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,20 @@ class Portfolio:
     def enclosed(self) -> bool:
         """Whether some law is only known to lie between two others."""
         return any(isinstance(law, Enclosed) for law in self.laws)
+
+    @cached_property
+    def is_cut(self) -> bool:
+        """Whether some law leaves out a far tail."""
+        return any(law.is_cut for law in self.laws)
+
+    def uncut(self) -> "Portfolio":
+        return self.mapped(lambda law: law.uncut()).as_listed() if self.is_cut else self
+
+    def as_listed(self) -> "Portfolio":
+        """The same laws, for a search that need not think of what they leave out."""
+        listed = copy.copy(self)
+        listed.is_cut = False
+        return listed
 
     @cached_property
     def support(self) -> Floats:
@@ -225,14 +240,24 @@ class Portfolio:
         ]
         return mirror
 
+    @cached_property
+    def unnamed(self) -> Mask:
+        """Which laws come from a caller's functions, and so are described by a few quantiles."""
+        return np.array(
+            [
+                not isinstance(law, Family | Atoms) and '"quantiles"' in json.dumps(law.description)
+                for law in self.laws
+            ]
+        )
+
     def digest(self) -> str:
         """Of the laws that have no name, whose descriptions hold only a few quantiles."""
         depths, digest = (
             np.append(np.geomspace(1e-9, 1e-4, 256), np.arange(1, 8192) / 16383),
             sha256(),
         )
-        for law in self.laws:
-            for top in (False, True) if '"quantiles"' in json.dumps(law.description) else ():
+        for law in compress(self.laws, self.unnamed):
+            for top in (False, True):
                 digest.update(np.arcsinh(law.quantile(depths, top)).astype(np.float32).tobytes())
         return digest.hexdigest()[:16]
 

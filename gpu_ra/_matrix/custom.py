@@ -54,6 +54,19 @@ def arrange(
     return _descend(run, given, aggregate, score) if best[1][-1] > score(aggregate(given)) else best
 
 
+def _others(rows: Floats, column: int, extremes: Floats, aggregate: Aggregate) -> Floats:
+    """A figure for each row, against which a column is to be ordered oppositely.
+
+    The column is held at each of its extremes in turn. Leaving it out would shift the others'
+    places.
+    """
+    held, totals = rows.copy(), []
+    for value in extremes:
+        held[:, column] = value
+        totals.append(aggregate(held))
+    return np.asarray(np.mean(totals, axis=0) * (1 if (totals[1] - totals[0]).sum() >= 0 else -1))
+
+
 def _descend(
     run: Run, start: Floats, aggregate: Aggregate, score: Callable[[Floats], Any]
 ) -> tuple[Floats, list[float], bool]:
@@ -62,7 +75,7 @@ def _descend(
     best, scores, spread = start, [float(score(totals := aggregate(start)))], totals.var()
     for _ in range(run.settings.max_sweeps or _MAX_SWEEPS):
         for column in range(rows.shape[1]) if rows.shape[1] > 1 else ():
-            others = aggregate(np.delete(rows, column, axis=1))
+            others = _others(rows, column, ascending[[0, -1], column], aggregate)
             rows[np.lexsort([rows[:, column], -others]), column] = ascending[:, column]
         new = float(score(totals := aggregate(rows)))
         gaining = new < scores[-1] or totals.var() < spread

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._checks import check_choice
+from gpu_ra._checks import ConvergenceWarning, check_choice, warn_caller
 from gpu_ra._io import export
 from gpu_ra._matrix import custom
 from gpu_ra._matrix.dense import Dense
@@ -58,7 +58,7 @@ def rearrange(
     optimum that is never worse than the matrix given.
 
     ``aggregate`` takes the place of the sum: "product", "max", "min", or a supermodular function
-    from rows × risks to a number a row. It is also called with one risk left out. It runs in NumPy.
+    from rows × risks to a number a row. It always gets every column, in place. It runs in NumPy.
 
     >>> result = rearrange([[1, 1], [2, 2], [3, 3]], "min")
     >>> result.value, result.row_sums.tolist()
@@ -131,9 +131,17 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     history = np.array(descent.scores[1:]) * (-1 if goal.objective == "min" else 1)
     result, row_sums = given.like_given(store)
     converged = descent.stop_reason not in ("max_sweeps", HALTED)
+    _warn_unless(converged, run)
     return Rearrangement(
         result, row_sums, float(history[-1]), descent.sweeps, history, converged, store.engine.name
     )
+
+
+def _warn_unless(converged: bool, run: Run) -> None:
+    """A caller who counts the sweeps expects them to run out."""
+    if not converged and ((reason := run.halted()) or not run.settings.max_sweeps):
+        why = reason or "max_sweeps reached"
+        warn_caller(f"rearrange stopped before it came to rest ({why})", ConvergenceWarning)
 
 
 def _custom(
@@ -146,6 +154,7 @@ def _custom(
     rows, scores, converged = custom.arrange(
         run, QuantileMatrix(store).to_numpy(), aggregate, objective
     )
+    _warn_unless(converged, run)
     store.arrange([np.argsort(rows.T, axis=1, kind="stable").astype(np.int32)])
     history = np.array(scores) * (-1 if objective == "min" else 1)
     result = (

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._checks import check_interval
+from gpu_ra._checks import ConvergenceWarning, check_interval, warn_caller
 from gpu_ra._io import export
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
@@ -134,6 +134,10 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
     else:
         fate = "does not fall towards 0, which proves nothing" if finite else "is infinite"
         verdict, reason = "inconclusive", f"no theorem applies, and the variance found {fate}"
+    if verdict in ("likely mixable", "inconclusive") and (why := run.halted()):
+        warn_caller(
+            f"the ladder was cut short ({why}), so its rate may mislead", ConvergenceWarning
+        )
     return Mixability(verdict, reason, n_rows, variances, rate, backend, coupling)
 
 

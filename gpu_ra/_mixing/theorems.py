@@ -53,7 +53,7 @@ def _alone(law: Law, count: int) -> str | None:
 
 
 def _failures(portfolio: Portfolio) -> Iterator[str]:
-    least, most = np.array([law.ends() for law in portfolio.laws]).T
+    least, most = np.array([law.uncut().ends() for law in portfolio.laws]).T
     means, low, high = (part[:, 0] for part in portfolio.mean())
     doubt = float(np.nan_to_num(portfolio.counts @ (high - low + 1e-14 * abs(means)), posinf=0))
     for word, ends, opposite in (("greatest", most, least), ("least", least, most)):

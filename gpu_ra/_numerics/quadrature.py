@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from gpu_ra._numerics.far_tail import far_tail, ladder
 from gpu_ra._numerics.roots import keyed
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -24,6 +25,7 @@ _INSET = 1e-12  # a panel's ends are probed this far inside, clear of a jump on 
 _MANY_PANELS = 1000  # a function that needs more has jumps, or is noise
 _TAIL_RATIO = 16.0
 _INDEX_NOISE = 1e-9
+_STAIRS_FROM = 1e-60  # only a discrete law that is listed in full has known jumps this deep
 #: The index's change at the reach, over that halfway. An index that nears its limit as 1/log p
 #: gives 1/4, and one that grows without limit, however slowly, at least 1/2. A lognormal law's
 #: falls to 0 and gives 0.35.
@@ -63,6 +65,8 @@ class Antiderivatives:
         effort: Effort = EXACT,
     ) -> None:
         shape, everyone = np.shape(reach), np.arange(np.size(reach))
+        breaks, limit = np.atleast_2d(np.asarray(breaks, np.float64)), np.reshape(reach, (-1, 1))
+        steps = (limit < _STAIRS_FROM) & (breaks > limit) & (breaks < limit**0.9)
         with np.errstate(all="ignore"):
             reach = _last_finite(
                 function, np.minimum(np.ravel(reach), stop * _TAIL_RATIO**-3), stop
@@ -72,9 +76,12 @@ class Antiderivatives:
             far = function(ladders.reshape(-1, 8), everyone).reshape(-1, 2, 4)
             blur = np.broadcast_to(np.ravel(blur), reach.shape)
             tails = np.array([_extrapolate(*each) for each in zip(far, reach, blur, strict=True)])
+            for k in np.flatnonzero(steps.any(axis=1)):
+                depths = ladder(reach[k])
+                tails[k] = _extrapolate_stairs(depths, function(depths[None], np.array([k]))[0])
             owners, self._starts, self._widths, self._series, errors = _resolve(
                 function,
-                _first_panels(reach, stop, np.asarray(breaks, np.float64), effort.first_width),
+                _first_panels(reach, stop, breaks, effort.first_width),
                 blur,
                 effort,
             )
@@ -151,7 +158,7 @@ def _first_panels(
     counts = np.ceil((last - first) / width)
     steps = np.arange(counts.max() + 1)
     even = np.where(steps < counts, first + steps * ((last - first) / counts), last)
-    cuts = np.fmin(np.fmax(np.log(np.atleast_2d(breaks)), first), last)
+    cuts = np.fmin(np.fmax(np.log(breaks), first), last)
     edges = np.sort(np.hstack([even, cuts]))
     owners, places = np.nonzero(widths := np.diff(edges))
     return owners, edges[owners, places], widths[owners, places]
@@ -201,16 +208,22 @@ def _resolve(
 def _last_finite(function: Functions, reach: Floats, stop: float) -> Floats:
     """The least probabilities, from ``reach`` up, at which the functions have not overflowed."""
     rungs = np.maximum((np.log(stop / reach) / math.log(_TAIL_RATIO)).astype(int) - 2, 1)[:, None]
-    ladder = reach[:, None] * _TAIL_RATIO ** np.minimum(np.arange(rungs.max()), rungs - 1)
-    finite = abs(function(ladder, np.arange(reach.size))) < 1e300
+    depths = reach[:, None] * _TAIL_RATIO ** np.minimum(np.arange(rungs.max()), rungs - 1)
+    finite = abs(function(depths, np.arange(reach.size))) < 1e300
     finite[:, -1] = True
-    return np.asarray(ladder[np.arange(reach.size), finite.argmax(axis=1)])
+    return np.asarray(depths[np.arange(reach.size), finite.argmax(axis=1)])
 
 
 def _indices(values: Floats) -> Floats:
     """The power of 1/p that four values follow: further out, and further in."""
     steps = values[:-1] - values[1:]
     return np.asarray(np.log(steps[:-1] / steps[1:]) / math.log(_TAIL_RATIO))
+
+
+def _extrapolate_stairs(depths: Floats, values: Floats) -> tuple[float, float]:
+    """As ``_extrapolate``, for a staircase, of which a few neighbouring values say nothing."""
+    remainder, diverges = far_tail(depths, depths * values)
+    return (math.copysign(math.inf, values[-1]), 0.0) if diverges else (0.0, remainder)
 
 
 def _extrapolate(ladders: Floats, reach: float, blur: float) -> tuple[float, float]:

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import numpy as np
+
+from gpu_ra._bounds.model import has_laws
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.states import State
-from gpu_ra._types import Floats
+from gpu_ra._numerics.allowances import CAP_PRECISION, SUM_ERROR
+from gpu_ra._types import EPSILON, Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,10 @@ class Knowledge:
     def negated(self) -> Self:
         """The same knowledge, of the negated risks."""
         return self
+
+    def admits(self, rows: Floats) -> bool:
+        """Whether equally likely rows × risks, which have the marginals, obey it."""
+        return True
 
 
 class Unknown(Knowledge):
@@ -31,6 +39,10 @@ class Ordered(Knowledge):
     def negated(self) -> Self:
         return replace(self, step=-self.step, laws=self.laws and self.laws.negated())
 
+    def admits(self, rows: Floats) -> bool:
+        x, y = rows.T[:: self.step]
+        return bool((x <= y + SUM_ERROR * abs(y)).all())
+
 
 @dataclass(frozen=True)
 class VarianceCap(Knowledge):
@@ -38,6 +50,10 @@ class VarianceCap(Knowledge):
     variance: float
     slack: bool  #: whether every coupling meets it
     met: bool  #: whether the caller's own rows do
+
+    def admits(self, rows: Floats) -> bool:
+        rounding = (EPSILON * abs(rows).sum(axis=1).max()) ** 2
+        return bool(rows.sum(axis=1).var() <= self.variance * (1 + 2 * CAP_PRECISION) + rounding)
 
 
 @dataclass(frozen=True)
@@ -52,6 +68,22 @@ class InStates(Knowledge):
     def negated(self) -> Self:
         return replace(self, states=tuple(state.negated() for state in self.states))
 
+    def admits(self, rows: Floats) -> bool:
+        def fits(state: State, own: Floats) -> bool:
+            if state.rows is None:
+                return not own.size or has_laws(own, state.portfolio)
+            return np.array_equal(own, np.tile(state.rows, (len(own) // len(state.rows), 1)))
+
+        return all(map(fits, self.states, (rows[places] for places in self.rows_of(len(rows)))))
+
+    def rows_of(self, n_rows: int) -> list[Integers]:
+        """Each state's rows: its places in a table that is repeated, or else its share in turn."""
+        if size := sum(state.places.size for state in self.states):
+            starts = np.arange(0, n_rows, size)[:, None]
+            return [(starts + state.places).ravel() for state in self.states]
+        edges = np.cumsum([state.weight for state in self.states])[:-1]
+        return np.split(np.arange(n_rows), np.round(edges * n_rows).astype(int))
+
 
 @dataclass(frozen=True)
 class Doubted(Knowledge):
@@ -65,6 +97,13 @@ class Doubted(Knowledge):
 
     def negated(self) -> Self:
         return replace(self, table=-self.table)
+
+    def admits(self, rows: Floats) -> bool:
+        return self.slack or bool(self.moved(rows).mean() <= self.share * (1 + SUM_ERROR))
+
+    def moved(self, rows: Floats) -> Mask:
+        """Which rows differ from those of the table, taken over and over."""
+        return np.asarray((rows.reshape(-1, *self.table.shape) != self.table).any(axis=2).ravel())
 
 
 class Product(Knowledge):

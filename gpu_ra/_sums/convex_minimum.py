@@ -4,6 +4,7 @@ One risk is large and the others small, with sum H, or all are middling and thei
 constant D. For different marginals the bound is that of their average law (Theorem 3.5).
 """
 
+import math
 from typing import Any, Unpack
 
 import numpy as np
@@ -56,8 +57,14 @@ class ConvexLowerBound(Distribution):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The body, in probability: [(n - 1)·c_n, 1 - c_n]."""
-        return (self._n - 1) * self.c_n, 1 - self.c_n
+        """The body, in probability: [(n - 1)·c_n, 1 - c_n].
+
+        The top is rounded inward. The body is only just mixable, and any more of the tail spoils
+        it.
+        """
+        top, unbounded = 1 - self.c_n, math.isinf(self._split.law.ends()[1])
+        inward = 1 - top < self.c_n or (top == 1 and unbounded)
+        return (self._n - 1) * self.c_n, math.nextafter(top, 0) if inward else top
 
     def H(self, x: Any) -> Any:
         """(n - 1)·q((n - 1)x) + q(1 - x) on [0, 1/n], (3.1)."""

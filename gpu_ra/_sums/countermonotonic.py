@@ -94,6 +94,8 @@ class CountermonotonicSum(Distribution):
 
     def __init__(self, first: Law, second: Law, names: tuple[str, ...]) -> None:
         self._pair, self._strands = (first, second), countermonotonic_law(first, second)
+        if first.is_cut or second.is_cut:
+            self._strands.cut_from(countermonotonic_law(first.uncut(), second.uncut()))
         super().__init__(self._strands, names)
 
     def g(self, u: Any) -> Any:

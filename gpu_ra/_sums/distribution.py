@@ -83,11 +83,11 @@ class Distribution(export.Tabular):
 
     def expectation(self, f: Callable[[Any], Any]) -> float:
         """E f(S)."""
-        return float(_plain(self._law.expectation(check_function(f))[0], "expectation"))
+        return float(_plain(self._law.uncut().expectation(check_function(f))[0], "expectation"))
 
     def support(self) -> tuple[float, float]:
         """The essential infimum and supremum."""
-        return self._law.ends()
+        return self._law.uncut().ends()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data: the moments, and VaR and ES at the usual levels. NaN is undefined."""

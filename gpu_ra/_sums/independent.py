@@ -5,6 +5,7 @@ law does not depend on what the risks do beyond that point, so a heavy tail is c
 cost, and never wraps round. Means over the tail follow from the exact mean of the whole.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from gpu_ra._checks import check_number
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Horizon, Law
+from gpu_ra._laws.parametric.counts import CUT, Extended
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Floats, Marginals
@@ -189,6 +191,9 @@ class IndependentSum(Distribution):
                 self._sign = -1.0
             self._lattice = _Convolution(portfolio if self._sign > 0 else portfolio.negated())
             law = self._lattice if self._sign > 0 else self._lattice.negated()
+        if portfolio.is_cut:
+            least, most = portfolio.total(portfolio.uncut().support).tolist()
+            law.cut_from(Extended(copy.copy(law), (least, most), CUT * portfolio.n_risks))
         super().__init__(law, portfolio.names)
 
     def cdf_error(self, x: float) -> float:

@@ -223,7 +223,7 @@ def the_lumps_bound_by_itself(rng, audit):
     audit.check(end.value >= truth - 1e-12 * size, end.value, float(truth))
     evidence = bound._evidence | {"upper": end.evidence}
     audit.check(
-        ra.verify(replace(bound, upper=end.value, _evidence=evidence), risks).upper
+        ra.verify(replace(bound, upper=end.value, converged=False, _evidence=evidence), risks).upper
         >= truth - 1e-9 * size
     )
 

@@ -70,14 +70,15 @@ def spliced(
             "the tail starts at 0, and is read as a law of the loss; if it is one of the excess"
         )
         warnings.warn(f"{message}, give it loc={threshold:g}", DataWarning, stacklevel=2)
-    pieces = (
-        sliced(lower, 0.0, kept, cut),
-        sliced(upper, float(upper.beyond(threshold)), above, 0.0),
-    )
-    law = Piecewise(pieces, [1 - mass, mass])
+    under = float(upper.beyond(threshold))
+
+    def join(body: Law, tail: Law) -> Law:
+        pieces = sliced(body, 0.0, kept, cut), sliced(tail, under, above, 0.0)
+        return Piecewise(pieces, [1 - mass, mass])
+
+    terms = {"threshold": threshold, "tail_mass": mass}
     parts = {"body": lower.description, "tail": upper.description}
-    law.description = {"spliced": parts | {"threshold": threshold, "tail_mass": mass}}
-    return Marginal(law)
+    return Marginal(increasing(join, [lower, upper], {"spliced": parts | terms}))
 
 
 def mixture(laws: Iterable[Any], weights: Any) -> Marginal:

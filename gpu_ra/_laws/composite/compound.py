@@ -19,6 +19,7 @@ from gpu_ra._laws.composite.pieces import Clipped, Piecewise
 from gpu_ra._laws.composite.segments import Steps, straightened
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law
+from gpu_ra._laws.parametric.counts import CUT, Extended
 from gpu_ra._types import Floats
 
 _ROUGH_GROWTH, _GROWTH = 8, 3  # the ratio of a range's two ends
@@ -65,6 +66,18 @@ class Compound(Enclosed):
 
     def focused(self, deepest: float, shallowest: float, error: float) -> Law:
         return Compound(self._count, self._severity, Focus(deepest, shallowest, error))
+
+    @property
+    def is_cut(self) -> bool:  # type: ignore[override]
+        return self._count.is_cut or self._severity.is_cut
+
+    def uncut(self) -> Law:
+        if not self.is_cut:
+            return self
+        counts, claims = self._count.uncut().ends(), self._severity.uncut().ends()
+        ends = counts[0] * max(claims[0], 0.0), counts[1] * claims[1]
+        low, high = (Extended(side, ends, CUT * self._count.values[-1]) for side in sides(self))
+        return Enclosed(low, high, self.description)
 
     def size_and_cost(self, deepest: float, shallowest: float) -> tuple[float, float]:
         mean = float(self._count.weights @ self._count.values)

@@ -159,6 +159,13 @@ class Comonotonic(Law):
     def description(self) -> dict[str, Any]:  # type: ignore[override]
         return {"comonotonic": self._portfolio.describe()}
 
+    @property
+    def is_cut(self) -> bool:  # type: ignore[override]
+        return self._portfolio.is_cut
+
+    def uncut(self) -> Law:
+        return Comonotonic(self._portfolio.uncut()) if self.is_cut else self
+
     def least_depth(self, top: bool) -> Any:
         return self._portfolio.least_depths(top).max()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Horizon, Law, stacked
+from gpu_ra._laws.law import Horizon, Law, built_from, stacked
 from gpu_ra._numerics.quadrature import NOISY, Antiderivative
 from gpu_ra._types import Floats
 
@@ -76,12 +76,16 @@ def sides(law: Law) -> tuple[Law, Law]:
 
 def increasing(make: Callable[..., Law], laws: list[Law], description: dict[str, Any]) -> Law:
     """A law that ``make`` builds from others, and that rises with each of them."""
-    if any(isinstance(law, Enclosed) for law in laws):
-        lows, highs = zip(*map(sides, laws), strict=True)
-        return Enclosed(make(*lows), make(*highs), description)
-    made = make(*laws)
-    made.description = description
-    return made
+
+    def build(*parts: Law) -> Law:
+        if any(isinstance(law, Enclosed) for law in parts):
+            lows, highs = zip(*map(sides, parts), strict=True)
+            return Enclosed(make(*lows), make(*highs), description)
+        made = make(*parts)
+        made.description = description
+        return made
+
+    return built_from(build, laws)
 
 
 def _between(low: tuple[Any, Any], high: tuple[Any, Any]) -> tuple[Floats, Floats]:

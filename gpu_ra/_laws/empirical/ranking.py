@@ -86,7 +86,7 @@ def _rank_on_host(
     tiles = _tiles(list(columns.values()), lambda k: subject(given[k]))
     if top > _SELECTED_SHARE:
         for k, start, part in tiles:
-            ranks.of(k)[start : start + part.size] = part
+            ranks.of(k)[start : start + part.size] = to_host(part)
     else:
         _select(tiles, ranks)
     samples = [Sample(ranks, k) for k in range(len(columns))]
@@ -151,7 +151,7 @@ def _select(tiles: Iterator[tuple[int, int, Any]], ranks: Ranks) -> None:
         if part.size > best.size:
             part.partition(part.size - best.size)
             part = part[-best.size :]
-        pool = np.concatenate([best[: held[k]], part])
+        pool = np.concatenate([best[: held[k]], to_host(part)])
         if pool.size >= best.size:
             pool.partition(pool.size - best.size)
             bars[k] = pool[-best.size]
@@ -167,8 +167,15 @@ def _tiles(columns: Sequence[Any], subject: Callable[[int], str]) -> Iterator[tu
         step = max(step, _TILE_CELLS // _COLUMNS_AT_ONCE)
     for start in range(0, n_rows, step):
         for k, column in enumerate(columns):
-            if (part := np.array(to_host(column[start : start + step]))).size:
+            if (part := _copy(column[start : start + step])).size:
                 if not (math.isfinite(part.min()) and math.isfinite(part.max())):
                     with naming(subject(k)), naming("sample"):
                         check_values(column)
                 yield k, start, part
+
+
+def _copy(part: Any) -> Any:
+    """Where the values are, unless that is a GPU on which no kernel can run just now."""
+    device: Any = getattr(part, "device", None)
+    is_elsewhere = hasattr(device, "id") and device.id != type(device)().id
+    return to_host(part) if is_elsewhere else part.copy()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._checks import warn_caller
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.numeric import quietly
@@ -74,6 +75,12 @@ def _from_family(
         try:
             law = Inverted(frozen, ends, traits)
             law.smooth = plain.smooth
+            if law.unplaced:
+                warn_caller(
+                    f"the density of {type(family).__name__} integrates to 1 only within "
+                    f"{law.unplaced:.2g}. If that probability lies far out, results will miss it; "
+                    "give the class a _cdf"
+                )
         except ArithmeticError:
             if is_costly(family):  # and SciPy's own inverse would take hours
                 raise ValueError(

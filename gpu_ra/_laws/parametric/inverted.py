@@ -24,6 +24,11 @@ _EFFORTS = {False: (NOISY._replace(tolerance=1e-13), 1e-12), True: (Effort(1e-8,
 _NODES_PER_PANEL = 128
 _TRUSTED_ERROR = 1e-2  # the tail is extrapolated from where a probability is no surer than this
 _TOTAL_ERROR = 1e-4
+#: A caller's own density is integrated again, on panels this narrow in log u, if any mass is
+#: missed.
+_CLOSE_WIDTH = 0.02
+_FOUND = 1e-12  # less than this is missed by rounding alone
+_AGREED, _ROUNDED_MASS = 1e-6, 1e-14  # the latter, as 1 - cdf keeps no more
 
 
 def is_costly(family: Any) -> bool:
@@ -40,13 +45,16 @@ def is_slow(family: Any) -> bool:
 class _Half:
     """From one end of the support to the median, as a function of u in (0, 1/2]."""
 
-    def __init__(self, frozen: Any, end: float, quartiles: Floats, top: bool) -> None:
+    def __init__(
+        self, frozen: Any, end: float, quartiles: Floats, top: bool, closely: bool
+    ) -> None:
         self._end, self._centre = end, float(quartiles[1])
         self._size = (
             float(quartiles[2 * top]) - self._centre if math.isinf(end) else self._centre - end
         )
         self._pdf = frozen.pdf
         effort, reach = _EFFORTS[is_costly(frozen.dist)]
+        effort = effort._replace(first_width=_CLOSE_WIDTH) if closely else effort
         blur = 0.0 if math.isinf(end) else EPSILON * abs(end / self._size)
         self._area = Antiderivative(self._density, max(reach, 1e4 * blur), 0.5, (), blur, effort)
         edges = np.log(np.append(self._area.starts(), 0.5))
@@ -94,6 +102,15 @@ class _Half:
             log_u = log_u.clip(self._log_u[cell], self._log_u[cell + 1])
         return self.value(np.exp(log_u))
 
+    def disagrees(self, mass_beyond: Callable[[Floats], Any]) -> bool:
+        """Whether the law's own function gives other probabilities, here or far past the table."""
+        further = np.exp(self._log_u[0]) * 16.0 ** -np.arange(1, 40)
+        x = self.value(np.append(np.exp(self._log_u[:: _NODES_PER_PANEL // 4]), further))
+        with quietly():
+            own, ours = np.asarray(mass_beyond(x)), self.beyond(x)
+        allowed = _AGREED * ours + 4 * np.interp(ours, self.masses, self.errors) + _ROUNDED_MASS
+        return bool((abs(own - ours) > allowed + self.masses[0]).any())
+
     def nodes(self) -> Floats:
         return self.value(np.exp(self._log_u))
 
@@ -104,18 +121,43 @@ class _Half:
 
 
 class Inverted(Numeric):
-    """Raises ``ArithmeticError`` if the density cannot be made to integrate to 1."""
+    """Raises ``ArithmeticError`` unless the density integrates to 1, and to the law's own cdf."""
+
+    #: The probability that was not found, for a caller's density that has no cdf to say where it
+    #: is.
+    unplaced = 0.0
 
     def __init__(self, frozen: Any, ends: Any, traits: Callable[[Any], Traits]) -> None:
+        from scipy import stats
+
         super().__init__()
         with quietly():
             quartiles = frozen.ppf([0.25, 0.5, 0.75])
-        self._halves = [_Half(frozen, ends[top], quartiles, top) for top in (False, True)]
         self._ends, self._median, self._outward = ends, float(quartiles[1]), 1.0
-        if not (missing := abs(sum(half.mass for half in self._halves) - 1)) < _TOTAL_ERROR:
+        kind = type(frozen.dist)
+        scipys, has_cdf = (
+            kind.__module__.startswith("scipy."),
+            kind._cdf is not stats.rv_continuous._cdf,
+        )
+        for closely in (False, True):
+            self._halves = [_Half(frozen, ends[x], quartiles, x, closely) for x in (False, True)]
+            missing = abs(sum(half.mass for half in self._halves) - 1)
+            doubt = 4 * sum(half.errors[-1] for half in self._halves) + _FOUND
+            for (
+                half
+            ) in self._halves:  # what is missing may belong anywhere, and is put down pro rata
+                half.errors = half.errors + (2 * missing + 1e-13) * half.masses
+            checks = zip(self._halves, (frozen.cdf, frozen.sf), strict=True)
+            if scipys or not (
+                any(x.disagrees(f) for x, f in checks) if has_cdf else missing > doubt
+            ):
+                break
+        else:
+            if has_cdf:
+                raise ArithmeticError
+            self.unplaced = missing
+        if not missing < _TOTAL_ERROR:
             raise ArithmeticError
-        for half in self._halves:  # what is missing may belong anywhere, and is put down pro rata
-            half.errors = half.errors + (2 * missing + 1e-13) * half.masses
         self._traits = traits(self.beyond)
 
     def some(self, rows: Integers) -> Law:

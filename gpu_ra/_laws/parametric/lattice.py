@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.composite.enclosed import Enclosed
+from gpu_ra._laws.composite.enclosed import Enclosed, increasing
 from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.numeric import quietly
+from gpu_ra._laws.parametric.counts import CUT, DEEP_CUT, Counts, Extended
 from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._types import Floats
 
-_NEGLIGIBLE = 1e-40  # an infinite support is cut where no more than this probability remains
+Masses = Callable[[Floats], Floats]
+
 _LISTED_RADIUS = 2**21
 _BLOCK_WIDTH = 1e-4  # of its distance from the centre
 _POWER_TAIL_FROM = 1e9  # SciPy's formulas lose digits further out
@@ -33,11 +35,26 @@ def from_masses(pmf: Callable[[Floats], Any], centre: float, ends: Any, shift: f
         with quietly():
             return np.nan_to_num(np.asarray(pmf(values), dtype=np.float64), posinf=0)
 
-    below, above = (_extent(masses, centre, end) for end in ends)
+    def whole() -> Law:
+        deep = _listed(masses, centre, ends, shift, DEEP_CUT)
+        return increasing(lambda side: Extended(side, support, DEEP_CUT), [deep], {})
+
+    law, support = _listed(masses, centre, ends, shift, CUT), (ends[0] + shift, ends[1] + shift)
+    if law.ends() == support or _stops(masses, np.subtract(law.ends(), shift), ends):
+        return law
+    if isinstance(law, Atoms):
+        return Counts(law.values, law.listed()[1], whole)
+    law.cut_from(whole())
+    return law
+
+
+def _listed(masses: Masses, centre: float, ends: Any, shift: float, cut: float) -> Law:
+    """Until no more than the probability ``cut`` remains."""
+    below, above = (_extent(masses, centre, end, cut) for end in ends)
     if max(below, above) <= _LISTED_RADIUS:
         values = centre + np.arange(-below, above + 1)
         weights = _checked(masses(values), 0.0)
-        return Atoms(values + shift, np.where(weights * weights.size > _NEGLIGIBLE, weights, 0.0))
+        return Atoms(values + shift, np.where(weights * weights.size > cut, weights, 0.0))
     if below == math.inf:
         raise ValueError("its lower tail is too heavy to sum; give its negative to negate")
     endless, sizes = above == math.inf, _PROBES * masses(centre + _PROBES)
@@ -61,14 +78,20 @@ def from_masses(pmf: Callable[[Floats], Any], centre: float, ends: Any, shift: f
     return Enclosed(low, high, {})
 
 
-def _extent(masses: Callable[[Floats], Floats], centre: float, end: float) -> float:
+def _stops(masses: Masses, listed: Floats, ends: Any) -> bool:
+    """Whether the masses fall to exactly 0 just past those listed, whatever support is declared."""
+    outside = (listed + np.array([-1, 1]))[listed != ends]
+    return bool(np.isfinite(outside).all() and not masses(outside).any())
+
+
+def _extent(masses: Masses, centre: float, end: float, cut: float) -> float:
     """How far the law reaches from its centre towards one end."""
     room = abs(end - centre)
     if room <= _LISTED_RADIUS // 2**6:
         return room
     steps = _PROBES[room >= _PROBES]
     sizes = steps * masses(centre + math.copysign(1, end - centre) * steps)
-    alive = np.flatnonzero(sizes > _NEGLIGIBLE)
+    alive = np.flatnonzero(sizes > cut)
     # A power tail that seems to end has only underflowed, or lost its digits.
     falls = np.flatnonzero(sizes > 1e-12 * sizes.max())
     last = alive[-1] + 1 if alive.size else 0
@@ -89,7 +112,7 @@ def _edges(extent: float) -> Floats:
     )
 
 
-def _power_tail(masses: Callable[[Floats], Floats], start: float) -> tuple[float, Floats, float]:
+def _power_tail(masses: Masses, start: float) -> tuple[float, Floats, float]:
     """Where it starts, its index from both sides, and its probability."""
     found = masses(np.round(start / np.array([1, 4, 16])))
     with np.errstate(all="ignore"):

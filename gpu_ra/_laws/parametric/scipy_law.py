@@ -118,6 +118,11 @@ class SciPyLaw(Numeric):
         self._depths: Sequence[float] = _SHALLOW_DEPTHS if noisy else _DEPTHS
         self.description, self.smooth = {}, bool(name)
 
+    @property
+    def by_scipy(self) -> bool:
+        """Whether its quantiles are SciPy's own."""
+        return self._name not in _BY_NEWTON
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if not hasattr(self._variable, "dist"):

@@ -10,9 +10,12 @@ import numpy as np
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
+from gpu_ra._laws.parametric.counts import CUT
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Score
 from gpu_ra._matrix.zoom import Level
+from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._numerics.far_tail import far_tail, ladder
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._proofs.convex_ceiling import Function, Rows
 from gpu_ra._proofs.transport import Costed, Prices
@@ -24,6 +27,7 @@ class Measure(ABC):
     name: str  #: of the public functions, after "worst_" or "best_"
     parameters: dict[str, Any]  #: as a result shows them
     reads_tail: ClassVar[bool] = False  #: whether it depends on ranks alone, and on no moment
+    least = -math.inf  #: it is never under this
 
     @abstractmethod
     def of_rows(self, totals: Floats, worst: bool, slack: float) -> float:
@@ -32,6 +36,17 @@ class Measure(ABC):
     def mirrored(self) -> "Measure":
         """The measure of -S that is minus this one of S."""
         raise NotImplementedError
+
+    def remainder(self, portfolio: Portfolio) -> float | None:
+        """How far the tails that cut laws leave out can move it; infinite unless that is slight.
+
+        It is ``None`` for a measure that they move by less than its rounding.
+        """
+        return None
+
+    def sampled(self) -> list[str]:
+        """What was taken on trust from a caller's function, having been seen at some points."""
+        return []
 
     def highest_level(self, worst: bool, upper: float) -> float:
         """The level that the marginals' data must support, given the upper end."""
@@ -42,7 +57,6 @@ class ConvexMeasure(Measure):
     """A measure that grows with convex order."""
 
     rate = 1.0  #: the power of the rows with which the bracket narrows
-    least = -math.inf
     zooms = True  #: whether its ceiling can take rows of unequal probability
     steps_up = False  #: whether it is a tail mean, so that a grid may round lone steps up
     top_mass = 0.5  #: a depth at which the measure is sensitive
@@ -109,3 +123,23 @@ def unopposed(portfolio: Portfolio, heavy: Mask, sides: Sequence[bool]) -> bool:
     """
     counts = portfolio.counts @ heavy
     return any((heavy[:, int(top)] & (counts[1 - top] == heavy[:, 1 - top])).any() for top in sides)
+
+
+def far_values(portfolio: Portfolio) -> tuple[Floats, Floats]:
+    """Depths as far as every law can be read, and the comonotonic sum at each: bottom, and top."""
+    total = Comonotonic(portfolio)
+    depths = ladder(max(total.least_depth(top) for top in (False, True)))
+    return depths, np.array([total.quantile(depths, top, top) for top in (False, True)])
+
+
+def slight_remainder(portfolio: Portfolio, depths: Floats, terms: Floats) -> float:
+    """What the terms beyond the laws' cuts come to, if that is no more than rounding.
+
+    Cut and whole laws differ on an event of probability under ``rare``. There a convex function of
+    the sum has no greater a mean than on the comonotonic sum's outermost ``rare``.
+    """
+    rare = 4 * CUT * portfolio.n_risks
+    if depths[-1] > rare or not np.isfinite(terms).all():
+        return math.inf
+    beyond = 2 * math.e * terms[depths < math.e * rare].sum() + far_tail(depths, terms).remainder
+    return float(beyond) if beyond <= SUM_ERROR * terms.max() else math.inf

@@ -10,63 +10,75 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_function
+from gpu_ra import _clock
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics.allowances import SUM_ERROR
-from gpu_ra._problem.measures.base import ConvexMeasure
+from gpu_ra._numerics.far_tail import FarTail, far_tail, ladder
+from gpu_ra._problem.measures.base import ConvexMeasure, far_values, slight_remainder, unopposed
+from gpu_ra._problem.measures.concave import DEPTHS, Concave
 from gpu_ra._proofs.convex_ceiling import Rows
 from gpu_ra._proofs.transport import Costed, Prices
 from gpu_ra._sums.strands import StrandLaw
 from gpu_ra._types import Floats
 
-DEPTHS = np.unique([0, *np.exp(-np.sinh(np.linspace(7.2, 0, 2048))), *np.linspace(0, 1, 1001)])
 _SLICES, _RETENTIONS = 2**12, 128
+_HURRIED = 32  # once the time is up, one retention in this many is enough
 
 
 class Distortion(ConvexMeasure):
     title, name, key, steps_up, top_mass = "distortion", "distortion", "Distortion", True, 0.05
 
     def __init__(self, g: Any) -> None:
-        self._g, self.parameters = (
-            check_function(g, "g"),
-            {"g": getattr(g, "__name__", type(g).__name__)},
-        )
-        self.values = self._g(DEPTHS)
-        if not (
-            np.allclose(self.values[[0, -1]], [0, 1], 0, 1e-9)
-            and (np.diff(self.values) >= -1e-15).all()
-        ):
-            raise ValueError("g must rise from g(0) = 0 to g(1) = 1")
-        shares = np.diff(DEPTHS)[:-1] / (DEPTHS[2:] - DEPTHS[:-2])
-        chords = self.values[:-2] + shares * (self.values[2:] - self.values[:-2])
-        for depth in DEPTHS[1:-1][self.values[1:-1] < chords * (1 - 1e-9) - 1e-15][-1:]:
-            raise ValueError(f"g must be concave, but it is convex near {depth:.3g}")
-        self.score = lambda store: self._of_atoms(
-            sums := store.engine.download(store.sums), np.full(sums.size, 1 / sums.size)
-        )
+        self._g, self.parameters = Concave(g), {"g": getattr(g, "__name__", type(g).__name__)}
+        self.values = self._g.values
+        self.score = lambda store: self._of_equals(store.engine.download(store.sums))
+
+    def sampled(self) -> list[str]:
+        return [f"g is concave, as its values at {DEPTHS.size:,} points show"]
 
     def of(self, law: Law) -> tuple[float, float]:
+        """The value is its lower end."""
         if isinstance(law, Atoms):
-            return self._of_atoms(law.values, law.weights), SUM_ERROR * self._of_atoms(
-                abs(law.values), law.weights
-            )
+            least, most = (self._of_atoms(law.values, law.weights, x) for x in (False, True))
+            return least, most - least + SUM_ERROR * self._of_atoms(abs(law.values), law.weights)
         weights, lows, highs, means, errors = np.hstack(_slices(law))
         if np.isposinf(means).any():
             return math.inf, 0.0
         open_, least = ~np.isfinite(highs - lows), self._of_atoms(means - errors, weights)
+        order = np.argsort(-lows, kind="stable")
+        far = self._far(np.cumsum(weights[order]), lows[order], law.ends()[1])
+        if far.diverges:
+            return math.inf, 0.0
         lows, highs = (np.where(open_, means + errors, end) for end in (lows, highs))
         shares = np.divide(
             means + errors - lows, highs - lows, out=0 * lows, where=highs > lows
         ).clip(0, 1)
         spread = np.append(lows, highs), np.append(1 - shares, shares) * np.tile(weights, 2)
-        most = self._of_atoms(*spread) + (
-            self._beyond(*spread) if law.ends()[1] == math.inf else 0.0
-        )
+        most = self._of_atoms(*spread, upper=True) + far.remainder
         return least, most - least + SUM_ERROR * abs(least)
+
+    def infinite(self, portfolio: Portfolio) -> bool:
+        """By subadditivity, one risk's is at most the sum's plus the others' negatives'."""
+
+        def far(laws: Portfolio) -> list[FarTail]:
+            depths = ladder(laws.least_depths(True).max())[::-1]
+            each = zip(laws.quantile(depths, True, True), laws.support[:, 1], strict=True)
+            return [self._far(depths, values, end) for values, end in each]
+
+        if not any(tops := [tail.diverges for tail in far(portfolio)]):
+            return False
+        bottoms = [math.isinf(tail.remainder) for tail in far(portfolio.negated())]
+        return unopposed(portfolio, np.column_stack([bottoms, tops]), [True])
+
+    def remainder(self, portfolio: Portfolio) -> float:
+        depths, sizes = far_values(portfolio.uncut())
+        return slight_remainder(
+            portfolio, depths, self._g.bound(depths, True) * np.ptp(sizes, axis=0)
+        )
 
     def ceiling(self, portfolio: Portfolio, levels: Sequence[Level], ordered: bool) -> float:
         """Chords of the bound on E (S - t)₊ are the premiums of a law that lies above the sum."""
@@ -80,19 +92,17 @@ class Distortion(ConvexMeasure):
             tops = portfolio.quantile(depths, top=True) - portfolio.quantile(depths[0], top=True)
             ts = np.append(ts, ts.max() + tops.max(axis=0))
         ts = np.unique(np.append(ts, min(total.ends()[1], ts.max() if unbounded else math.inf)))
-        premiums = np.minimum.accumulate([rows.premium(t) for t in ts.tolist()])
+        ts, premiums = _premiums(rows, ts)
         if not np.isfinite(premiums).all():
             return math.inf
         # Under the first retention lies nothing that is not lifted to it.
         beyond = np.maximum.accumulate((-np.diff(premiums) / np.diff(ts))[::-1])[::-1].clip(0, 1)
-        weights = -np.diff(beyond, prepend=1, append=0)
-        value = ts[0] + np.diff(ts) @ self._g(beyond) + premiums[-1]
-        return float(
-            value + SUM_ERROR * abs(value) + (self._beyond(ts, weights) if unbounded else 0)
-        )
+        value = ts[0] + np.diff(ts) @ self._g.bound(beyond, upper=True) + premiums[-1]
+        far = self._far(beyond[::-1], ts[:0:-1], total.ends()[1]).remainder
+        return float(value + SUM_ERROR * abs(value) + far)
 
     def floor_between(self, portfolio: Portfolio, least: Floats, most: Floats) -> float:
-        return self._of_atoms(least, np.full(least.size, 1 / least.size))
+        return self._of_equals(least)
 
     def solve(
         self, portfolio: Portfolio, programme: Costed, floor: Atoms
@@ -101,26 +111,44 @@ class Distortion(ConvexMeasure):
         programme.least((programme.totals - floor.weights @ floor.values) ** 2)
         return -math.inf, []
 
-    def _terms(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def _of_atoms(self, values: Floats, weights: Floats, upper: bool = False) -> float:
         order = np.argsort(-values, kind="stable")
         depths = np.minimum(np.cumsum(weights[order], dtype=np.longdouble), 1).astype(np.float64)
-        steps = np.diff(self._g(np.append(depths[:-1], 1.0)), prepend=0)
-        return np.where(steps > 0, values[order], 0) * steps, depths
+        steps = np.diff(self._g.bound(depths[:-1], upper), prepend=0, append=1)
+        return float((np.where(steps != 0, values[order], 0) * steps).sum())
 
-    def _of_atoms(self, values: Floats, weights: Floats) -> float:
-        return float(self._terms(values, weights)[0].sum())
+    def _of_equals(self, values: Floats) -> float:
+        return self._of_atoms(values, np.full(values.size, 1 / values.size))
 
-    def _beyond(self, values: Floats, weights: Floats) -> float:
-        """What lies past the last slice, if the far terms go on shrinking as they have."""
-        terms, depths = self._terms(values[weights > 0], weights[weights > 0])
-        last, before = (
-            abs(terms[(depths > depths[0] ** a) & (depths <= depths[0] ** b)]).sum()
-            for a, b in ((0.9, 0.7), (0.7, 0.5))
-        )
-        rest = abs(terms[depths <= depths[0] ** 0.9]).sum()
-        return float(
-            rest + (last**2 / (before - last) if last < before else math.inf if last else 0.0)
-        )
+    def _far(self, depths: Floats, values: Floats, end: float) -> FarTail:
+        """∫ g(P(S > x)) dx above the greatest of a law's values, which are at ascending depths."""
+        if math.isfinite(end):
+            return FarTail(0.0)
+        if self._g.jumps:
+            return FarTail(math.inf, diverges=True)
+        outer = (depths > 0) & (depths <= 0.5)
+        if outer.sum() < 2:
+            return FarTail(math.inf)
+        depths, heights = depths[outer][::-1], values[outer][::-1] - values[outer][-1]
+        # A term is the height times g, times the rate at which the height grows, which is under 1.
+        with np.errstate(all="ignore"):
+            middle = int(np.searchsorted(-depths, -math.sqrt(depths[-1])))
+            rate = np.log(heights[-1] / heights[middle]) / np.log(depths[middle] / depths[-1])
+            above, below = (
+                far_tail(depths, heights * self._g.bound(depths, x)) for x in (True, False)
+            )
+        share = min(rate, 1.0) if rate > 0 else 1.0
+        return FarTail(above.remainder * share, below.diverges)
+
+
+def _premiums(rows: Rows, retentions: Floats) -> tuple[Floats, Floats]:
+    """The retentions that there is time for, and a falling bound on the premium at each."""
+    last, found = retentions.size - 1, dict[int, float]()
+    for k in sorted(range(last + 1), key=lambda k: -math.gcd(k % max(last, 1), _HURRIED)):
+        if k % _HURRIED == 0 or k == last or not _clock.halt_reason():
+            found[k] = rows.premium(float(retentions[k]))
+    places = sorted(found)
+    return retentions[places], np.minimum.accumulate([found[k] for k in places])
 
 
 def _slices(law: Law) -> list[Floats]:

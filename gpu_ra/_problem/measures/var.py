@@ -1,12 +1,17 @@
 """Value at risk, and the mean of it over a range of levels."""
 
+import math
 from typing import Self
 
+import numpy as np
+
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.parametric.counts import CUT
+from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.decimals import complement, difference
 from gpu_ra._problem.measures.base import Measure
 from gpu_ra._problem.tail import Tail
-from gpu_ra._types import Floats
+from gpu_ra._types import EPSILON, Floats
 
 
 class Quantiles(Measure):
@@ -34,6 +39,12 @@ class Quantiles(Measure):
         if not width:
             return float(Atoms(totals).quantile(mass, top=True, upper=True))
         return float(Atoms(totals).mean(mass - width, mass, top=True).value)
+
+    def remainder(self, portfolio: Portfolio) -> float | None:
+        """Only a level at the very end of a law that is cut there can see it."""
+        ends = np.array([self._bottom.mass, self.tail.mass]) < CUT / EPSILON
+        seen = ends.any() and (portfolio.uncut().support != portfolio.support)[:, ends].any()
+        return math.inf if seen else None
 
     def highest_level(self, worst: bool, upper: float) -> float:
         return self.tail.outside if worst else self._bottom.mass

@@ -104,8 +104,9 @@ class CappedSearch(Search):
         """What any coupling that meets the cap is worth."""
 
     def free(self) -> Bracket:
-        """The same problem with no cap."""
-        return self.within(self.problem.but(knowledge=Unknown()), self.name)
+        """The same problem with no cap. It leaves half of the tolerance to the inner end."""
+        share = self.request.share / 2
+        return self.within(self.problem.but(knowledge=Unknown()), self.name, share=share)
 
     def by_hull(self, value: float, at: float) -> End:
         return End.by(Source.CAP, value, at=at, floor=self.floor.evidence)

@@ -92,7 +92,7 @@ class ConvexSearch(Search):
             self.offer(self._paired(self._store(n_rows, "mean")))
         else:
             yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
-        unbounded = self.upper == math.inf and not self.run.settings.n_rows
+        unbounded = self.upper == math.inf and not (self.run.settings.n_rows or self.halted())
         if unbounded and any(self._measure.of(law)[0] == math.inf for law in self.portfolio.laws):
             raise ValueError(
                 "the best case appears to be infinite, as a moment that it needs diverges"

@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._matrix.tasks import Task
@@ -15,8 +17,10 @@ from gpu_ra._types import Floats
 
 _AIM = 0.9  # of the width that is wanted, which leaves the rest to rounding
 #: A checker's integrals are coarser than ours, so its evidence aims lower by this share of the
-#: value; or where the value is a threshold, it covers less by this share of the probability.
+#: distance from the medians; or for a threshold, it covers less by this share of the probability.
 _EASED_VALUE, _EASED_MASS = 1e-5, 3e-4
+#: A bracket that the theorem brings within this share of its value gets no grid of more cells.
+_SHARP, _VAST_CELLS = 1e-5, 2**24
 
 _NONE = End.by(Source.RANGE, -math.inf), None
 
@@ -26,10 +30,16 @@ class TheoremSearch(TailSearch):
 
     def refine(self) -> Task[Status]:
         self.show("mixing theorem")
-        end, parts = yield from self._prove()
+        end, parts = yield from self._prove(_AIM * self._allowed())
+        sharp = _SHARP * abs(self.upper)
+        if self.agreed(end.value) == -math.inf and self._allowed() < sharp / 10:
+            end, parts = yield from self._prove(sharp)
         width, status = self.upper - self.agreed(end.value), Status.BY_THEOREM
         if self.upper - width <= 0 <= self.upper and not self.decision and width <= self.negligible:
             status = Status.NEAR_ZERO
+        elif self._allowed() < width <= 2 * sharp and self.agreed(self._needs_a_vast_grid()):
+            self.rows_needed = self.first_rows()
+            status = Status.NO_GAIN if self._fits(self.rows_needed) else Status.NO_MEMORY
         elif not width <= self._allowed():
             status = yield from super().refine()
         if self.raise_lower(end):
@@ -45,9 +55,13 @@ class TheoremSearch(TailSearch):
         """The widest bracket that would count as closed."""
         return self.target() / (1 + self.run.settings.tolerance * (self.decision is None))
 
-    def _prove(self) -> Task[tuple[End, Floats | None]]:
+    def _needs_a_vast_grid(self) -> bool:
+        n_rows = max(_VAST_CELLS // self.portfolio.n_risks, 1) * int(self.portfolio.counts.min())
+        return not self.outer.grid_error(n_rows) < self._allowed()
+
+    def _prove(self, widest: float) -> Task[tuple[End, Floats | None]]:
         """A lower end, and each law's mean in the rows that attain it, if a centre of rows does."""
-        outer, portfolio, widest = self.outer, self.portfolio, _AIM * self._allowed()
+        outer, portfolio = self.outer, self.portfolio
         mass, (falls, rises) = self.tail.mass, portfolio.monotone(self.tail.mass)
         eased = mass - _EASED_MASS * min(mass, self.tail.outside) * bool(self.decision)
         if not math.isfinite(self.upper):
@@ -57,8 +71,9 @@ class TheoremSearch(TailSearch):
             return End.by(Source.RISING, lower, mass=eased), parts
         if falls.all():
             lower, parts = mixing.falling_end(outer, widest)
-            size = max(abs(lower), 1e-2 * outer.peel.size)
-            target, rise = lower - _EASED_VALUE * size, _EASED_VALUE * size / 4
+            low, middle, high = portfolio.counts @ portfolio.quantile(np.array([0.25, 0.5, 0.75]))
+            ease = _EASED_VALUE * max(abs(lower - middle), 0.01 * (high - low))
+            target, rise = lower - ease, ease / 4
             if outer.held_to_width:
                 target, rise = outer.peel.target, rise / 1000
             elif self.decision:

@@ -1,0 +1,236 @@
+"""The question that a result says it answers, in the checker's terms.
+
+It comes from the result's measure, parameters and record, and from the marginals that are given.
+Two things are too large for a record, a table's labels and the values of g. Those are kept with the
+evidence, and count only if they have the hash that the record states.
+"""
+
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_ra._api.checked_laws import as_risk
+from gpu_ra._bounds import statement
+from gpu_ra._bounds.bound import Bound
+from gpu_ra._checker.distortion import Distortion
+from gpu_ra._checker.question import Question, Scale, no_table
+from gpu_ra._checker.risks import Effort
+from gpu_ra._checks import check_choice, check_level, check_number, check_values
+from gpu_ra._laws import joint
+from gpu_ra._laws.groups import grouped
+from gpu_ra._laws.listing import Listing
+from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._laws.states import States, unpacked
+from gpu_ra._options import AGGREGATES, DEFAULT_RTOL
+from gpu_ra._problem.measures.concave import DEPTHS, Concave
+from gpu_ra._problem.measures.var import depths_read
+from gpu_ra._problem.tail import Tail
+from gpu_ra._solve.capped.search import variance_limit
+from gpu_ra._types import Floats, Integers
+
+#: Each measure's own parameters.
+_MEASURES: dict[str, set[str]] = {
+    f"{sense}_{name}": own
+    for name, own in {
+        "var": {"level"},
+        "es": {"level"},
+        "rvar": {"p", "q"},
+        "tail_probability": {"threshold"},
+        "distortion": {"g"},
+    }.items()
+    for sense in ("worst", "best")
+} | {"min_variance": set(), "max_variance": set()}
+#: The parameters that may stand together beside those.
+_KNOWLEDGE = {"max_variance", "max_correlation"}, {"states", "trusted"}, {"doubted"}, {"aggregate"}
+FIRST_WITH_EVIDENCE = "0.2.0"  #: its records have no hashes
+
+
+class Given(NamedTuple):
+    """What the caller of ``verify`` supplies."""
+
+    marginals: Any
+    factor: Any
+    trusted: Any
+    g: Any
+
+
+def question_of(
+    bound: Bound, given: Given, stored: Mapping[str, Any], assumed: set[str]
+) -> Question:
+    stated, worst = bound.parameters, bound.measure.startswith(("worst", "max"))
+    _require_known(bound)
+    portfolios, table = _portfolios(bound, given, stored, assumed)
+    distortion = _distortion(bound, given.g, stored, assumed) if "g" in stated else None
+    levels = _levels(bound)
+    depths = levels and (1 - Fraction(repr(levels[1])), 1 - Fraction(repr(levels[0])))
+    states, exact = [], True
+    for weight, portfolio in portfolios:
+        if levels and stated.keys() <= {"level", "p", "q"} and 0 < levels[0] <= levels[1] < 1:
+            rtol = min(bound.record["options"].get("rtol", DEFAULT_RTOL), DEFAULT_RTOL)
+            read = depths_read(Tail.above(*levels), worst, portfolio.n_risks)
+            portfolio = portfolio.focused(*read, rtol)  # as the laws were built for it
+        at_end = depths and depths[0] == depths[1] and min(depths[0], 1 - depths[0]) < 1e-24
+        laws = portfolio.uncut().laws if distortion or at_end else portfolio.laws
+        distinct = [as_risk(law, assumed) for law in laws]
+        states.append((weight, [distinct[law] for law in portfolio.source]))
+        exact &= all(risk.edges for risk in distinct)
+    focus = 1e-6 if distortion else float(min(depths[1], 1 - depths[0])) if depths else 1.0
+    return Question(
+        states,
+        worst=worst,
+        depths=depths,
+        threshold=check_number(stated["threshold"], "threshold") if "threshold" in stated else None,
+        cap=_cap(stated, portfolios[0][1], assumed),
+        aggregate=check_choice(stated.get("aggregate", "sum"), "aggregate", AGGREGATES),
+        table=table,
+        doubted=check_level(stated.get("doubted", 0), "doubted", ends=True) or None,
+        distortion=distortion,
+        scale=Scale.of(states),
+        exact=exact,
+        effort=Effort(1.0, False, focus or 1.0, 2 if bound.measure.endswith("variance") else 1),
+    )
+
+
+def _require_known(bound: Bound) -> None:
+    if bound.measure not in _MEASURES or bound.parameters.get("ordered"):
+        what = "ordered=True" if bound.parameters.get("ordered") else bound.measure
+        raise ValueError(f"verify does not cover {what}, so this result is not checked")
+    own, names = _MEASURES[bound.measure], set(bound.parameters)
+    takes_knowledge = not bound.measure.endswith(("variance", "distortion"))
+    fits = names == own or (takes_knowledge and any(names - own <= x for x in _KNOWLEDGE))
+    if not (own <= names and fits):
+        raise ValueError(f"{bound._call()} is no question that gpu_ra answers")
+
+
+def _levels(bound: Bound) -> tuple[float, float] | None:
+    """Between which the measure takes the mean quantile."""
+    stated = bound.parameters
+    if not stated.keys() & {"level", "p"}:
+        return (0.0, 1.0) if "g" in stated else None
+    p, q = (check_level(stated.get(end, stated.get("level")), ends=True) for end in "pq")
+    if q < p:
+        raise ValueError(f"{bound._call()} is no question that gpu_ra answers")
+    return p, 1.0 if bound.measure.endswith("_es") else q
+
+
+def _cap(stated: Mapping[str, Any], portfolio: Portfolio, assumed: set[str]) -> float | None:
+    cap = check_number(stated["max_variance"], "max_variance") if "max_variance" in stated else None
+    if "max_correlation" not in stated:
+        return cap
+    assumed.add(
+        "gpu_ra's own variances of the risks, which turn a correlation into a cap, are right"
+    )
+    implied = variance_limit(portfolio, None, check_number(stated["max_correlation"], "it"))
+    if cap is not None and not np.isclose(cap, implied, rtol=1e-6, atol=0):
+        raise ValueError(f"that correlation caps the variance at {implied:.9g}, and not {cap:.9g}")
+    return implied
+
+
+def _portfolios(
+    bound: Bound, given: Given, stored: Mapping[str, Any], assumed: set[str]
+) -> tuple[list[tuple[float, Portfolio]], Callable[[], Floats]]:
+    """Each state's probability and laws; and the table, as risks × rows."""
+    stated, marginals = bound.parameters, given.marginals
+    if isinstance(marginals, States):
+        states = unpacked(marginals)[0]
+        if stated.get("states") != len(states) or "trusted" in stated:
+            raise ValueError(f"{bound._call()} is not for {len(states):,} states that are given")
+        _require_risks(bound, states[0].portfolio)
+        return [(state.weight, state.portfolio) for state in states], no_table
+    marginals, factor, trusted = joint.labels(marginals, given.factor, given.trusted)
+    if groups := bound.record.get("groups"):
+        columns = tuple(name for names in groups.values() for name in names)
+        aggregate = stated.get("aggregate", "sum")
+        totals = grouped(marginals, None, aggregate)
+        if totals and {name: group.names for name, group in totals.groups.items()} != groups:
+            raise ValueError(f"these tables are not the groups of {bound._call()}")
+        marginals = totals or grouped(_listing(marginals, columns), groups, aggregate)
+    listing = _listing(marginals, bound.names)
+    _require_risks(bound, portfolio := Portfolio.of(listing, top=1.0))
+    table = cache(lambda: np.array([check_values(column) for column in listing.items]))
+    if not (stated.keys() & {"states", "trusted"} or stated.get("doubted") == 0):
+        return [(1.0, portfolio)], table
+    if why := joint.obstacle(marginals, listing):
+        raise ValueError(f"{bound._call()} is for states or for a table, but {why}")
+    if "doubted" in stated:
+        return [(1.0, Portfolio.of([table().sum(axis=0)]))], table
+    labels = _labels(bound, stored, table().shape[1])
+    if factor is None and trusted is None:
+        assumed.add("the rows have the labels, and the trust, that the result records")
+    else:
+        own = unpacked(joint.split(listing, factor, trusted)[0])[0]
+        if not np.array_equal(
+            statement.labels([(x.places, x.rows is not None) for x in own]), labels
+        ):
+            raise ValueError("the result is for other labels, or other trusted rows, than these")
+    each = [(label, table()[:, labels == label]) for label in np.unique(labels)]
+    return [
+        (rows.shape[1] / labels.size, Portfolio.of([rows.sum(axis=0)] if label < 0 else rows.T))
+        for label, rows in each
+    ], table
+
+
+def _labels(bound: Bound, stored: Mapping[str, Any], n_rows: int) -> Integers:
+    """Each row's state, or -1 if it is trusted."""
+    try:
+        states = [(np.asarray(state["rows"]), state["trusted"]) for state in stored["states"]]
+        rows = np.sort(np.concatenate([own for own, _ in states]))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{bound._call()} is for states, and none were given") from None
+    if not np.array_equal(rows, np.arange(n_rows)):
+        raise ValueError(f"the bound is for a table of {rows.size:,} rows")
+    labels, stated = statement.labels(states), bound.parameters
+    _require_hash(bound, "labels_sha256", labels)
+    counted = np.unique(labels[labels >= 0]).size
+    if abs((labels < 0).mean() - stated.get("trusted", 0)) > 1e-12 or counted != stated.get(
+        "states", min(counted, 1)
+    ):
+        raise ValueError(
+            f"the evidence has other states, or other trusted rows, than {bound._call()}"
+        )
+    return labels
+
+
+def _distortion(bound: Bound, g: Any, stored: Mapping[str, Any], assumed: set[str]) -> Distortion:
+    if g is not None:
+        depths, values = DEPTHS, Concave(g).values
+    elif np.ndim(stored.get("distortion", 0)) == 2:
+        depths, values = stored["distortion"]
+        _require_hash(bound, "g_sha256", stored["distortion"], bound.parameters["g"])
+        shown = ", ".join(f"g({p}) = {np.interp(p, depths, values):.4g}" for p in (0.01, 0.1, 0.5))
+        assumed.add(f"g has the values that the result records, such as {shown}")
+    else:
+        raise ValueError("the evidence has no values of g; give g itself")
+    assumed.add("g is concave between the depths at which it was read, and a power beyond them")
+    return Distortion(depths[~np.isnan(values)], values[~np.isnan(values)])
+
+
+def _require_hash(bound: Bound, key: str, *contents: Any) -> None:
+    has_hash = key in bound.record or bound.record["version"] != FIRST_WITH_EVIDENCE
+    if has_hash and bound.record.get(key) != statement.digest(*contents):
+        raise ValueError(f"the evidence is for another question: it lacks the record's {key}")
+
+
+def _require_risks(bound: Bound, portfolio: Portfolio) -> None:
+    if portfolio.n_risks != len(bound.names):
+        raise ValueError(
+            f"the bound is for {len(bound.names):,} risks, and {portfolio.n_risks:,} were given"
+        )
+
+
+def _listing(marginals: Any, names: tuple[str, ...]) -> Listing:
+    """The risks in the bound's order, without any column that labelled the rows."""
+    columns = (
+        list(marginals) if isinstance(marginals, Mapping) else getattr(marginals, "columns", [])
+    )
+    columns = getattr(marginals, "column_names", columns)
+    if set(names) < set(map(str, columns)):
+        marginals = joint.without(marginals, [str(x) for x in columns if str(x) not in names])[0]
+    listing = Listing.of(marginals)
+    if listing.names and sorted(listing.names) == sorted(names):
+        places = dict(zip(listing.names, listing.items, strict=True))
+        return Listing(list(names), [places[name] for name in names])
+    return listing
