@@ -153,7 +153,7 @@ class Model:
         if (
             (coupling := plan.coupling) is not None
             and plan.covered
-            and plan.objective != "together"
+            and (plan.pools or plan.objective != "together")
         ):
             row = Fraction(abs(plan.covered) / coupling.n_rows).limit_denominator(MAX_CELLS)
             exact = row.denominator

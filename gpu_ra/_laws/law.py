@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._numerics.allowances import TAIL_ERROR, UNDERFLOW
-from gpu_ra._numerics.decimals import snap_distance, snapped
+from gpu_ra._numerics.decimals import snap_distance, snapped, snapped_area
 from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._types import EPSILON, Floats, Integers
@@ -200,9 +200,14 @@ class Law(ABC):
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
         """E f(X), infinite if its tails diverge, and an estimate of its error."""
-        bottom = self._half_antiderivative(function, top=False).between(0.0, 0.5)
-        top = self._half_antiderivative(function, top=True).between(0.0, 0.5)
-        return float(bottom[0]) + float(top[0]), float(bottom[1] + top[1])
+        value, error = 0.0, 0.0
+        for top in (False, True):
+            area, doubt = self._half_antiderivative(function, top).between(0.0, 0.5)
+            jumps = self.breaks(top)
+            jumps = jumps[(jumps > self.least_depth(top)) & (jumps <= 0.5)]
+            sides = (function(self.quantile(jumps, top, upper)) for upper in (False, True))
+            value, error = value + float(area), error + float(doubt) + snapped_area(jumps, sides)
+        return value, error
 
     def _half_antiderivative(
         self, function: Callable[[Floats], Floats], top: bool

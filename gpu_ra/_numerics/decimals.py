@@ -1,5 +1,6 @@
 """What a typed level or threshold means, when its float is not quite that number."""
 
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -35,3 +36,12 @@ def snapped(p: Floats, edges: Floats, distance: Any) -> Floats:
         return p
     edge = edges[np.searchsorted(edges[:-1], p - distance)]
     return np.where(abs(p - edge) <= distance, edge, p)
+
+
+def snapped_area(jumps: Floats, sides: Iterable[Floats]) -> float:
+    """The error that snapping puts in an integral, given a function's values beside its jumps."""
+    if not jumps.size:
+        return 0.0
+    with np.errstate(all="ignore"):
+        before, after = sides
+        return float(2 * np.nansum(abs(after - before) * snap_distance(jumps)))

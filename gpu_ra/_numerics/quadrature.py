@@ -242,7 +242,7 @@ def _extrapolate(ladders: Floats, reach: float, blur: float) -> tuple[float, flo
     indices = _indices(values)
     rise, earlier_rise = indices[0] - indices[1], -np.diff(_indices(nearer))[0]
     drift, growing = abs(rise), abs(values[0]) > 100 * abs(values[3])
-    noise = _INDEX_NOISE * abs(values[0] / steps[0]) + blur / reach * max(indices[0], 0) / 4
+    noise = _INDEX_NOISE * abs(values[0] / steps[0]) + blur / reach * max(indices[0], 0.5) / 4
     if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and growing:
         if rise < -noise and rise / earlier_rise > _UNSETTLED_FALL:
             return reach * float(values[0]), math.inf

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_ra._laws.law import DEEPEST, Estimate, Horizon, Law
 from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._numerics.decimals import snapped_area
 from gpu_ra._numerics.quadrature import EXACT, NOISY, Antiderivative
 from gpu_ra._numerics.roots import crossing, half_nodes, peaks
 from gpu_ra._types import EPSILON, Floats
@@ -39,6 +40,10 @@ class Strand:
         with np.errstate(all="ignore"):
             total: Floats = self.terms(p, after).sum(axis=0)
         return total
+
+    def snapped_area(self, function: Callable[[Floats], Floats]) -> float:
+        jumps = self.breaks[(self.breaks > self.reach) & (self.breaks <= self.mass)]
+        return snapped_area(jumps, (function(self.total(jumps, after)) for after in (False, True)))
 
     def antiderivative(self, function: Callable[[Floats], Floats]) -> Antiderivative:
         return Antiderivative(
@@ -204,7 +209,8 @@ class StrandLaw(Law):
 
     def expectation(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
         parts = [s.antiderivative(function).between(0.0, s.mass) for s in self.strands]
-        return sum(float(value) for value, _ in parts), sum(float(error) for _, error in parts)
+        error = sum(strand.snapped_area(function) for strand in self.strands)
+        return sum(float(value) for value, _ in parts), error + sum(float(x) for _, x in parts)
 
     def _mass(self, x: float, top: bool, inclusive: bool) -> float:
         lengths = (

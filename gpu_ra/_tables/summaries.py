@@ -140,7 +140,8 @@ def skip_unlabelled(table: Table, places: Sequence[int]) -> None:
         for n_top in range(count + 1):
             picked = np.r_[:n_top, 2 * depth - count + n_top : 2 * depth]
             rows = ends[picked]
-            rest = moments - powers[..., picked].sum(-1)
+            with np.errstate(invalid="ignore"):  # the squares may have overflowed
+                rest = moments - powers[..., picked].sum(-1)
             if (chance := _chance(outer[:, picked], rounding[:, picked], rest)) >= _COINCIDENCE:
                 suspects += [rows[0]] * (count == 1 and chance < _SUSPICION)
                 continue
@@ -154,7 +155,7 @@ def skip_unlabelled(table: Table, places: Sequence[int]) -> None:
             return _skip(table, rows.tolist(), table.doubts)
     for row in suspects:
         raise ValueError(f"line {table.line(row)} may be a summary of the others; {_REMEDY}")
-    if (outer[:, -1] != 0).all() and np.allclose(2 * outer[:, -1], moments[1], rtol=1e-6):
+    if (outer[:, -1] != 0).all() and np.allclose(2 * outer[:, -1], moments[1], rtol=1e-6, atol=0):
         table.doubts.append(
             f"line {table.line(-1)} is the sum of those above; if it is a total, {_REMEDY}"
         )

@@ -42,6 +42,11 @@ class Audit:
         slack = 1e-12 * max(abs(bound.value) for bound in bounds)
         self.check(max(b.lower for b in bounds) <= min(b.upper for b in bounds) + slack, bounds)
 
+    def meets(self, bound, least, most):
+        """For a true value that is itself known only between two figures."""
+        slack = 1e-7 * (1 + abs(most))
+        self.check(bound.lower <= most + slack and least - slack <= bound.upper, bound, least, most)
+
     def coupling(self, bound, samples):
         """It has the marginals, as nearly as its rows can, and it attains the inner end."""
         given, rows, worst = bound.parameters, bound.scenarios(), bound.measure.startswith("worst")
@@ -66,7 +71,7 @@ class Audit:
                 else given.get("level", given.get("q"))
             )
             least = sign * inner
-        if whole:  # one row may be lost to a mass that is no whole number of rows
+        if whole or not mass:  # one row may be lost to a mass that is no whole number of rows
             totals = totals[totals.size - max(math.floor(mass * totals.size + 1e-6), 0) :]
         if "q" in given and totals.size:
             count = (given["q"] - given["p"]) / mass * totals.size
@@ -106,6 +111,4 @@ def is_covered(bound):
     sources = " ".join(bound.record["sources"])
     if bound.measure.endswith("expectation") or "ordered" in bound.parameters:
         return False
-    return "infinite" not in sources and not (
-        "enclosure" in sources and "variance" in bound.measure
-    )
+    return not ("enclosure" in sources and "variance" in bound.measure)

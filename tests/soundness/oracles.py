@@ -8,6 +8,7 @@ from collections import Counter
 from fractions import Fraction
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.optimize import brentq, linprog
 
 
@@ -146,3 +147,54 @@ def reaches_tail(samples, level, total):
     mass = 1 - typed(level)
     tails = [[(x, p / mass) for x, p in top(law_of(sample), mass)] for sample in samples]
     return most_probability(tails, total) > 1 - 1e-7
+
+
+@np.errstate(all="ignore")
+def by_survival(survival, depths):
+    """The least x with P(X > x) ≤ depth, by bisection, for a law on (-1e9, 1e9)."""
+    low, high = np.full((2, np.size(depths)), np.arcsinh([[-1e9], [1e9]]))
+    for _ in range(56):
+        beyond = survival(np.sinh(middle := (low + high) / 2)) > depths
+        low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
+    return np.sinh(high)
+
+
+@np.errstate(all="ignore")
+def shortfall_by_survival(survival, level):
+    """VaR + ∫ P(X > x) dx / (1 - level), from below and from above."""
+    (var,) = by_survival(survival, 1 - level)
+    x = var + np.append(0, np.geomspace(1e-6, 1e9, 2**18))
+    masses = np.nan_to_num(survival(x))  # far out, SciPy may give NaN for 0
+    return [var + np.diff(x) @ own / (1 - level) for own in (masses[1:], masses[:-1])]
+
+
+def worst_var_by_survival(first, second, level):
+    """Of two risks, from below and from above, by opposing the cells of their tails."""
+    depths = (1 - level) * (1 - 1e-9) * np.linspace(1e-12, 1, 2001)
+    x, y = by_survival(first, depths), by_survival(second, depths)[::-1]
+    return (x[1:] + y[:-1]).min(), (x[:-1] + y[1:]).min()
+
+
+def distorted(law, g):
+    """∫ Q dg of a law of atoms."""
+    values, weights = zip(*reversed(law), strict=True)
+    depths = np.array([0, *map(float, itertools.accumulate(weights))])
+    return float(np.array(values, float) @ np.diff(g(depths)))
+
+
+def lomax_min_variance(shape, n_risks):
+    """One risk is in its top c and the rest in their bottom, or else the sum is flat."""
+
+    def lone_high(depth):
+        return depth ** (-1 / shape) + (n_risks - 1) * (1 - (n_risks - 1) * depth) ** (-1 / shape)
+
+    def flat(c):
+        start, stop, power = c, 1 - (n_risks - 1) * c, 1 - 1 / shape
+        return n_risks * (stop**power - start**power) / power / (stop - start)
+
+    c = brentq(lambda c: lone_high(c) - flat(c), 1e-12, 0.999 / n_risks, xtol=1e-15)
+    mean = n_risks * shape / (shape - 1)
+    outer = quad(
+        lambda t: np.exp(t) * (lone_high(np.exp(t)) - mean) ** 2, -700, np.log(c), limit=500
+    )
+    return n_risks * outer[0] + (1 - n_risks * c) * (flat(c) - mean) ** 2

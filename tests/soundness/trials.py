@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import gpu_ra as ra
 from bench import zoo
@@ -305,11 +305,206 @@ def rare_routes(rng, audit):
     truth = 2 * oracles.shortfall(law_of(count, stats.poisson(mean).pmf(count)), typed(level))
     risks = [ra.compound(stats.poisson(mean), [1])] * 2
     audit(ra.worst_es(risks, level), risks, truth)
-    audit(ra.best_es([stats.pareto(1)] * 3, level), None, np.inf)
+    audit(ra.best_es([stats.pareto(1)] * 3, level), [stats.pareto(1)] * 3, np.inf)
     normal = [stats.norm(0, s) for s in rng.uniform(1, 2, 3)]
     bounded = [stats.uniform(0, s) for s in rng.uniform(1, 2, 3)]
     audit(ra.worst_var(bounded, level, max_correlation=0.5, n_rows=1), bounded)
     audit(ra.worst_var(normal, level, max_correlation=0, rtol=0.02), normal)
+
+
+def whole_scenarios(rng, audit):
+    """They are the table's columns permuted, obey what was assumed, and stay inside the bracket."""
+    table = np.column_stack([sample(rng, 40) for _ in range(3)])
+    labels, kept, share = rng.integers(2, size=40), rng.random(40) < 0.5, pick(rng, (0.05, 0.33))
+    ordered = np.column_stack([table[:, 0], rng.permutation(table[:, 0] + abs(table[:, 1]))])
+    own, known, obeys = pick(
+        rng,
+        (
+            (table, {}, lambda rows, moved: True),
+            (table, {"doubted": share}, lambda rows, moved: moved.mean() <= share + 1e-12),
+            (
+                table,
+                {"trusted": kept},
+                lambda rows, moved: not moved[np.resize(kept, len(rows))].any(),
+            ),
+            (
+                table,
+                {"factor": labels},
+                lambda rows, _: keeps(rows, np.resize(labels, len(rows)) > 0),
+            ),
+            (
+                table,
+                {"max_variance": (cap := table.sum(axis=1).var())},
+                lambda rows, _: rows.sum(axis=1).var() <= cap * (1 + 1e-9),
+            ),
+            (ordered, {"ordered": True}, lambda rows, _: (rows[:, 0] <= rows[:, 1]).all()),
+        ),
+    )
+
+    def keeps(rows, part):
+        repeated = np.resize(own, rows.shape)
+        return (np.sort(rows[part], axis=0) == np.sort(repeated[part], axis=0)).all()
+
+    p, slack = typed(level := pick(rng, LEVELS[:5])), 1e-9 * abs(own).max()
+    for function, measure in (
+        (ra.worst_var, lambda law: oracles.worst_range([law], p, p)),
+        (ra.best_var, lambda law: oracles.best_range([law], p, p)),
+        (ra.worst_es, lambda law: oracles.shortfall(law, p)),
+        (ra.best_es, lambda law: oracles.shortfall(law, p)),
+    ):
+        bound = function(own, level, rtol=0.05, **known)
+        rows = bound.scenarios(whole=True, max_rows=2000)
+        audit.check(len(rows) <= 2000 and keeps(rows, slice(None)), bound)
+        audit.check(obeys(rows, (rows != np.resize(own, rows.shape)).any(axis=1)), bound)
+        value, worst = measure(law_of(rows.sum(axis=1))), bound.measure.startswith("worst")
+        audit.check(value <= bound.upper + slack if worst else value >= bound.lower - slack, bound)
+
+
+def expectations(rng, audit):
+    truth = Couplings(risks := few_atoms(rng, pick(rng, (2, 3, 4))))
+    t, size = pick(rng, truth.totals), np.ptp(truth.totals) + 1
+    for f in (
+        lambda s: np.maximum(s - t, 0),
+        lambda s: np.minimum(s, t),
+        lambda s: abs(s - t),
+        lambda s: -np.exp((t - s) / size),
+    ):
+        audit(ra.worst_expectation(risks, f), risks, truth.most(f(truth.totals)), slack=LP)
+        audit(ra.best_expectation(risks, f), risks, truth.least(f(truth.totals)), slack=LP)
+    mean, n_risks, rate = pick(rng, (2, 30, 100)), pick(rng, (1, 3, 10)), rng.uniform(0.1, 1)
+    bound = ra.worst_expectation(
+        [stats.poisson(mean)] * n_risks, lambda s: np.exp(rate * s / n_risks)
+    )
+    audit(bound, None, np.exp(mean * np.expm1(rate)))
+
+
+def distortions(rng, audit):
+    risks, a = [sample(rng, pick(rng, (20, 37))) for _ in range(2)], rng.uniform(0.05, 0.95)
+    laws = [law_of(x) for x in risks]
+    for g in (
+        lambda p: p**a,
+        lambda p: 1 - (1 - p) ** (1 / a),
+        lambda p: stats.norm.cdf(stats.norm.ppf(p) + a),
+        lambda p: a * (p > 0) + (1 - a) * p,
+    ):
+        audit(ra.worst_distortion(risks, g), risks, sum(oracles.distorted(x, g) for x in laws))
+        audit(ra.best_distortion(risks, g), risks, oracles.distorted(oracles.least_sum(laws), g))
+    shape, power = rng.uniform(1.05, 4), rng.integers(2, 30)
+    for risk, g, truth in (
+        (stats.geom(0.5), lambda p: p**a, 1 / (1 - 0.5**a)),
+        (stats.lomax(shape), lambda p: p**a, 1 / (a * shape - 1) if a * shape > 1 else np.inf),
+        (
+            stats.pareto(shape),
+            lambda p: 1 - (1 - p) ** power,
+            power * special.beta(1 - 1 / shape, power),
+        ),
+    ):
+        audit(ra.worst_distortion([risk] * 2, g), [risk] * 2, 2 * truth)
+
+
+def levels_zero_and_one(rng, audit):
+    truth = Couplings(risks := few_atoms(rng, 3))
+    totals, mean = sorted(set(truth.totals)), truth.least(truth.totals)
+    for function, level, value in (
+        (ra.worst_var, 0, truth.worst_var(0)),
+        (ra.best_var, 1, truth.best_var(1)),
+        (ra.worst_var, 1, totals[-1]),
+        (ra.best_var, 0, totals[0]),
+        (ra.worst_es, 0, mean),
+        (ra.best_es, 0, mean),
+        (ra.worst_es, 1, totals[-1]),
+        (ra.best_es, 1, truth.best_var(1)),
+    ):
+        audit(function(risks, level), risks, value, slack=LP)
+    laws = (
+        stats.binom(900, 0.3),
+        stats.poisson(200),
+        stats.uniform(-1, 3),
+        stats.gamma(3),
+        stats.t(3),
+    )
+    risks = [pick(rng, laws) for _ in range(pick(rng, (1, 3)))]
+    least, most = np.sum([risk.support() for risk in risks], axis=0)
+    audit(ra.worst_var(risks, 1), risks, most)
+    audit(ra.best_var(risks, 0), risks, least)
+
+
+def defined_laws(s):
+    """Each way to build a law, beside its P(X > x) from SciPy's functions alone."""
+    lomax, gamma, counts = stats.lomax(2.5, scale=s), stats.gamma(3, scale=s), stats.poisson(s)
+    parts = [stats.expon(k * s, s * (1 + k)) for k in range(12)]
+    body, tail, periods = stats.lognorm(0.5, scale=s), stats.genpareto(0.2, s, s), [2, 10, 1000]
+
+    def plain(law):
+        return law, law.sf
+
+    return [
+        plain(lomax),
+        plain(stats.exponnorm(1.5, scale=s)),
+        plain(stats.invgauss(0.5, scale=s)),
+        (stats.fisk(4, scale=s), lambda x: 1 / (1 + (x.clip(min=0) / s) ** 4)),
+        plain(stats.nbinom(3, 1 / (1 + s))),
+        (lambda u: s * (-np.log1p(-u)) ** 2, stats.weibull_min(0.5, scale=s).sf),
+        (ra.negate(stats.fisk(4, scale=s)), lambda x: stats.fisk(4, scale=s).cdf(-x)),
+        (ra.layer(lomax, s, 9 * s), lambda x: np.where(x < 0, 1, lomax.sf(x + s) * (x < 9 * s))),
+        (ra.mixture([gamma, counts], [3, 1]), lambda x: (3 * gamma.sf(x) + counts.sf(x)) / 4),
+        (ra.mixture(parts, [1] * 12), lambda x: sum(part.sf(x) for part in parts) / 12),
+        (ra.spliced(body, tail, s), lambda x: np.where(x < s, body.sf(x), tail.sf(x) / 2)),
+        (ra.compound(stats.geom(0.5), stats.expon(scale=s)), stats.expon(scale=2 * s).sf),
+        (ra.exceedance_curve(periods, [s, 2 * s, 7 * s]), None),
+    ]
+
+
+def laws_against_their_definitions(rng, audit):
+    level, n_kinds = pick(rng, LEVELS[3:7]), len(defined_laws(1))
+    for kind, other in enumerate(rng.permutation(n_kinds)):
+        scales = rng.uniform(1, 5, 3)
+        risks, survivals = zip(
+            *(defined_laws(s)[k] for s, k in zip(scales, (kind, kind, other), strict=True)),
+            strict=True,
+        )
+        shortfall, pair = ra.worst_es(risks, level), ra.worst_var(risks[1:], level)
+        for bound, own in (
+            (shortfall, risks),
+            (pair, risks[1:]),
+            (ra.worst_var(risks, level, n_rows=200), risks),
+        ):
+            audit(bound, own)
+        if None not in survivals:
+            audit.meets(
+                shortfall,
+                *np.sum([oracles.shortfall_by_survival(x, level) for x in survivals], axis=0),
+            )
+            audit.meets(pair, *oracles.worst_var_by_survival(*survivals[1:], level))
+
+
+def sums_and_products_of_laws(rng, audit):
+    """Two normal laws sum to a normal one under each of three dependences, which is a risk too."""
+    (a, b), level = rng.uniform(1, 3, 2), pick(rng, LEVELS[1:])
+    pair, z = [stats.norm(0, a), stats.norm(0, a + b)], stats.norm.ppf(level)
+    for total, spread in (
+        (ra.comonotonic_sum, 2 * a + b),
+        (ra.countermonotonic_sum, b),
+        (ra.independent_sum, np.hypot(a, a + b)),
+    ):
+        audit.check(np.isclose(total(pair).value_at_risk(level), spread * z, rtol=1e-3), total)
+    risks = [stats.pareto(1 / a), stats.pareto(1 / b)]  # whose logarithms are exponential
+    least = sum(s * np.log((a + b) / s / (1 - level)) for s in (a, b))
+    audit(ra.worst_var(risks, level, aggregate="product"), risks, np.exp(least))
+    risks = [stats.fisk(3 + a), stats.gamma(2 + b)]
+    audit(ra.worst_var(risks, level, aggregate="product", rtol=0.01), risks)
+
+
+def heavy_tails_that_need_a_zoom(rng, audit):
+    """Copies with a falling density have a known least variance (Wang and Wang, 2011)."""
+    shape, n_risks = rng.uniform(2.05, 2.4), pick(rng, (4, 7, 30))
+    risks = [stats.lomax(shape)] * n_risks
+    audit(
+        ra.min_variance(risks),
+        risks,
+        oracles.lomax_min_variance(shape, n_risks),
+        slack=1e-7,
+    )
 
 
 #: Each trial, with its runs in ``make test`` and in ``make test-soundness``.
@@ -331,4 +526,11 @@ TRIALS = {
     atoms_that_pack_badly: (2, 40),
     a_doubted_share: (4, 100),
     known_groups: (1, 20),
+    whole_scenarios: (4, 100),
+    expectations: (2, 60),
+    distortions: (2, 60),
+    levels_zero_and_one: (2, 60),
+    laws_against_their_definitions: (2, 12),
+    sums_and_products_of_laws: (2, 20),
+    heavy_tails_that_need_a_zoom: (2, 20),
 }

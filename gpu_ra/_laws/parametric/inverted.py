@@ -24,8 +24,7 @@ _EFFORTS = {False: (NOISY._replace(tolerance=1e-13), 1e-12), True: (Effort(1e-8,
 _NODES_PER_PANEL = 128
 _TRUSTED_ERROR = 1e-2  # the tail is extrapolated from where a probability is no surer than this
 _TOTAL_ERROR = 1e-4
-#: A caller's own density is integrated again, on panels this narrow in log u, if any mass is
-#: missed.
+#: If mass is missed, a caller's density is integrated again, on panels this narrow in log u.
 _CLOSE_WIDTH = 0.02
 _FOUND = 1e-12  # less than this is missed by rounding alone
 _AGREED, _ROUNDED_MASS = 1e-6, 1e-14  # the latter, as 1 - cdf keeps no more
@@ -123,8 +122,7 @@ class _Half:
 class Inverted(Numeric):
     """Raises ``ArithmeticError`` unless the density integrates to 1, and to the law's own cdf."""
 
-    #: The probability that was not found, for a caller's density that has no cdf to say where it
-    #: is.
+    #: The probability that was not found, of a caller's density with no cdf to say where it is.
     unplaced = 0.0
 
     def __init__(self, frozen: Any, ends: Any, traits: Callable[[Any], Traits]) -> None:
@@ -143,9 +141,7 @@ class Inverted(Numeric):
             self._halves = [_Half(frozen, ends[x], quartiles, x, closely) for x in (False, True)]
             missing = abs(sum(half.mass for half in self._halves) - 1)
             doubt = 4 * sum(half.errors[-1] for half in self._halves) + _FOUND
-            for (
-                half
-            ) in self._halves:  # what is missing may belong anywhere, and is put down pro rata
+            for half in self._halves:  # what is missing is put down to each part pro rata
                 half.errors = half.errors + (2 * missing + 1e-13) * half.masses
             checks = zip(self._halves, (frozen.cdf, frozen.sf), strict=True)
             if scipys or not (

@@ -93,7 +93,7 @@ class Expectation(ConvexMeasure):
     def infinite(self, portfolio: Portfolio) -> bool:
         # Where f rises, f(S) is at least f(one risk + the others' least values).
         least = np.array([law.ends()[0] for law in portfolio.laws])
-        if not np.isfinite(least).all() or self.values[-1] <= self.values[-2]:
+        if not np.isfinite(least).all() or not (np.diff(self.values[-2:]) > 0).any():
             return False
 
         def diverges(law: Law, rest: float) -> bool:
