@@ -174,7 +174,8 @@ def _convolution(tail: Tail, evidence: ev.Convolution) -> float:
         max(tail.width, evidence.width) <= room + 2 * EDGE * tail.mass,
         "the depths overspend the tail",
     )
-    need(evidence.width > 0 or room <= _THIN * tail.mass, "the window has no width")
+    # Only depths that fill the tail have no window, and an inversion then adds a little room.
+    need(evidence.width > 0 or room <= 1e-3 * tail.mass, "the window has no width")
     # A depth may be moved onto an atom's edge, so a window that thin is given real room.
     if room <= len(depths) * min(EDGE, 1e-7 * tail.mass):
         depths, room = depths * (1 - _THIN), _THIN * tail.mass / 2

@@ -161,7 +161,7 @@ class Lumps:
         mass, most = self._mass, min(law.ends()[1], cap)
         depths = law.beyond(np.arange(low + step / 2, most, step), top=True).clip(0, mass)
         sides = [law.quantile(depths, True, upper) for upper in (False, True)]
-        wide = sides[1] - sides[0] > step / 2
+        wide = sides[1] > sides[0] + step / 2
         knots = np.unique(np.concatenate([[low, most], sides[0], sides[1][wide]]).clip(low, most))
         knots = knots[np.diff(knots, append=np.inf) > 1e-9 * (most - low)]
         knots[0] = low
@@ -169,9 +169,8 @@ class Lumps:
         reaching = np.minimum(law.beyond(knots[1:], top=True), beyond)
         # For any split at a depth, a layer is at most full above it and itself below it.
         inside = law.mean(reaching, beyond, top=True).high - knots[:-1]
-        layers = reaching + np.where(beyond > reaching, inside * (beyond - reaching), 0) / np.diff(
-            knots
-        )
+        inside = np.where(beyond > reaching, inside, 0)
+        layers = reaching + inside * (beyond - reaching) / np.diff(knots)
         filled = (beyond > reaching) | (not law.breaks(top=True).size)
         return _Lump(knots, filled, beyond / mass, np.minimum(layers / mass * (1 + 1e-12), 1))
 

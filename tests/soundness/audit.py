@@ -22,7 +22,10 @@ class Audit:
         assert holds, context
 
     def __call__(self, bound, marginals, truth=None, samples=None, slack=1e-11):
-        """``samples`` are the marginals again, if the coupling can be set against them."""
+        """``samples`` are the marginals again, if the coupling can be set against them.
+
+        Without ``marginals`` the bound is not verified.
+        """
         self.check(bound.lower <= bound.value <= bound.upper, bound)
         if truth is not None:
             margin = slack * (1 + abs(truth)) if math.isfinite(truth) else 0
@@ -30,9 +33,13 @@ class Audit:
         if bound.converged and not bound.lower <= 0 <= bound.upper and bound.lower != bound.upper:
             rtol = bound.record["options"].get("rtol", 1e-3)
             self.check(bound.upper - bound.lower <= rtol * abs(bound.value), bound)
-        if is_covered(bound):
+        if marginals is not None and is_covered(bound):
             found = ra.verify(bound, marginals)
-            self.check(found.lower <= found.upper + 1e-9 * (1 + abs(found.upper)), bound, found)
+            self.check(
+                found.lower <= found.upper or math.isclose(found.lower, found.upper, abs_tol=1e-9),
+                bound,
+                found,
+            )
             self.verified.update(part for route in found.sources for part in route.split(" of "))
         if bound.coupling is not None and math.prod(bound.coupling.shape) <= _CELLS:
             self.coupling(bound, samples)

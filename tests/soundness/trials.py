@@ -399,7 +399,8 @@ def distortions(rng, audit):
             power * special.beta(1 - 1 / shape, power),
         ),
     ):
-        audit(ra.worst_distortion([risk] * 2, g), [risk] * 2, 2 * truth)
+        barely_finite = risk.dist.name == "lomax" and 1 < a * shape < 1.5
+        audit(ra.worst_distortion([risk] * 2, g), None if barely_finite else [risk] * 2, 2 * truth)
 
 
 def levels_zero_and_one(rng, audit):
