@@ -6,7 +6,6 @@ from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._laws.composite.derived import Slice
-from gpu_ra._laws.opaque import Opaque
 from gpu_ra._laws.portfolio import Portfolio
 
 
@@ -59,7 +58,6 @@ DEPTHS = np.concatenate(
 def tabled():
     portfolio = Portfolio.of(LOMAX + STEPPED)
     portfolio.mean()
-    assert [type(stack) for _, stack in portfolio._stacks] == [Opaque]
     return portfolio
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 import gpu_ra as ra
 from gpu_ra._engine import selection
@@ -15,8 +15,6 @@ from gpu_ra._laws import stored
 from gpu_ra._laws.empirical import ranking
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import stacked
-from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.tabulated import tabulated
 
 
 @pytest.fixture
@@ -92,35 +90,8 @@ def test_whole_numbers_and_a_constant_sample(backend):
     assert laws[2].variance() == (0, 0)
 
 
-def test_polynomials_hold_the_integrals_at_any_depth(engine):
-    """The narrow laws are known only by a few means far out, and the wide ones by polynomials."""
-    shapes, spreads = np.linspace(1.1, 9, 20)[:, None], np.geomspace(0.1, 1e3, 20)[:, None]
-    portfolio = Portfolio.of([stats.pareto(shapes[:, 0]), stats.norm(0, spreads[:, 0])])
-    laws, p = (
-        tabulated(portfolio),
-        np.append(np.geomspace(1e-45, 0.5, 400), 2.0 ** -np.arange(20, 40)),
-    )
-    assert len(laws._stacks) == 1
-    power, normal = 1 - 1 / shapes, spreads * stats.norm.pdf(special.ndtri(p))
-    for top, truth in (
-        (True, np.vstack([p**power / power, normal])),
-        (False, np.vstack([-np.expm1(power * np.log1p(-p)) / power, -normal])),
-    ):
-        for read, sign in ((laws, 1), (laws.negated(), -1)):
-            area, error = read.integral(0.0, p, top == (sign > 0))
-            assert (abs(sign * area - truth) <= error + 1e-13 * abs(truth)).all()
-            assert (error <= 1e-9 * abs(truth))[:, p > 1e-4].all()
-    near = np.array([1e-6, 0.2, 0.5, 0.9, 1 - 1e-5])
-    values = portfolio.quantile(near, top=True)
-    assert laws.quantile(near, top=True) == pytest.approx(values, rel=1e-9, abs=1e-9)
-    assert laws.beyond(values, top=True) == pytest.approx(near + 0 * values, rel=1e-4)
-    assert laws.some(np.array([3, 3, 25])).quantile(near, True) == pytest.approx(
-        values[[3, 3, 25]], rel=1e-9, abs=1e-9
-    )
-
-
 @pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
-def test_a_floor_from_polynomials_stays_under_laws_that_cancel():
+def test_a_floor_stays_under_laws_that_cancel():
     """Each law has its mirror image, so the sum can be 0. Any error in a tail would show."""
     laws = [stats.t(nu, scale=size) for nu, size in ((2.2, 1), (3, 50), (9, 0.01))] * 2
     for bound in (ra.min_variance(laws, n_rows=64), ra.best_es(laws, 0.9999, n_rows=64)):

@@ -45,7 +45,7 @@ def as_risk(law: Law, assumed: set[str]) -> Risk:
         return Risk(
             lambda p, top, _: _finite(p, (family.isf if top else family.ppf)(p, **parameters))
         )
-    if not (isinstance(law, QuantileFunction) or (isinstance(law, SciPyLaw) and law.by_scipy)):
+    if not isinstance(law, QuantileFunction | SciPyLaw):
         name = law.description.get("scipy")
         whose = f"SciPy's {name}" if name else "a law that it builds"
         assumed.add(f"gpu_ra's own quantiles of {whose} are right")

@@ -43,7 +43,6 @@ class Batches:
         #: The laws that are fitted with polynomials.
         self.curved: Integers = np.flatnonzero([not isinstance(x, Atoms | Enclosed) for x in laws])
         self._kinds = [self.curved[own] for own in by_kind([laws[k] for k in self.curved.tolist()])]
-        self.read: dict[tuple[int, int], Any] = {}  #: what ``tabulated`` has made of them
         self._octaves = [range(0), range(0)]
         self._fitted: list[list[Fitted]] = [[], []]
         self._uploaded: dict[Any, Panels] = {}
@@ -68,10 +67,6 @@ class Batches:
                     read = (found.stops >= span[0]) & (found.starts <= span[1])
                     np.maximum.at(errors, found.owners[read], found.errors[read])
         return errors
-
-    def fitted_within(self, top: bool, octaves: range) -> list[Fitted]:
-        """Panels that ``fit`` has made."""
-        return [x.within(octaves) for x in self._fitted[top]]
 
     def fitted(self, laws: Integers, top: bool, octaves: range) -> list[Fitted]:
         """New panels for some laws, which are not kept."""

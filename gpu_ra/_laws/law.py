@@ -19,7 +19,7 @@ from gpu_ra._numerics.allowances import TAIL_ERROR, UNDERFLOW
 from gpu_ra._numerics.decimals import snap_distance, snapped, snapped_area
 from gpu_ra._numerics.quadrature import Antiderivative
 from gpu_ra._numerics.roots import last_true
-from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._types import EPSILON, Floats
 
 #: The probability down to which an exact formula is integrated before its tail is extrapolated.
 DEEPEST = 2.0**-332
@@ -103,10 +103,6 @@ class Law(ABC):
     def stack(self, laws: Sequence[Any]) -> "Law":
         """Two or more laws of this one's kind, as one."""
         raise NotImplementedError
-
-    def part(self, rows: Integers) -> "Law | None":
-        """Some rows of a stack, if stacking their laws would not give it again."""
-        return None
 
     def modes(self) -> tuple[Any, Any]:
         """The density falls above the first probability, and rises below the second; or NaN."""
@@ -312,10 +308,6 @@ class Negated(Law):
 
     def stack(self, laws: Sequence["Negated"]) -> Law:
         return Negated(stacked([law._law for law in laws]))
-
-    def part(self, rows: Integers) -> Law | None:
-        part = self._law.part(rows)
-        return part and Negated(part)
 
     def modes(self) -> tuple[Any, Any]:
         falling, rising = self._law.modes()

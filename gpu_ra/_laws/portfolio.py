@@ -17,9 +17,10 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.listing import Listing, subject
+from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.numerical.integrals import variances
 from gpu_ra._laws.parametric.families import Family
-from gpu_ra._laws.stacks import by_kind, curvatures, stacks_of
+from gpu_ra._laws.stacks import Stack, by_kind, stacks_of
 from gpu_ra._numerics import allowances
 from gpu_ra._types import Floats, Integers, Mask
 
@@ -201,24 +202,7 @@ class Portfolio:
         """One risk of each of these laws, under the name that errors give it."""
         firsts = np.unique(self.source, return_index=True)[1][laws].tolist()
         names = self.given_names and [self.given_names[k] for k in firsts]
-        part = Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
-        for rows, stack in vars(self).get("_stacks", ()):
-            own = np.flatnonzero(np.isin(laws, rows))
-            if own.size and (shared := stack.part(np.searchsorted(rows, laws[own]))):
-                return part.reading(own, shared)
-        return part
-
-    def subset(self, laws: Integers) -> "Portfolio":
-        """The same for ascending laws, which is this portfolio if they are all of its own."""
-        return self if len(laws) == len(self.laws) else self.some(laws)
-
-    def reading(self, laws: Integers, stack: Law) -> "Portfolio":
-        """This portfolio, with some of its laws evaluated by one stack that stands for them."""
-        found, others = copy.copy(self), np.setdiff1d(np.arange(len(self.laws)), laws)
-        rest = self.subset(others)._stacks if others.size else []
-        found._stacks = [(laws, stack)] * bool(laws.size) + [(others[k], x) for k, x in rest]
-        found.mirror = None
-        return found
+        return Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
 
     def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""
@@ -309,7 +293,7 @@ class Portfolio:
         if mass not in self._monotone:
             falls, rises = np.empty((2, len(self.laws)), dtype=bool)
             for rows, stack in self._stacks:
-                falls[rows], rises[rows] = curvatures(self.laws, rows, stack, mass)
+                falls[rows], rises[rows] = curvature(stack, mass)
             self._monotone[mass] = falls, rises
         return self._monotone[mass]
 
@@ -330,13 +314,8 @@ class Portfolio:
         blurs: Floats = self._gather(lambda law, x: (law.blur(top) + x,), 0.0)[0][:, 0]
         return blurs
 
-    def most_kinks(self) -> int:
-        """About as many as any one law is known to have."""
-        each = ((len(rows), np.asarray(stack.kinks(True))) for rows, stack in self._stacks)
-        return max(kinks.size // n_laws for n_laws, kinks in each)
-
     @cached_property
-    def _stacks(self) -> list[tuple[Any, Law]]:
+    def _stacks(self) -> list[tuple[Integers, Stack]]:
         return stacks_of(self.laws)
 
     def _gather(self, method: Callable[..., Sequence[Floats]], *arguments: Any) -> Any:

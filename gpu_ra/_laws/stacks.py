@@ -1,45 +1,45 @@
-"""A list of laws as a few stacks, each of which answers for all of its own in one call."""
+"""Many laws of one kind, evaluated together. A portfolio reads its laws in no other way."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from gpu_ra._laws.composite.enclosed import Enclosed
-from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.law import Law, Negated, stacked
-from gpu_ra._laws.numerical.curvature import curvature
-from gpu_ra._laws.opaque import MANY, Opaque
-from gpu_ra._laws.parametric.families import Family
-from gpu_ra._types import Integers
+from gpu_ra._laws.law import Estimate, Law, stacked
+from gpu_ra._types import Floats, Integers
+
+
+class Stack(Protocol):
+    """Laws that answer in one call, with a row of results for each.
+
+    An argument has one row that all the laws share, or a row for each law. Every method means what
+    it does on ``Law``. What belongs to one law alone, such as its description or its variance, is
+    not part of a stack.
+    """
+
+    def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats: ...
+    def integral(self, start: Any, stop: Any, top: bool = False) -> tuple[Floats, Floats]: ...
+    def mean(self, start: Any, stop: Any, top: bool = False) -> Estimate: ...
+    def beyond(self, x: Any, top: bool = False, inclusive: bool = True) -> Floats: ...
+    def guess_beyond(self, x: Floats, top: bool) -> Floats: ...
+    def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]: ...
+    def breaks(self, top: bool = False) -> Floats: ...
+    def features(self, top: bool) -> Floats | None: ...
+    def modes(self) -> tuple[Any, Any]: ...
+    def least_depth(self, top: bool) -> Any: ...
+    def blur(self, top: bool) -> Any: ...
+    def negated(self) -> "Stack": ...
 
 
 def by_kind(laws: Sequence[Law]) -> list[Integers]:
+    """The places of the laws of each kind."""
     groups = defaultdict(list)
     for k, law in enumerate(laws):
         groups[law.kind()].append(k)
     return [*map(np.array, groups.values())]
 
 
-def stacks_of(laws: Sequence[Law]) -> list[tuple[Integers, Law]]:
-    """Each stack, after the places of its laws. Many that stand alone are tabulated together."""
-    kinds = by_kind(laws)
-    alone = [int(rows[0]) for rows in kinds if rows.size == 1]
-    alone = [k for k in alone if _may_be_tabulated(laws[k])] if len(alone) >= MANY else []
-    found: list[tuple[Integers, Law]] = []
-    if len(alone) >= MANY:
-        found, tabled = [(np.array(alone), Opaque([laws[k] for k in alone]))], set(alone)
-        kinds = [rows for rows in kinds if rows[0] not in tabled]
-    return found + [(rows, stacked([laws[k] for k in rows.tolist()])) for rows in kinds]
-
-
-def curvatures(laws: Sequence[Law], rows: Integers, stack: Law, mass: float) -> Any:
-    """``curvature`` of the laws in some rows. A scan goes deeper than any table of them."""
-    if isinstance(stack.negated() if isinstance(stack, Negated) else stack, Opaque):
-        return np.reshape([curvature(laws[k], mass) for k in rows.tolist()], (-1, 2)).T
-    return curvature(stack, mass)
-
-
-def _may_be_tabulated(law: Law) -> bool:
-    return not (isinstance(law, Atoms | Enclosed | Family) or law.breaks(True).size)
+def stacks_of(laws: Sequence[Law]) -> list[tuple[Integers, Stack]]:
+    """Each stack, after the places of its laws."""
+    return [(rows, stacked([laws[k] for k in rows.tolist()])) for rows in by_kind(laws)]

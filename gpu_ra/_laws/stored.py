@@ -1,8 +1,7 @@
 """Laws that an engine reads from a batch, so that one call answers for all of them."""
 
-import copy
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -100,27 +99,3 @@ class Tables(Stored):
         if (key := (top or self.split < WHOLE, True, engine.xp)) not in self._made:
             self._made[key] = engine.upload(self.running_areas(top))
         return self._made[key]
-
-
-class Fixed(Stored):
-    """Laws whose panels and areas were made once. Copies share them, and read other ``rows``."""
-
-    def __init__(self, panels: Panels, areas: Floats, rows: Integers) -> None:
-        self._arrays, self._uploaded = (*panels, areas), dict[Any, Any]()
-        self.rows, self.description = rows[:, None], {}
-
-    def part(self, rows: Integers) -> Self:
-        part = copy.copy(self)
-        part.rows = self.rows[rows]
-        return part
-
-    def batch(self, engine: Engine, top: bool) -> Panels:
-        return Panels(*self._on(engine)[:-1])
-
-    def areas(self, engine: Engine, top: bool) -> DeviceArray:
-        return self._on(engine)[-1]
-
-    def _on(self, engine: Engine) -> Any:
-        if engine.xp not in self._uploaded:
-            self._uploaded[engine.xp] = [*map(engine.upload, self._arrays)]
-        return self._uploaded[engine.xp]

@@ -15,7 +15,6 @@ from scipy import special
 
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.tabulated import tabulated
 from gpu_ra._numerics.allowances import of_shares
 from gpu_ra._proofs.allocation import best_split, over_lows
 from gpu_ra._types import EPSILON, Floats, Mask
@@ -61,10 +60,9 @@ def convex_floor(portfolio: Portfolio, n_points: int, top_mass: float, span: flo
     logits = logits[np.append(True, np.diff(logits) > 1e-9)]
     t, rest = special.expit(logits), special.expit(-logits)
     widely = abs(logits - special.logit(top_mass)) < span
-    laws = tabulated(portfolio) if n_points > _FEW_POINTS else portfolio
     # A mass next to 1 is too coarsely rounded to say anything about the little that it leaves.
-    tops, from_top = _top_integrals(laws, t, widely, rest > _COARSEST)
-    bottoms, from_bottom = _top_integrals(laws.negated(), rest, widely, t > _COARSEST)
+    tops, from_top = _top_integrals(portfolio, t, widely, rest > _COARSEST)
+    bottoms, from_bottom = _top_integrals(portfolio.negated(), rest, widely, t > _COARSEST)
     sides = tops - t * (centre + doubt), bottoms + rest * (centre - doubt)
     surplus = np.nan_to_num(np.fmax(*sides)).clip(min=0)
     heights = np.pad(surplus * (1 - 8 * EPSILON / np.minimum(t, rest).clip(min=_COARSEST)), 1)
@@ -136,7 +134,7 @@ def _top_integrals(
             best[some[k]], alone[some[k]] = split[k], False
             afresh[some[k]] = widest[:FEW_RISKS], shares[:, k] * shared[k]
 
-    source = portfolio.source  # the evidence outlives the tables that were read
+    source = portfolio.source
 
     def of_risks() -> Floats:
         each, firsts = depths[source] * ~alone, np.unique(source, True)[1]

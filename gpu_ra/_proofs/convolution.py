@@ -7,7 +7,7 @@ mass = 1 - p, the same sum bounds the worst range VaR.
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,6 @@ from scipy import special
 from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.tabulated import tabulated
 from gpu_ra._numerics.allowances import EDGE, of_row, of_shares
 from gpu_ra._numerics.roots import zoom
 from gpu_ra._proofs.allocation import balance, best_split, gaps
@@ -52,7 +51,6 @@ class ConvolutionBound:
         self.width = self._mass
         self.depths: Floats = np.zeros((len(portfolio.laws), 1))
         self._of_risks: Callable[[], Floats] = partial(np.zeros, portfolio.n_risks)
-        self._some = cache(lambda laws, rows: laws.some(np.array(rows)))
         self.balanced = False  #: whether the best allocation has equal gaps
         self.peel = Peel(portfolio, mass)
         self.settled = False  #: whether the peel has come to rest, ``slack`` under the bound
@@ -61,11 +59,6 @@ class ConvolutionBound:
     @property
     def slack(self) -> float:
         return max(_SLACK * abs(self.value), 16 * self.peel.rounding * (self.peel.steps > 0))
-
-    @cached_property
-    def _guide(self) -> Portfolio:
-        """What the searches for depths read. A bound is always taken from the laws themselves."""
-        return tabulated(self.portfolio, self._whole)
 
     def end(self) -> End:
         return End.by(Source.CONVOLUTION, self.value, depths=self._of_risks, width=self.width)
@@ -83,12 +76,6 @@ class ConvolutionBound:
             self._with_leader(np.linspace(*_LOGITS, 5))
         self.balanced = self.value >= equal_gaps - self.slack
         return self.value
-
-    def search_alone(self) -> float:
-        """The same, where no theorem will use the peel, which may then read the guide."""
-        if len(self.depths) <= _SPLIT_LAWS and not self.portfolio.monotone(self._whole)[0].all():
-            self.peel = Peel(self._guide, self._whole)
-        return self.search()
 
     def search_widely(self) -> float:
         """Also try allocations of any shape, as atoms and humped densities need."""
@@ -218,7 +205,7 @@ class ConvolutionBound:
     def _balanced(self, logits: Floats) -> Floats:
         widths, budgets = self._divide(logits)
         start = self.depths if self.depths.all() and not self.peel.steps else None
-        depths = balance(self._guide, widths, budgets, start)
+        depths = balance(self.portfolio, widths, budgets, start)
         return self._keep(self.portfolio.total(self._means(depths, widths)), widths, depths)
 
     def _with_leader(self, logits: Floats) -> Floats:
@@ -244,30 +231,32 @@ class ConvolutionBound:
 
     def _split(self, logits: Floats) -> Floats:
         """The widest risks take any shares. The others take one share, in balanced proportions."""
-        portfolio, guide, (widths, budgets) = self.portfolio, self._guide, self._divide(logits)
+        portfolio, (widths, budgets) = self.portfolio, self._divide(logits)
         probe = np.array([self._mass / 2])
-        spread = gaps(guide, np.full_like(self.depths, self._mass / 100), probe)[:, 0]
+        spread = gaps(portfolio, np.full_like(self.depths, self._mass / 100), probe)[:, 0]
         widest = np.argsort(-spread, kind="stable")
         singles = np.concatenate([widest[portfolio.counts[widest] > k] for k in range(3)])[
             :_SINGLED_OUT
         ]
         others = portfolio.counts - np.bincount(singles, minlength=len(spread))
         rest = others > 0
-        proportions = balance(guide, probe, probe / 50) * rest[:, None]
+        proportions = balance(portfolio, probe, probe / 50) * rest[:, None]
         proportions /= max(float(others @ proportions[:, 0]), 1e-300)
 
-        def costs(laws: Portfolio, shares: Floats) -> Floats:
+        single_laws = portfolio.some(singles)
+
+        def costs(shares: Floats) -> Floats:
             depths = (shares * budgets[:, None]).reshape(len(shares), -1)
             spans = np.repeat(widths, shares.shape[2])
-            table = self._means(depths[: singles.size], spans, self._some(laws, tuple(singles)))
+            table = self._means(depths[: singles.size], spans, single_laws)
             if rest.any():
-                means = self._means(proportions * depths[-1], spans, laws)
+                means = self._means(proportions * depths[-1], spans)
                 table = np.vstack([table, (others[rest, None] * means[rest]).sum(axis=0)])
             return table.reshape(shares.shape)
 
         with np.errstate(all="ignore"):
-            shares = best_split(partial(costs, guide), len(singles) + int(rest.any()), widths.size)
-            totals = costs(portfolio, shares[:, :, None])[:, :, 0].sum(axis=0)
+            shares = best_split(costs, len(singles) + int(rest.any()), widths.size)
+            totals = costs(shares[:, :, None])[:, :, 0].sum(axis=0)
 
         def of_risks(k: int) -> Floats:
             each = proportions[portfolio.source, 0] * shares[-1, k]

@@ -31,8 +31,6 @@ LOWERED = {
         "_LEAST_TILE_ROWS": 16,
     },
     "_laws.empirical.atoms": {"_STACKED_ATOMS": 100},
-    "_laws.stacks": {"MANY": 1},
-    "_laws.tabulated": {"_MANY_FORMULAS": 1},
     "_laws.numerical.integrals": {"_LEAST_LAWS": 2},
     "_matrix.grids": {"_FITTED_CELLS": 1, "_MANY_LAWS": 1},
     "_proofs.allocation": {"_MANY_LAWS": 1},

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.stacks import Stack
 from gpu_ra._types import Floats
 
 _POINTS_PER_PANEL = 8
@@ -19,7 +19,7 @@ _NOISE = 1e-11
 SCAN_DOUBT = 100 * _NOISE
 
 
-def curvature(law: Law, mass: float) -> tuple[Any, Any]:
+def curvature(law: Stack, mass: float) -> tuple[Any, Any]:
     """For a law or a stack: does the density fall over the top ``mass``, and does it rise?"""
     falling, rising = map(np.ravel, np.broadcast_arrays(*law.modes()))
     known = falling <= 1 - mass, rising >= 1
@@ -42,7 +42,7 @@ def curvature(law: Law, mass: float) -> tuple[Any, Any]:
     return np.where(scanned, convex, known[0]), np.where(scanned, concave, known[1])
 
 
-def _depths(law: Law, mass: float) -> Floats | None:
+def _depths(law: Stack, mass: float) -> Floats | None:
     """Ascending depths within ``mass``, a row for each law."""
     if (edges := law.features(top=True)) is None:
         return None

@@ -57,10 +57,6 @@ _kept: weakref.WeakKeyDictionary[Law, dict[bool, tuple[range, list[Fitted]]]] = 
 )
 
 
-def joined(parts: Sequence[Fitted]) -> Fitted:
-    return Fitted._make(map(np.concatenate, zip(*parts, strict=True)))
-
-
 def octave_of(p: float) -> int:
     return int(-np.frexp(p)[1])
 

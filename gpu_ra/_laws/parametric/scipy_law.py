@@ -17,7 +17,7 @@ from gpu_ra._types import EPSILON, Floats, Integers
 
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
 #: For a stack, where going further takes five times the evaluations, and for a bounded side, where
-#: it gains nothing and SciPy is apt to give NaN. Further out, Newton's method is noisy too.
+#: it gains nothing and SciPy is apt to give NaN.
 _SHALLOW_DEPTHS = (2.0**-20, 2.0**-32, COARSE_DEPTH, 2.0**-64)
 #: Families whose inverse is a search in compiled code, which is worth sharing among threads.
 _SEARCHED = {
@@ -27,15 +27,12 @@ _SEARCHED = {
     "f",
     "gengamma",
     "invgamma",
+    "invgauss",
     "nct",
     "ncx2",
     "t",
 }
 _POINTS_PER_THREAD = 2**10
-#: Positive laws whose inverse costs a hundred times their distribution function, and the shapes
-#: between which that function keeps 13 digits.
-_BY_NEWTON = {"invgauss": (0.03, 3.0)}
-_NEWTON_STEPS, _SETTLED = 40, 1e-9  # a step leaves about its square
 
 
 class Frozen:
@@ -64,15 +61,7 @@ class Frozen:
         arguments, flat = [(x + standard).ravel() for x in (p, *shapes)], standard.reshape(-1)
 
         def invert(part: slice) -> None:
-            own = [x[part].copy() for x in arguments]
-            inverse = getattr(self.dist, f"_{method}")
-            if self.dist.name not in _BY_NEWTON:
-                flat[part] = inverse(*own)
-                return
-            tame = _is_tame(self.dist.name, own[1])
-            flat[part][tame] = _by_newton(self.dist, method, *(x[tame] for x in own))
-            if not tame.all():
-                flat[part][~tame] = inverse(*(x[~tame] for x in own))
+            flat[part] = getattr(self.dist, f"_{method}")(*(x[part].copy() for x in arguments))
 
         n = (
             min(get_num_threads(), flat.size // _POINTS_PER_THREAD)
@@ -81,27 +70,6 @@ class Frozen:
         )
         in_threads([partial(invert, slice(k, None, max(n, 1))) for k in range(max(n, 1))])
         return standard * scale + loc
-
-
-def _is_tame(name: str, shape: Any) -> Any:
-    least, most = _BY_NEWTON[name]
-    return (least <= shape) & (shape <= most)
-
-
-def _by_newton(family: Any, method: str, p: Floats, *shapes: Floats) -> Floats:
-    """Against log x, log(-log p) is nearly straight. A point that does not settle gives NaN."""
-    log_mass, sign = (family._logsf, 1) if method == "isf" else (family._logcdf, -1)
-    x, left = np.ones(p.size), np.arange(p.size)
-    for _ in range(_NEWTON_STEPS):
-        at = x[left], *(shape[left] for shape in shapes)
-        logs = log_mass(*at)
-        slopes = sign * at[0] * np.exp(family._logpdf(*at) - logs) / -logs
-        steps = (np.log(np.log(p[left]) / logs) / slopes).clip(-3, 3)
-        x[left] *= np.exp(steps)
-        if not (left := left[~(abs(steps) < _SETTLED)]).size:
-            break
-    x[left] = np.nan
-    return x
 
 
 class SciPyLaw(Numeric):
@@ -114,14 +82,8 @@ class SciPyLaw(Numeric):
         self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
         self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
         self._reaches: dict[bool, Any] = {}
-        noisy = name in _BY_NEWTON and np.any(_is_tame(name, next(iter(variable.kwds.values()))))
-        self._depths: Sequence[float] = _SHALLOW_DEPTHS if noisy else _DEPTHS
+        self._depths: Sequence[float] = _DEPTHS
         self.description, self.smooth = {}, bool(name)
-
-    @property
-    def by_scipy(self) -> bool:
-        """Whether its quantiles are SciPy's own."""
-        return self._name not in _BY_NEWTON
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

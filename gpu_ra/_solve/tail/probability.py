@@ -128,7 +128,7 @@ class ProbabilitySearch(Bracket):
                 return 0.0
             tried.append(logit := math.sinh(spread_logit))
             bound = ConvolutionBound(self.portfolio, _tail(logit).mass)
-            if (value := bound.search_alone()) < self._threshold and logit < min(found):
+            if (value := bound.search()) < self._threshold and logit < min(found):
                 found[logit] = bound.end().evidence
             # At the threshold itself the mass is not excluded, so that is no root to stop at.
             return math.asinh(min((value - self._threshold) / scale, 1e300)) or 1e-300
