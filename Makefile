@@ -20,7 +20,7 @@ test-soundness: $(VENV)/test
 	$(BIN)/pytest -s tests/soundness -m soundness
 
 test-races: $(VENV)/test
-	$(BIN)/pytest tests/test_kernels.py -m slow
+	$(BIN)/pytest tests/engine/test_kernels.py -m slow
 
 test-wheel: $(VENV)/test
 	.ci/check-install wheel

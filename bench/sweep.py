@@ -5,19 +5,19 @@ import time
 import gpu_ra as ra
 from bench.cases import LEVEL, paretos
 from gpu_ra._engine.contract import Key
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.tables import GridTables
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.tasks import Sweeps, sweep_all
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._options import Settings
 
 
 def tail_store(n_risks, n_rows, backend="cpu", comm=None):
     grid = Grid(LEVEL, 1 - LEVEL, 0.0, "lower")
-    tables = GridTables(Portfolio.of(paretos(n_risks)), grid, n_rows)
+    tables = GridColumns(portfolio_of(paretos(n_risks)), grid, n_rows)
     run = Run(Settings.of({"backend": backend}, {"backend"}), Ring(comm))
     store = run.store(tables, tables.source)
     store.key = Key.up_to(store.magnitude, fine=False)

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from gpu_ra._engine.by_row import OFFERS, Holdings
+from gpu_ra._engine.by_row import OFFERS, SparseRows
 from gpu_ra.cpu_fallback._jit import compiled, inlined
 
 
 @compiled
 def trade(
-    holdings: Holdings, ranked: Any, n_pairs: int, turn: int, start: int, stop: int, got: Any
+    sparse_rows: SparseRows, ranked: Any, n_pairs: int, turn: int, start: int, stop: int, got: Any
 ) -> None:
-    values, _, held, firsts, sums = holdings
+    values, _, held, firsts, sums = sparse_rows
     for k in range(start, stop):
         high, low = ranked[k], ranked[ranked.size - 1 - (k + turn) % n_pairs]
         ours, theirs = held[firsts[high] : firsts[high + 1]], held[firsts[low] : firsts[low + 1]]
@@ -27,18 +27,18 @@ def trade(
             continue
         one, other = (k + turn + one) % ours.size, (k + turn + other) % theirs.size
         given, taken = ours[one], theirs[other]
-        if _lacks(holdings, theirs, given) and _lacks(holdings, ours, taken):
+        if _lacks(sparse_rows, theirs, given) and _lacks(sparse_rows, ours, taken):
             sums[high] += values[taken] - values[given]
             sums[low] += values[given] - values[taken]
             ours[one], theirs[other] = taken, given
 
 
 @inlined
-def _lacks(holdings: Holdings, cells: Any, cell: int) -> bool:
+def _lacks(sparse_rows: SparseRows, cells: Any, cell: int) -> bool:
     """Whether none of the cells is of this one's column."""
     clashes = 0
     for k in range(cells.size):
-        clashes += holdings.columns[cells[k]] == holdings.columns[cell]
+        clashes += sparse_rows.columns[cells[k]] == sparse_rows.columns[cell]
     return clashes == 0
 
 

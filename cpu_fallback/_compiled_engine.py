@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.by_row import OFFERS, Holdings
+from gpu_ra._engine.by_row import OFFERS, SparseRows
 from gpu_ra._engine.contract import Moments, Slab, Tiles
 from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples
@@ -66,9 +66,9 @@ class CompiledEngine(NumpyEngine):
 
         _by_columns(some, count, -(-samples.values.size // count))
 
-    def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
+    def take(self, out: Floats, sorted_columns: Floats, source: Integers, cells: Cells) -> None:
         def some(k: slice) -> None:
-            tiled.take(out[k], tables, source[k], cells._replace(starts=cells.starts[k]))
+            tiled.take(out[k], sorted_columns, source[k], cells._replace(starts=cells.starts[k]))
 
         _by_columns(some, len(out), out[0].size)
 
@@ -104,11 +104,11 @@ class CompiledEngine(NumpyEngine):
                     [partial(tiled.sweep, part, *own, tiled.Workspace.new()) for own in shares]
                 )
 
-    def join_tiles(self, order: Integers, seats: Any, ranks: Cells, first_row: int) -> None:
+    def join_tiles(self, order: Integers, tile_orders: Any, ranks: Cells, first_row: int) -> None:
         def some(k: slice) -> None:
-            tiled.join(order[k], seats[k], ranks._replace(starts=ranks.starts[k]), first_row)
+            tiled.join(order[k], tile_orders[k], ranks._replace(starts=ranks.starts[k]), first_row)
 
-        _by_columns(some, len(seats), seats[0].size)
+        _by_columns(some, len(tile_orders), tile_orders[0].size)
 
     def pick(self, out: Integers, order: Integers, marks: Any, cells: Cells) -> None:
         def some(k: slice) -> None:
@@ -126,10 +126,10 @@ class CompiledEngine(NumpyEngine):
 
         _by_columns(some, *order.shape)
 
-    def trade(self, holdings: Holdings, ranked: Integers, n_pairs: int, turn: int) -> None:
+    def trade(self, sparse_rows: SparseRows, ranked: Integers, n_pairs: int, turn: int) -> None:
         def some(k: slice) -> None:
             own = k.start, min(k.stop, n_pairs)
-            by_row.trade(holdings, ranked, n_pairs, turn, *own, np.empty(OFFERS))
+            by_row.trade(sparse_rows, ranked, n_pairs, turn, *own, np.empty(OFFERS))
 
         _by_columns(some, n_pairs, 2 * OFFERS)
 

@@ -12,8 +12,8 @@ from numpy import uint64 as u64
 
 from gpu_ra._engine.contract import (
     KEY_MIDDLE,
-    SEAT_BITS,
     TILE_KEY_DROP,
+    TILE_ROW_BITS,
     TILE_ROWS,
     Key,
     Tiles,
@@ -35,20 +35,20 @@ class Workspace(NamedTuple):
     """One thread's scratch. All but the keys go by a value's place before the step."""
 
     rests: Any
-    seats: Any
+    tile_orders: Any
     keys: Any
 
     @classmethod
     def new(cls) -> "Workspace":
-        seats, keys = np.empty((2, _SPACING), u32)
+        tile_orders, keys = np.empty((2, _SPACING), u32)
         keys = keys[-keys.ctypes.data % _CACHE_LINE // keys.itemsize :]
-        return cls(np.empty(_SPACING), seats, keys)
+        return cls(np.empty(_SPACING), tile_orders, keys)
 
 
 @compiled
-def take(out: Any, tables: Any, source: Any, cells: Cells) -> None:
+def take(out: Any, sorted_columns: Any, source: Any, cells: Cells) -> None:
     for column in range(source.size):
-        table = tables[source[column]]
+        table = sorted_columns[source[column]]
         for first in range(0, cells.length, _PLACES_AT_ONCE):
             for run in range(out.shape[1]):
                 own, start = (
@@ -60,13 +60,13 @@ def take(out: Any, tables: Any, source: Any, cells: Cells) -> None:
 
 
 @compiled
-def join(order: Any, seats: Any, ranks: Cells, first_row: int) -> None:
+def join(order: Any, tile_orders: Any, ranks: Cells, first_row: int) -> None:
     for column in range(len(order)):
         rows = order[column]
         for first in range(0, ranks.length, _PLACES_AT_ONCE):
-            for tile in range(seats.shape[1]):
+            for tile in range(tile_orders.shape[1]):
                 own, start = (
-                    seats[column, tile, first : first + _PLACES_AT_ONCE],
+                    tile_orders[column, tile, first : first + _PLACES_AT_ONCE],
                     ranks.starts[column, tile],
                 )
                 for k in range(own.size):
@@ -96,7 +96,7 @@ def sweep(tiles: Tiles, first: int, stop: int, work: Workspace) -> None:
         like = tile if tiles.before.shape[1] > 1 else 0
         for step in range(len(tiles.steps)):
             line, column, visited = tiles.steps[step, 0], tiles.steps[step, 1], tiles.steps[step, 2]
-            values, seats = tiles.values[line, tile], tiles.seats[column, tile]
+            values, tile_orders = tiles.values[line, tile], tiles.tile_orders[column, tile]
             before = tiles.before[visited if visited >= 0 else column, like]
             if visited == Visit.NONE:
                 for k in range(values.size):
@@ -106,14 +106,14 @@ def sweep(tiles: Tiles, first: int, stop: int, work: Workspace) -> None:
             _take_out(values, running, 1.0 if visited == column else 0.0, work)
             _make_keys(values.size, tiles.key, work)
             network.sort(work.keys)
-            _put_back(values, seats, running, fresh, work)
+            _put_back(values, tile_orders, running, fresh, work)
 
 
 @inlined
-def _visit(seats: Any, given: bool, work: Workspace) -> None:
-    before = work.seats
-    for k in range(seats.size):
-        before[k] = u32(seats[k]) if given else u32(k)
+def _visit(tile_orders: Any, given: bool, work: Workspace) -> None:
+    before = work.tile_orders
+    for k in range(tile_orders.size):
+        before[k] = u32(tile_orders[k]) if given else u32(k)
 
 
 @inlined
@@ -133,16 +133,16 @@ def _make_keys(size: int, key: Key, work: Workspace) -> None:
         bits = i32(float_bits(pivot - rests[k]) >> 32)
         gap = i32(i32(i32(bits & 0x7FFFFFFF) >> shift) - floor)
         gap = min(max(gap, i32(0)), i32(_MIDDLE - 1))
-        keys[k] = (_MIDDLE - gap if bits < 0 else _MIDDLE + gap) << SEAT_BITS | k
+        keys[k] = (_MIDDLE - gap if bits < 0 else _MIDDLE + gap) << TILE_ROW_BITS | k
     keys[size:TILE_ROWS] = _PADDING
 
 
 @inlined
-def _put_back(values: Any, seats: Any, running: Any, fresh: Any, work: Workspace) -> None:
+def _put_back(values: Any, tile_orders: Any, running: Any, fresh: Any, work: Workspace) -> None:
     rests, before, keys = work
     for k in range(values.size):
         place = keys[u32(network.place(u32(k)))] & _SEAT
-        seats[k] = seat = before[place]
+        tile_orders[k] = tile_row = before[place]
         value = values[k]
-        running[seat] = rests[place] + value
-        fresh[seat] += value
+        running[tile_row] = rests[place] + value
+        fresh[tile_row] += value

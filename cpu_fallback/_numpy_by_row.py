@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpu_ra._engine.by_row import OFFERS, Holdings
+from gpu_ra._engine.by_row import OFFERS, SparseRows
 from gpu_ra._types import Floats, Integers
 
 _CELLS_AT_ONCE = 2**17
 
 
-def trade(holdings: Holdings, ranked: Integers, n_pairs: int, turn: int) -> None:
-    values, columns, held, firsts, sums = holdings
+def trade(sparse_rows: SparseRows, ranked: Integers, n_pairs: int, turn: int) -> None:
+    values, columns, held, firsts, sums = sparse_rows
     counts = np.diff(firsts)
 
     def places(rows: Integers, turns: Integers) -> Integers:

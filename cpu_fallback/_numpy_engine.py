@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.by_row import SparseRows
 from gpu_ra._engine.contract import (
     DEALING_ROUND,
     DEPTH,
     KEY_MIDDLE,
     LANES,
-    SEAT_BITS,
     TILE_KEY_DROP,
+    TILE_ROW_BITS,
     TILE_ROWS,
     Key,
     Moments,
@@ -56,9 +56,9 @@ class NumpyEngine:
         with np.errstate(all="ignore"):
             _numpy_queries.running_sums(out, samples, term)
 
-    def take(self, out: Floats, tables: Floats, source: Integers, cells: Cells) -> None:
+    def take(self, out: Floats, sorted_columns: Floats, source: Integers, cells: Cells) -> None:
         for column, table in enumerate(source):
-            tables[table].take(cells.of(column), out=out[column], mode="wrap")
+            sorted_columns[table].take(cells.of(column), out=out[column], mode="wrap")
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         keys = contract.shuffle_keys(seed, slab.first_column, slab.n_columns)
@@ -84,8 +84,8 @@ class NumpyEngine:
 
     def sweep_tiles(self, batch: Sequence[Tiles]) -> None:
         at_once = _CELLS_IN_CACHE // TILE_ROWS
-        for steps, values, start, seats, running, fresh, key in batch:
-            start = np.broadcast_to(start, seats.shape)
+        for steps, values, start, tile_orders, running, fresh, key in batch:
+            start = np.broadcast_to(start, tile_orders.shape)
             for first in range(0, len(running), at_once):
                 own = slice(first, first + at_once)
                 for line, column, visited in steps:
@@ -95,12 +95,14 @@ class NumpyEngine:
                         continue
                     before = start[visited, own] if visited >= 0 else np.arange(running.shape[1])
                     sums, starting = (running[own], fresh[own]), visited != column
-                    seats[column, own] = tile_step(values[line, own], before, *sums, key, starting)
+                    tile_orders[column, own] = tile_step(
+                        values[line, own], before, *sums, key, starting
+                    )
 
-    def join_tiles(self, order: Integers, seats: Any, ranks: Cells, first_row: int) -> None:
-        firsts = first_row + ranks.length * np.arange(seats.shape[1])[:, None]
+    def join_tiles(self, order: Integers, tile_orders: Any, ranks: Cells, first_row: int) -> None:
+        firsts = first_row + ranks.length * np.arange(tile_orders.shape[1])[:, None]
         for column, rows in enumerate(order):
-            rows[ranks.of(column)] = firsts + seats[column]
+            rows[ranks.of(column)] = firsts + tile_orders[column]
 
     def pick(self, out: Integers, order: Integers, marks: Any, cells: Cells) -> None:
         for column, rows in enumerate(order):
@@ -118,8 +120,8 @@ class NumpyEngine:
             stays[moved] = False
             own[:] = np.append(own[stays[own]], moved)
 
-    def trade(self, holdings: Holdings, ranked: Integers, n_pairs: int, turn: int) -> None:
-        _numpy_by_row.trade(holdings, ranked, n_pairs, turn)
+    def trade(self, sparse_rows: SparseRows, ranked: Integers, n_pairs: int, turn: int) -> None:
+        _numpy_by_row.trade(sparse_rows, ranked, n_pairs, turn)
 
     def add_layers(self, out: Floats, table: Floats, lows: Floats, width: float) -> None:
         _numpy_by_row.add_layers(out, table, lows, width)
@@ -166,15 +168,15 @@ def column_step(values: Floats, order: Integers, sums: Floats, key: Key, ranks: 
 
 
 def tile_step(
-    values: Floats, seats: Any, running: Floats, fresh: Floats, key: Key, starting: bool
+    values: Floats, tile_orders: Any, running: Floats, fresh: Floats, key: Key, starting: bool
 ) -> Integers:
-    """A column step in each of some tiles. It gives the new seats."""
+    """A column step in each of some tiles. It gives the new tile orders."""
     n_tiles, size = values.shape
     ranks, firsts = np.arange(size, dtype=np.uint32), size * np.arange(n_tiles)[:, None]
-    rows = firsts + seats
+    rows = firsts + tile_orders
     rest = running.take(rows) - (0.0 if starting else values)
     keys = sort_keys(rest[:, size // 2, None] - rest, key, TILE_KEY_DROP)
-    keys = (keys + (KEY_MIDDLE >> TILE_KEY_DROP)).astype(np.uint32) << SEAT_BITS | ranks
+    keys = (keys + (KEY_MIDDLE >> TILE_KEY_DROP)).astype(np.uint32) << TILE_ROW_BITS | ranks
     moves = firsts + (np.sort(keys) & TILE_ROWS - 1)
     rows = rows.take(moves)
     running.reshape(-1)[rows] = rest.take(moves) + values

@@ -44,21 +44,21 @@ from gpu_ra._api.risk_table import RiskTable, risk_table
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
 from gpu_ra._api.verify import Verification, verify
 from gpu_ra._batch import Job, JobFailure, run_batch
-from gpu_ra._bounds.bound import Bound, ConvergenceWarning, Stage
+from gpu_ra._bounds.bound import Bound, Stage
 from gpu_ra._bounds.end import ContradictionError
-from gpu_ra._checks import DataWarning
 from gpu_ra._engine.host import get_num_threads, set_num_threads
 from gpu_ra._engine.selection import BackendError
 from gpu_ra._files.losses import Risks, read_losses
 from gpu_ra._files.portfolio_file import read_portfolio
 from gpu_ra._io.spill import TooLargeError
-from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
-from gpu_ra._laws.empirical.curve import exceedance_curve
-from gpu_ra._laws.marginal import Marginal, discrete, negate
-from gpu_ra._laws.states import States, one_factor_credit, states
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import Rearrangement, rearrange
 from gpu_ra._mixing.ladder import Mixability, check_mixability
+from gpu_ra._model.actuarial import compound, exceedance_curve, layer, mixture, spliced
+from gpu_ra._model.marginal import Marginal, discrete, negate
+from gpu_ra._model.model import Model
+from gpu_ra._model.state import States
+from gpu_ra._model.states import one_factor_credit, states
 from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_strong_order
 from gpu_ra._order.directional import DirectionalSum, directional_sum
 from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
@@ -70,6 +70,7 @@ from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.independent import IndependentSum, independent_sum
 from gpu_ra._version import __version__
+from gpu_ra._warnings import ConvergenceWarning, DataWarning
 
 __all__ = [
     "BackendError",
@@ -92,6 +93,7 @@ __all__ = [
     "Limits",
     "Marginal",
     "Mixability",
+    "Model",
     "OrderCheck",
     "OrderTest",
     "QuantileMatrix",

@@ -19,8 +19,9 @@ from gpu_ra._laws.parametric import copies
 from gpu_ra._matrix.run import Run, job_name, log
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing.ladder import LADDER_OPTIONS, check_mixability, mixability_task
-from gpu_ra._options import QUESTION, Options, Settings
+from gpu_ra._options import Options, Settings
 from gpu_ra._problem.problem import Sense
+from gpu_ra._routes import KEYWORDS
 
 _RANK_VARIABLES = (
     "OMPI_COMM_WORLD_LOCAL_RANK",
@@ -203,7 +204,7 @@ def _contained(job: Any, number: int) -> Task[Any]:
 
 def _at_level(measure: str, sense: Sense) -> tuple[Callable[..., Task[Any]], Any]:
     def task(run: Run, marginals: Any, level: Any, **others: Any) -> Task[Any]:
-        known = {name: others.pop(name) for name in QUESTION if name in others}
+        known = {name: others.pop(name) for name in (*KEYWORDS, "groups") if name in others}
         return cases.task(run, measure, sense, marginals, [level], known, **others)
 
     return task, Options.__optional_keys__ - {"groups"}

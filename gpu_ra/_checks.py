@@ -2,8 +2,6 @@
 
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -13,14 +11,6 @@ import numpy as np
 from gpu_ra._types import Floats
 
 _DLPACK_CPU = 1
-
-
-class DataWarning(UserWarning):
-    """The data were read, but may not mean what was intended."""
-
-
-class ConvergenceWarning(UserWarning):
-    """A search stopped short. A bracket that is wider than ``rtol`` still holds the true value."""
 
 
 def check_number(value: Any, name: str) -> float:
@@ -172,11 +162,3 @@ class naming:
         for family in (ValueError, TypeError):
             if isinstance(error, family):
                 raise family(f"{self._subject}: {error}") from error
-
-
-def warn_caller(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn from the line that called into the library, however deep this is."""
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_ra._"):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth)

@@ -17,9 +17,6 @@ from gpu_ra._types import Seed
 DEFAULT_RTOL = 1e-3
 METHODS = ("column", "block")
 AGGREGATES = ("sum", "product", "max", "min")
-KNOWLEDGE = ("max_variance", "max_correlation", "factor", "trusted", "doubted", "aggregate")
-#: Those, and the keyword that goes with every measure.
-QUESTION = (*KNOWLEDGE, "groups")
 _SYNONYMS = {
     word: option
     for option, words in {

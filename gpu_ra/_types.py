@@ -30,7 +30,7 @@ class Built(Protocol):
     def quantile(self, p: Any, /) -> Any: ...
 
 
-class Table(Protocol):
+class ArrayOrFrame(Protocol):
     """A pandas, Polars or Arrow table, or an array on any device."""
 
     @property
@@ -38,17 +38,18 @@ class Table(Protocol):
 
 
 class Stated(Protocol):
-    """What ``states`` returns."""
+    """A ``Model``, or what ``states`` returns."""
 
-    notes: list[str]
+    @property
+    def notes(self) -> list[str]: ...
 
 
 OneMarginal: TypeAlias = (
-    Distributed | Built | Callable[[Floats], ArrayLike] | Table | Sequence[float]
+    Distributed | Built | Callable[[Floats], ArrayLike] | ArrayOrFrame | Sequence[float]
 )
 #: What a public call takes as its marginals.
 Marginals: TypeAlias = (
-    Mapping[Any, OneMarginal] | Iterable[OneMarginal] | Table | Distributed | Stated
+    Mapping[Any, OneMarginal] | Iterable[OneMarginal] | ArrayOrFrame | Distributed | Stated
 )
 
 PathLike: TypeAlias = str | os.PathLike[str]

@@ -6,7 +6,7 @@
 constexpr int OFFERS = 12;
 
 // The layout mirrors `trade` in the CUDA engine.
-struct Holdings {
+struct SparseRows {
     const double* values;
     const Offset* columns;
     Offset* held;
@@ -19,7 +19,7 @@ struct Row {
     Offset* cells;
     unsigned count, first_offer;
 
-    __device__ Row(const Holdings& all, int row, unsigned turn) {
+    __device__ Row(const SparseRows& all, int row, unsigned turn) {
         cells = all.held + all.firsts[row];
         count = all.firsts[row + 1] - all.firsts[row];
         first_offer = turn % count;
@@ -27,7 +27,7 @@ struct Row {
     __device__ int n_offers() const { return min(int(count), OFFERS); }
     __device__ Offset& offer(int k) const { return cells[(first_offer + k) % count]; }
 
-    __device__ bool lacks(const Holdings& all, Offset cell) const {
+    __device__ bool lacks(const SparseRows& all, Offset cell) const {
         for (unsigned k = 0; k < count; ++k)
             if (all.columns[cells[k]] == all.columns[cell]) return false;
         return true;
@@ -36,9 +36,9 @@ struct Row {
 
 // One thread a pair. No row is in two pairs. The launch bounds leave registers enough not to spill.
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-trade(const Holdings* holdings, const int* ranked, int n_rows, int n_pairs, int turn) {
+trade(const SparseRows* sparse_rows, const int* ranked, int n_rows, int n_pairs, int turn) {
     if (thread_index() >= n_pairs) return;
-    const Holdings all = *holdings;
+    const SparseRows all = *sparse_rows;
     const unsigned own_turn = unsigned(thread_index()) + turn;
     const int high = ranked[thread_index()], low = ranked[n_rows - 1 - own_turn % n_pairs];
     const Row ours(all, high, own_turn), theirs(all, low, own_turn);

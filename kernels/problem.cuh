@@ -7,8 +7,8 @@ struct Key {
 };
 
 struct Problem {
-    const double* values;  // (tables, rows), each table ascending
-    const int* source;     // (columns): the table of each column
+    const double* values;  // (sorted columns, rows), each sorted column ascending
+    const int* source;     // (columns): the sorted column of each column
     int* order;            // (columns, rows): the row that holds a column's k-th value
     double* sums;          // (rows)
     double* rests;         // (rows) scratch: each sum without the column in hand

@@ -1,5 +1,5 @@
 // Tiles: a block for each, with its row sums in shared memory. A step reads a tile's values and
-// seats in one run each, and writes the seats back. Order, ties and zeros follow the contract.
+// tile orders in one run each, and writes the tile orders back. Order, ties and zeros follow the contract.
 
 #include "block.cuh"
 #include "cells.cuh"
@@ -9,7 +9,7 @@
 constexpr int TILE_KEY_DROP = 11;
 constexpr int TILE_PASSES = 3;  // for the 21 bits that are left
 
-using Seat = unsigned short;
+using TileRow = unsigned short;
 
 constexpr int PLACED = -2;  // Visit.NONE
 
@@ -21,21 +21,21 @@ struct Step {
 struct Tiles {
     const Step* steps;
     const double* values;  // (lines, tiles, rows)
-    const Seat* before;    // (columns, n_before, rows), where n_before is 1 or all the tiles
-    Seat* seats;           // (columns, tiles, rows)
+    const TileRow* before;    // (columns, n_before, rows), where n_before is 1 or all the tiles
+    TileRow* tile_orders;           // (columns, tiles, rows)
     double* running;       // (tiles, rows)
     double* fresh;
     Offset n_steps, n_before, n_tiles, n_rows;
     Key key;
 
     __device__ Offset start_of(Offset line) const { return (line * n_tiles + blockIdx.x) * n_rows; }
-    __device__ const Seat* seats_before(Offset column) const {
+    __device__ const TileRow* orders_before(Offset column) const {
         return before + (n_before > 1 ? start_of(column) : column * n_rows);
     }
 };
 
-// Add the tile's values to the fresh sums, which stay in the registers of their seats' threads.
-__device__ inline void add_by_seat(const Tile& tile, int size, const double* values, double* fresh) {
+// Add the tile's values to the fresh sums, which stay in the registers of their tile orders' threads.
+__device__ inline void add_by_row(const Tile& tile, int size, const double* values, double* fresh) {
     double* held = reinterpret_cast<double*>(Tile::exchange_space());
     __syncthreads();
 #pragma unroll
@@ -50,7 +50,7 @@ __device__ inline void add_by_seat(const Tile& tile, int size, const double* val
 __device__ inline void place(const Tiles& tiles, Step step, double* sums) {
     Tile tile(tiles.n_rows);
     double values[ITEMS];
-    tile.load(tiles.seats_before(step.column), tile.rows);
+    tile.load(tiles.orders_before(step.column), tile.rows);
     tile.load(tiles.values + tiles.start_of(step.line), values);
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i)
@@ -60,16 +60,16 @@ __device__ inline void place(const Tiles& tiles, Step step, double* sums) {
 
 __device__ inline void tile_step(const Tiles& tiles, Step step, double* sums, double* fresh) {
     const double* table = tiles.values + tiles.start_of(step.line);
-    const Seat* before = tiles.seats_before(step.visited);
-    const bool starting = step.visited != step.column, seated = step.visited >= 0;
+    const TileRow* before = tiles.orders_before(step.visited);
+    const bool starting = step.visited != step.column, ordered = step.visited >= 0;
     Tile tile(tiles.n_rows);
     double values[ITEMS];
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) tile.rows[i] = tile.slot(i);
-    if (seated) tile.load(before, tile.rows);
+    if (ordered) tile.load(before, tile.rows);
     tile.load(table, values);
     const int middle = tiles.n_rows / 2;
-    const double pivot = sums[seated ? before[middle] : middle] - (starting ? 0 : table[middle]);
+    const double pivot = sums[ordered ? before[middle] : middle] - (starting ? 0 : table[middle]);
     __syncthreads();
 
 #pragma unroll
@@ -81,14 +81,14 @@ __device__ inline void tile_step(const Tiles& tiles, Step step, double* sums, do
     }
 #pragma unroll 1
     for (int pass = 0; pass < TILE_PASSES; ++pass) tile.sort_pass(pass);
-    Seat* seats = tiles.seats + tiles.start_of(step.column) + tile.first;
+    TileRow* tile_orders = tiles.tile_orders + tiles.start_of(step.column) + tile.first;
 #pragma unroll
     for (int i = 0; i < ITEMS; ++i) {
         if (!tile.holds(i)) continue;
         sums[tile.rows[i]] += values[i];
-        seats[i * WARP] = tile.rows[i];
+        tile_orders[i * WARP] = tile.rows[i];
     }
-    add_by_seat(tile, tiles.n_rows, values, fresh);
+    add_by_row(tile, tiles.n_rows, values, fresh);
 }
 
 // blockIdx.x is a tile and blockIdx.y a problem. The problem is kept in shared memory, which leaves
@@ -124,7 +124,7 @@ sweep_tiles(const Tiles* problems) {
     }
 }
 
-// Cut tiles out of tables that are held. blockIdx.y is a column, one thread a cell.
+// Cut tiles out of sorted columns that are held. blockIdx.y is a column, one thread a cell.
 extern "C" __global__ void __launch_bounds__(THREADS)
 take_cells(double* out, const double* tables, const int* source, const Cells* cells, int n_rows) {
     const Offset k = thread_index(), column = blockIdx.y;
@@ -135,11 +135,11 @@ take_cells(double* out, const double* tables, const int* source, const Cells* ce
 
 // Enter tiles in whole columns' orders, likewise.
 extern "C" __global__ void __launch_bounds__(THREADS)
-join_tiles(int* order, const Seat* seats, const Cells* ranks, int n_rows, int first_row) {
+join_tiles(int* order, const TileRow* tile_orders, const Cells* ranks, int n_rows, int first_row) {
     const Offset k = thread_index(), column = blockIdx.y;
     if (k >= ranks->size()) return;
     const int first = first_row + k - unsigned(k) % unsigned(ranks->length);
-    order[column * n_rows + ranks->number(column, k)] = first + seats[column * ranks->size() + k];
+    order[column * n_rows + ranks->number(column, k)] = first + tile_orders[column * ranks->size() + k];
 }
 
 // The cells of a column that lie in marked rows, in their order. A block takes a column.

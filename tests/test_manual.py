@@ -8,7 +8,7 @@ import pytest
 import gpu_ra as ra
 from gpu_ra import plot
 from gpu_ra._bounds.end import Source
-from gpu_ra._table import KNOWLEDGE, MEASURES, supports
+from gpu_ra._routes import KNOWLEDGE, MEASURES, supports
 from tests.surface import parameters
 
 ROOT = Path(__file__).parents[1]

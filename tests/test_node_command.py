@@ -70,7 +70,7 @@ def test_the_stages_fit_eight_minutes_and_eight_files(tmp_path):
 @without_gpu
 @pytest.mark.parametrize("launcher", [[], ["tests.emulator.rehearse"]])
 def test_gpu_tests_fail_without_hardware(launcher):
-    test = "tests/test_gpu.py::test_a_matching_on_a_gpu_stays_there"
+    test = "tests/engine/test_gpu.py::test_a_matching_on_a_gpu_stays_there"
     command = [sys.executable, "-m", *launcher, "pytest", "-m", "gpu", test]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 1

@@ -14,14 +14,14 @@ from bench import baseline
 from bench.cases import LEVEL, paretos
 from bench.node.meter import Timer
 from gpu_ra._engine import queries
-from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.by_row import SparseRows
 from gpu_ra._engine.contract import TILE_ROWS, Key, Slab, Tiles
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.kernel_table import DIGITS, KERNELS, PASSES, TILE, UNSCANNED_TILES
 from gpu_ra._engine.laws import LOWER, Cells, Fill, Samples, Window
 from gpu_ra._laws.batches import Batches
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid
+from gpu_ra._model.model import portfolio_of
 
 ROWS, COLUMNS = 2**22, 8
 #: Problems and rows, with the speed-up on the argsort version that each aims at.
@@ -75,11 +75,11 @@ def tiles(engine, n_rows, n_columns):
     ranks = Cells(engine.upload(np.tile(np.arange(n_tiles), (n_columns, 1))), TILE_ROWS, n_tiles)
     values, cells = xp.empty((n_columns, n_tiles, TILE_ROWS)), slab.order.size
     yield lambda: engine.take(values, slab.values, slab.source, ranks), {"take_cells": 16 * cells}
-    seats, sums = xp.empty(values.shape, np.uint16), xp.zeros((2, n_tiles, TILE_ROWS))
+    tile_orders, sums = xp.empty(values.shape, np.uint16), xp.zeros((2, n_tiles, TILE_ROWS))
     steps = np.arange(n_columns, dtype=np.int32)[:, None] - np.array([0, 0, 1], np.int32)
-    added = Tiles(engine.upload(steps), values, seats, seats, sums[0], sums[1], KEY)
+    added = Tiles(engine.upload(steps), values, tile_orders, tile_orders, sums[0], sums[1], KEY)
     yield lambda: engine.sweep_tiles([added]), {"sweep_tiles": 12 * cells}
-    yield lambda: engine.join_tiles(slab.order, seats, ranks, 0), {"join_tiles": 6 * cells}
+    yield lambda: engine.join_tiles(slab.order, tile_orders, ranks, 0), {"join_tiles": 6 * cells}
 
 
 def a_block_for_each_column(engine, n_rows, n_columns):
@@ -107,14 +107,16 @@ def by_row(engine, n_rows, n_columns):
     yield lambda: engine.weight_above(table, out, table[:1]), {"weight_above": 8 * cells}
     numbers, firsts = xp.arange(cells, dtype=np.int64), np.arange(0, cells + 1, n_columns)
     sums = engine.upload(np.linspace(1, 0, n_rows))
-    holdings = Holdings(table.reshape(-1), numbers, xp.array(numbers), engine.upload(firsts), sums)
+    sparse_rows = SparseRows(
+        table.reshape(-1), numbers, xp.array(numbers), engine.upload(firsts), sums
+    )
     ranked = xp.arange(n_rows, dtype=np.int32)
-    yield lambda: engine.trade(holdings, ranked, n_rows // 2, 1), {"trade": 16 * cells}
+    yield lambda: engine.trade(sparse_rows, ranked, n_rows // 2, 1), {"trade": 16 * cells}
 
 
 def laws(engine, n_rows, n_columns):
     xp, slab, grid = engine.xp, _slab(engine, n_columns, n_rows), Grid(0.0, 1.0, 0.0, "lower")
-    batches = Batches.of(Portfolio.of(paretos(n_columns)), None)
+    batches = Batches.of(portfolio_of(paretos(n_columns)), None)
     batches.fit(grid.spans(n_rows))
     window = Window(0.0, 1.0, 0.0, float(n_rows), grid.split(n_rows), LOWER, False)
     whole, ends = Cells(xp.zeros((n_columns, 1), np.int64), n_rows), xp.zeros((n_columns, 2))

@@ -77,7 +77,7 @@ def task(
     """A bound, or for a sequence of levels a list of them, found as one batch."""
     question, many = Question(marginals, options, ordered, two_grid), False
     if name == "expectation":
-        measure = Expectation(arguments[0], question.portfolio())
+        measure = Expectation(arguments[0], question.book.portfolio())
         measures, header = list[Measure]([measure]), list[Any]([measure.values.tolist()])
     elif name in ("var", "es"):
         many, header = bool(np.ndim(arguments[0])), [levels(arguments[0])]

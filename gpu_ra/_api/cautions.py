@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.composite.enclosed import sides
@@ -40,6 +41,17 @@ def cautions(problem: Problem[Measure], bound: Bound, rtol: float) -> list[str]:
                 *found,
                 f"{bound.measure} rests on losses past the last point of {subject}: {why}",
             ]
+    return found
+
+
+def sampled_laws(problem: Problem[Measure]) -> list[str]:
+    """What a result takes on trust from laws that can only be read at points."""
+    portfolio, found = problem.portfolio, []
+    if (risks := np.flatnonzero(portfolio.unnamed[portfolio.source])).size:
+        names = statement.listed([portfolio.names[k] for k in risks.tolist()])
+        found.append(f"nothing lies hidden between or beyond the points read of {names}")
+    if problem.measure.sampled() and (portfolio.is_cut or np.isinf(portfolio.support).any()):
+        found.append("the far tails go on as they do at the last depth that was read")
     return found
 
 

@@ -7,7 +7,6 @@ evidence, and count only if they have the hash that the record states.
 
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,17 +17,18 @@ from gpu_ra._bounds.bound import Bound
 from gpu_ra._checker.distortion import Distortion
 from gpu_ra._checker.question import Question, Scale, no_table
 from gpu_ra._checker.risks import Effort
-from gpu_ra._checks import check_choice, check_level, check_number, check_values
-from gpu_ra._laws import joint
-from gpu_ra._laws.groups import grouped
-from gpu_ra._laws.listing import Listing
+from gpu_ra._checks import check_choice, check_level, check_number
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._laws.states import States, unpacked
+from gpu_ra._model.book import Book
+from gpu_ra._model.factor import split
+from gpu_ra._model.labels import match
+from gpu_ra._model.model import book_of, portfolio_of
 from gpu_ra._options import AGGREGATES, DEFAULT_RTOL
+from gpu_ra._problem.knowledge.cap import variance_limit
 from gpu_ra._problem.measures.concave import DEPTHS, Concave
 from gpu_ra._problem.measures.var import depths_read
 from gpu_ra._problem.tail import Tail
-from gpu_ra._solve.capped.search import variance_limit
+from gpu_ra._tables.frames import column_names, is_frame
 from gpu_ra._types import Floats, Integers
 
 #: Each measure's own parameters.
@@ -133,44 +133,69 @@ def _portfolios(
     bound: Bound, given: Given, stored: Mapping[str, Any], assumed: set[str]
 ) -> tuple[list[tuple[float, Portfolio]], Callable[[], Floats]]:
     """Each state's probability and laws; and the table, as risks × rows."""
-    stated, marginals = bound.parameters, given.marginals
-    if isinstance(marginals, States):
-        states = unpacked(marginals)[0]
-        if stated.get("states") != len(states) or "trusted" in stated:
-            raise ValueError(f"{bound._call()} is not for {len(states):,} states that are given")
-        _require_risks(bound, states[0].portfolio)
-        return [(state.weight, state.portfolio) for state in states], no_table
-    marginals, factor, trusted = joint.labels(marginals, given.factor, given.trusted)
-    if groups := bound.record.get("groups"):
-        columns = tuple(name for names in groups.values() for name in names)
-        aggregate = stated.get("aggregate", "sum")
-        totals = grouped(marginals, None, aggregate)
-        if totals and {name: group.names for name, group in totals.groups.items()} != groups:
-            raise ValueError(f"these tables are not the groups of {bound._call()}")
-        marginals = totals or grouped(_listing(marginals, columns), groups, aggregate)
-    listing = _listing(marginals, bound.names)
-    _require_risks(bound, portfolio := Portfolio.of(listing, top=1.0))
-    table = cache(lambda: np.array([check_values(column) for column in listing.items]))
+    stated, book = bound.parameters, _book(bound, given)
+    if book.states:
+        if stated.get("states") != len(book.states) or "trusted" in stated:
+            raise ValueError(
+                f"{bound._call()} is not for {len(book.states):,} states that are given"
+            )
+        places = match(book.names, bound.names if {*book.names} == {*bound.names} else None)
+        return [(state.weight, state.portfolio.ordered(places)) for state in book.states], no_table
     if not (stated.keys() & {"states", "trusted"} or stated.get("doubted") == 0):
-        return [(1.0, portfolio)], table
-    if why := joint.obstacle(marginals, listing):
-        raise ValueError(f"{bound._call()} is for states or for a table, but {why}")
+        return [(1.0, book.portfolio())], lambda: _table(book)
+    if book.obstacle:
+        raise ValueError(f"{bound._call()} is for states or for a table, but {book.obstacle}")
+    table = _table(book)
     if "doubted" in stated:
-        return [(1.0, Portfolio.of([table().sum(axis=0)]))], table
-    labels = _labels(bound, stored, table().shape[1])
-    if factor is None and trusted is None:
+        return [(1.0, portfolio_of([table.sum(axis=0)]))], lambda: table
+    labels = _labels(bound, stored, table.shape[1])
+    if given.factor is None and given.trusted is None:
         assumed.add("the rows have the labels, and the trust, that the result records")
     else:
-        own = unpacked(joint.split(listing, factor, trusted)[0])[0]
-        if not np.array_equal(
-            statement.labels([(x.places, x.rows is not None) for x in own]), labels
-        ):
+        own = [(x.places, x.rows is not None) for x in split(book, given.factor, given.trusted)]
+        if not np.array_equal(statement.labels(own), labels):
             raise ValueError("the result is for other labels, or other trusted rows, than these")
-    each = [(label, table()[:, labels == label]) for label in np.unique(labels)]
+    each = [(label, table[:, labels == label]) for label in np.unique(labels)]
     return [
-        (rows.shape[1] / labels.size, Portfolio.of([rows.sum(axis=0)] if label < 0 else rows.T))
+        (rows.shape[1] / labels.size, portfolio_of([rows.sum(axis=0)] if label < 0 else rows.T))
         for label, rows in each
-    ], table
+    ], lambda: table
+
+
+def _table(book: Book) -> Floats:
+    book.require_rows("this evidence needs")
+    return book.table().T
+
+
+def _book(bound: Bound, given: Given) -> Book:
+    """The risks in the bound's order and groups. Any other column may label the rows."""
+    groups, marginals = bound.record.get("groups"), given.marginals
+    names = [name for own in groups.values() for name in own] if groups else bound.names
+    labels = [x for x in (given.factor, given.trusted) if isinstance(x, str)]
+    if is_frame(marginals) and {*names} < {*(columns := column_names(marginals))}:
+        labels = [name for name in columns if name not in names]
+    book, aggregate = book_of(marginals, labels), bound.parameters.get("aggregate", "sum")
+    if book.listing.tables:
+        book = book.grouped(None, aggregate)
+        if {name: group.names for name, group in book.groups.items()} != groups:
+            raise ValueError(f"these tables are not the groups of {bound._call()}")
+    elif groups:
+        book = book.grouped(groups, aggregate)
+    if book.listing.names and not book.states:
+        try:
+            places = match(book.names, bound.names)
+        except ValueError:  # other names for the same risks go by position, but some of them cannot
+            places = None
+            if {*book.names} & {*bound.names} and book.n_risks == len(bound.names):
+                raise ValueError(
+                    f"these are not the risks of the bound, {statement.listed(bound.names)}"
+                ) from None
+        book = book if places is None else book.some(places.tolist())
+    if book.n_risks != len(bound.names):
+        raise ValueError(
+            f"the bound is for {len(bound.names):,} risks, and {book.n_risks:,} were given"
+        )
+    return book
 
 
 def _labels(bound: Bound, stored: Mapping[str, Any], n_rows: int) -> Integers:
@@ -212,25 +237,3 @@ def _require_hash(bound: Bound, key: str, *contents: Any) -> None:
     has_hash = key in bound.record or bound.record["version"] != FIRST_WITH_EVIDENCE
     if has_hash and bound.record.get(key) != statement.digest(*contents):
         raise ValueError(f"the evidence is for another question: it lacks the record's {key}")
-
-
-def _require_risks(bound: Bound, portfolio: Portfolio) -> None:
-    if portfolio.n_risks != len(bound.names):
-        raise ValueError(
-            f"the bound is for {len(bound.names):,} risks, and {portfolio.n_risks:,} were given"
-        )
-
-
-def _listing(marginals: Any, names: tuple[str, ...]) -> Listing:
-    """The risks in the bound's order, without any column that labelled the rows."""
-    columns = (
-        list(marginals) if isinstance(marginals, Mapping) else getattr(marginals, "columns", [])
-    )
-    columns = getattr(marginals, "column_names", columns)
-    if set(names) < set(map(str, columns)):
-        marginals = joint.without(marginals, [str(x) for x in columns if str(x) not in names])[0]
-    listing = Listing.of(marginals)
-    if listing.names and sorted(listing.names) == sorted(names):
-        places = dict(zip(listing.names, listing.items, strict=True))
-        return Listing(list(names), [places[name] for name in names])
-    return listing

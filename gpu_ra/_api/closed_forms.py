@@ -9,10 +9,11 @@ from scipy import special
 from gpu_ra._checks import check_count, check_flag, check_level, check_number, check_values, naming
 from gpu_ra._io import export
 from gpu_ra._laws.composite.derived import Comonotonic, Slice, sliced
-from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._mixing import theorems
 from gpu_ra._mixing.split import Split
+from gpu_ra._model.marginal import as_law
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._numerics.decimals import complement
 from gpu_ra._numerics.roots import last_true
 from gpu_ra._proofs.convolution import ConvolutionBound
@@ -64,7 +65,7 @@ def frechet_bounds(marginals: Marginals, point: Any) -> Limits:
     >>> limits.lower.value, limits.upper.value
     (0.25, 0.5)
     """
-    portfolio = Portfolio.of(marginals)
+    portfolio = portfolio_of(marginals)
     with naming("point"):
         if (point := check_values(point)).shape != (portfolio.n_risks,):
             raise ValueError(f"it needs one value for each of the {portfolio.n_risks} risks")
@@ -89,7 +90,7 @@ def standard_bounds(marginals: Marginals, threshold: float) -> Limits:
     >>> round(standard_bounds([stats.uniform()] * 2, 0.6).upper.value, 9)
     0.6
     """
-    portfolio, threshold = Portfolio.of(marginals), check_number(threshold, "threshold")
+    portfolio, threshold = portfolio_of(marginals), check_number(threshold, "threshold")
     sharp = portfolio.n_risks <= 2
     reason = "it is sharp for two risks" if sharp else "it ignores that three or more risks can mix"
     above, below = _union(portfolio, threshold), _union(portfolio.negated(), -threshold)
@@ -104,7 +105,7 @@ def two_risk_var_bounds(marginals: Marginals, level: float) -> Limits:
     (2.0, 14.0)
     """
     level = check_level(level)
-    pair, mass = Portfolio.of(marginals).pair(), complement(level)
+    pair, mass = portfolio_of(marginals).pair(), complement(level)
     best = opposed_slices(pair, 0.0, level, mass).ends()[1]
     worst = opposed_slices(pair, level, mass, 0.0).ends()[0]
     return Limits(*(Limit(x, True, "two_risk_coupling attains it") for x in (best, worst)))
@@ -135,7 +136,7 @@ def tvar_bounds(marginals: Marginals, level: float) -> Limits:
     >>> round(limits.lower.value, 9), limits.lower.sharp
     (1.35, True)
     """
-    portfolio, level = Portfolio.of(marginals), check_level(level)
+    portfolio, level = portfolio_of(marginals), check_level(level)
     total = Comonotonic(portfolio)
     return Limits(
         Limit(float(total.mean(0.0, level).value), *_mixes(portfolio, 0.0, level)),
@@ -152,7 +153,7 @@ def conditional_moment_bound(marginals: Marginals, threshold: float) -> Limit:
     >>> round(conditional_moment_bound([[0, 1]] * 2, 2).value, 9)
     0.5
     """
-    portfolio, threshold = Portfolio.of(marginals), check_number(threshold, "threshold")
+    portfolio, threshold = portfolio_of(marginals), check_number(threshold, "threshold")
     total, threshold = Comonotonic(portfolio), threshold - portfolio.slack(threshold)
     mass = float(last_true(lambda m: ~(total.mean(0.0, m, top=True).high < threshold), 0.0, 1.0))
     if mass < 1e-15:
@@ -228,7 +229,7 @@ def convolution_bound(marginals: Marginals, level: float, *, best: bool = False)
     >>> round(convolution_bound([stats.lomax(2)] * 8, 0.99).value, 6)
     141.666295
     """
-    portfolio, level = Portfolio.of(marginals), check_level(level)
+    portfolio, level = portfolio_of(marginals), check_level(level)
     bound = (
         ConvolutionBound(portfolio.negated(), level)
         if check_flag(best, "best")

@@ -1,17 +1,16 @@
 """``copula_table``: a model to doubt, for those who have marginals and a correlation matrix."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_ra._checks import check_count, check_number, check_seed, check_values, naming
-from gpu_ra._laws import joint
-from gpu_ra._laws.listing import Listing
-from gpu_ra._laws.portfolio import Portfolio, default_names
+from gpu_ra._checks import check_count, check_number, check_seed
 from gpu_ra._matrix.grids import Grid, GridValues
-from gpu_ra._types import Floats, Marginals, Seed
+from gpu_ra._model.correlation import read_correlation, square_root
+from gpu_ra._model.model import book_of, portfolio_of
+from gpu_ra._types import Marginals, Seed
+from gpu_ra._warnings import warn_caller
 
 _ROWS = 100_000
 
@@ -50,9 +49,11 @@ def copula_table(
     >>> sorted(table.tolist())
     [[1.0, 10.0], [2.0, 20.0], [3.0, 30.0]]
     """
-    portfolio = Portfolio.of(listing := Listing.of(marginals))
-    root = square_root(correlation, portfolio.names)
-    lengths = [len(item) for item in listing.items if joint.is_sample(item)]
+    portfolio = portfolio_of(book := book_of(marginals).grouped())
+    valid, moved = read_correlation(correlation, book.names).nearest_valid()
+    if moved:
+        warn_caller(moved)
+    root, lengths = square_root(valid), [len(x) for x in book.samples if x is not None]
     unit = int(np.lcm.reduce(np.array([1, *lengths], dtype=object)))
     if size is None and unit > 100 * max([1, *lengths]):
         raise ValueError(
@@ -76,49 +77,3 @@ def copula_table(
         return scores.T
     columns = dict(zip(portfolio.names, scores, strict=True))
     return type(marginals)(columns) if hasattr(marginals, "iloc") else columns  # type: ignore[call-arg]
-
-
-def square_root(correlation: Any, names: tuple[str, ...]) -> Floats:
-    """A matrix R with R Rᵀ the correlation matrix, once that is seen to be one."""
-    size = len(names)
-    with naming("correlation"):
-        if hasattr(correlation, "iloc") or isinstance(correlation, Mapping):
-            correlation = _by_name(correlation, names)
-        matrix = check_values(correlation)
-        matrix = np.where(np.eye(size), 1.0, matrix) if matrix.ndim == 0 else matrix
-        if matrix.shape != (size, size):
-            raise ValueError(
-                f"it must be {size} × {size}, for {size} risks, not of shape {matrix.shape}"
-            )
-        for faults, what in (
-            (abs(matrix - matrix.T) > 1e-9, "it is not symmetric"),
-            (np.diag(abs(np.diag(matrix) - 1) > 1e-9), "its diagonal must be 1"),
-            (abs(matrix) > 1 + 1e-9, "it must lie between -1 and 1"),
-        ):
-            for i, j in np.argwhere(faults)[:1]:
-                raise ValueError(
-                    f"{what}: it has {matrix[i, j]:g} for {names[i]!r} and {names[j]!r}"
-                )
-        values, vectors = np.linalg.eigh(matrix)
-        if values[0] < -1e-9 * size:
-            most = [names[k] for k in np.argsort(-abs(vectors[:, 0]), kind="stable")[:3]]
-            raise ValueError(
-                f"it is not positive semidefinite, as it has an eigenvalue of {values[0]:.3g}: a "
-                f"combination mostly of {', '.join(map(repr, most))} would have a negative variance"
-            )
-    return np.asarray((vectors * np.sqrt(np.where(values > 1e-12 * size, values, 0))) @ vectors.T)
-
-
-def _by_name(given: Any, names: tuple[str, ...]) -> Any:
-    """In the risks' order. Its rows are in the order of its own index, or else its columns."""
-    columns = [str(name) for name in given]
-    rows = [str(name) for name in getattr(given, "index", ())]
-    matrix = np.array([given[name] for name in given]).T
-    if not set(names) <= set(columns):
-        if all(name.isdecimal() for name in columns) or names == default_names(len(names)):
-            return matrix
-        raise ValueError(f"it has no column {sorted(set(names) - set(columns))[0]!r}")
-    rows = rows if set(names) <= set(rows) else columns
-    return matrix[
-        np.ix_([rows.index(name) for name in names], [columns.index(name) for name in names])
-    ]

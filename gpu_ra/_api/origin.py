@@ -1,20 +1,19 @@
 """What a result can still do while the marginals that it came from are at hand."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._bounds.model import Model, Plan
-from gpu_ra._checks import DataWarning, warn_caller
+from gpu_ra._bounds.scenarios import Plan, Scenarios
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task, together
+from gpu_ra._model.book import Book
 from gpu_ra._options import Settings
 from gpu_ra._types import Floats
+from gpu_ra._warnings import collecting, warn_caller
 
 _FEW_OBSERVATIONS = 50
 _RESAMPLED_RTOL = 0.01
@@ -26,28 +25,24 @@ Resampled = Callable[[Run, np.random.Generator], Task[Bound]]
 
 class Origin:
     def __init__(
-        self,
-        plan: Callable[[], Plan],
-        again: Resampled,
-        settings: Settings,
-        samples: Callable[[], Sequence[Any]],
+        self, book: Book, plan: Callable[[], Plan], again: Resampled, settings: Settings
     ) -> None:
-        self._plan, self._again, self._settings, self._samples = plan, again, settings, samples
-        self._model: tuple[int | None, Model] | None = None
+        self.book, self._plan, self._again, self._settings = book, plan, again, settings
+        self._model: tuple[int | None, Scenarios] | None = None
 
     @cached_property
     def plan(self) -> Plan:
         return self._plan()
 
-    def model(self, max_rows: int | None = None) -> Model:
+    def model(self, max_rows: int | None = None) -> Scenarios:
         """The last one that was asked for is kept."""
         if self._model is None or self._model[0] != max_rows:
-            self._model = max_rows, Model(self.plan, max_rows)
+            self._model = max_rows, Scenarios(self.plan, max_rows)
         return self._model[1]
 
     def resampled(self, mass: float, n_resamples: int, seed: int) -> Floats:
         """The value for each of some resamples. ``mass`` is the tail that it rests on."""
-        if not (sizes := [len(x) for x in self._samples() if x is not None]):
+        if not (sizes := [len(x) for x in self.book.samples if x is not None]):
             raise ValueError("no marginal is a sample, so there is no sampling error")
         if (count := mass * min(sizes)) < _FEW_OBSERVATIONS:
             warn_caller(
@@ -62,8 +57,7 @@ class Origin:
             np.random.default_rng(seed).spawn(n_resamples),
             max(_CELLS_AT_ONCE // sum(sizes), 1),
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
+        with collecting(silent=True):
             for k in range(0, n_resamples, step):
                 run = Run(settings)
                 found = run.perform(

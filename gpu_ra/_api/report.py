@@ -2,7 +2,6 @@
 
 import html
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Unpack, cast
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_ra._api import cases
-from gpu_ra._api.copula import copula_table, square_root
+from gpu_ra._api.copula import copula_table
 from gpu_ra._api.question import Question
 from gpu_ra._api.risk_table import MEASURES, risk_table
 from gpu_ra._api.verify import verify
@@ -19,12 +18,15 @@ from gpu_ra._checks import check_choice, check_level
 from gpu_ra._io import export
 from gpu_ra._io.atomic import replacing
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._model.correlation import read_correlation
+from gpu_ra._model.model import book_of
 from gpu_ra._options import Options
 from gpu_ra._problem.problem import Sense
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.independent import independent_sum
 from gpu_ra._types import Marginals, PathLike
 from gpu_ra._version import __version__
+from gpu_ra._warnings import collecting, warn_caller
 
 _SHARES = (0.02, 0.1, 0.3, 1, 3, 10)  # of the tail's own probability
 _LARGEST_RISKS = 12
@@ -79,14 +81,14 @@ def report(
     True
     """
     level, name = check_level(level), MEASURES[check_choice(measure, "measure", MEASURES)]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        sections = _sections(marginals, level, measure, correlation, df, options)
-    texts = [*getattr(marginals, "doubts", ()), *(str(warning.message) for warning in caught)]
-    for warning in {str(warning.message): warning for warning in caught}.values():
-        warnings.warn(warning.message, stacklevel=2)
+    with collecting(silent=True) as caught:
+        book = book_of(marginals)
+        sections = _sections(book, level, measure, correlation, df, options)
+    texts = [*book.source.warnings, *caught]
+    for message, category in caught.items():
+        warn_caller(message, category)
     sections["Warnings"] = _list(dict.fromkeys(texts) or ["None."])
-    if notes := getattr(marginals, "notes", None):
+    if notes := book.source.notes:
         sections["How the input was read"] = _list(notes)
     title = f"{name} at {level:g}: how much depends on the dependence"
     body = "".join(
@@ -110,25 +112,28 @@ def _sections(
         return float((total.value_at_risk if measure == "var" else total.expected_shortfall)(level))
 
     def of_table(table: Any) -> float:
-        rows = Question(table, {}).observed
-        assert rows is not None
-        return of(Distribution(Atoms(rows.totals), ()))
+        return of(Distribution(Atoms(book_of(table).totals()), ()))
 
     table = risk_table(marginals, level, measure=measure, **options)
     question, (best,), (worst,) = Question(marginals, options), table.best, table.worst
-    portfolio, model = question.portfolio(), marginals if table.observed else None
+    portfolio, model = question.book.portfolio(), marginals if table.observed else None
     figures = (
         {"The model, with its rows as joint outcomes": table.observed[0]} if table.observed else {}
     )
     figures["Independence"] = of(independent_sum(cast(Any, portfolio)))
     if correlation is not None:
         # The matrix is of the columns, whatever groups they are in.
-        columns = Question(marginals, {}).portfolio()
+        columns = marginals.portfolio()
         means = columns.mean().value[columns.source, 0]
         own = np.array([of(Distribution(law, ())) for law in columns.laws])[columns.source]
-        spread = np.linalg.norm((own - means) @ square_root(correlation, columns.names))
+        spread = math.sqrt(
+            max(
+                (own - means) @ read_correlation(correlation, columns.names).matrix @ (own - means),
+                0,
+            )
+        )
         figures["Variance-covariance"] = float(means.sum() + spread)
-        lengths = {len(x) for x in question.samples() if x is not None}
+        lengths = {len(x) for x in question.book.samples if x is not None}
         size = (length := lengths.pop()) * -(-200_000 // length) if len(lengths) == 1 else None
         for label, degrees in (
             ("Gaussian copula", None),
@@ -190,7 +195,7 @@ def _shares(worst: Bound) -> str:
 
 
 def _sampling(question: Question, best: Bound, worst: Bound) -> str:
-    if all(sample is None for sample in question.samples()):
+    if all(sample is None for sample in question.book.samples):
         return "<p>No risk is a sample, so there is none.</p>"
     rows = [
         [label, _money(x.sampling_error(20), 2)]

@@ -8,13 +8,14 @@ from gpu_ra._api import cases
 from gpu_ra._api.risk_table import MEASURES
 from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._checks import ConvergenceWarning, check_choice, check_level, check_number, warn_caller
+from gpu_ra._checks import check_choice, check_level, check_number
 from gpu_ra._io import export
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._options import Options
 from gpu_ra._problem.problem import Sense
 from gpu_ra._types import Marginals
+from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _PRECISION, _MAX_STEPS = 0.01, 24  # of the share
 _NARROW = 0.05  # a bracket around the share that is any wider than this gets a warning

@@ -15,10 +15,10 @@ from gpu_ra._checks import check_choice, check_level
 from gpu_ra._io import export
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.joint import OPERATIONS
 from gpu_ra._laws.law import Law
 from gpu_ra._matrix.run import solve
-from gpu_ra._options import INFORMED, InformedOptions
+from gpu_ra._model.groups import OPERATIONS
+from gpu_ra._options import DEFAULT_RTOL, INFORMED, InformedOptions
 from gpu_ra._problem.problem import Sense
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
@@ -109,17 +109,18 @@ def risk_table(
     bounds = solve(
         lambda run: question.bounds(run, ["table", measure, wanted], asked), options, INFORMED
     )
-    portfolio = question.portfolio()
+    book = question.book
+    portfolio = question.portfolio(asked, bounds[0]._record["options"].get("rtol", DEFAULT_RTOL))
     pairs = map(_in_order, warn_if_wide(bounds)[: len(wanted)], bounds[len(wanted) :])
     best, worst = map(list, zip(*pairs, strict=True))
-    if (aggregate := question.parameters.get("aggregate")) is None:
+    if (aggregate := question.aggregate) == "sum":
         comonotonic = measured(Comonotonic(portfolio))
     else:
         comonotonic = (
             OPERATIONS[aggregate].reduce(portfolio.quantile(wanted)[portfolio.source]).tolist()
         )
-    rows = question.observed
-    observed = measured(Atoms(rows.totals)) if rows and rows.is_table else None
+    is_model = book.listing.is_table and not book.obstacle
+    observed = measured(Atoms(book.totals(aggregate))) if is_model else None
     return RiskTable(measure, wanted, best, comonotonic, worst, observed)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 from gpu_ra._api import cases
@@ -89,19 +89,18 @@ def spread_reductions(
     marginals: Marginals, levels: Sequence[float], q: float | None, options: Options
 ) -> list[SpreadReduction]:
     """The same at several levels, as one run."""
-    portfolio = (question := Question(marginals, options)).portfolio()
+    book = Question(marginals, options).book
 
     def task(run: Run) -> Task[list[Bound]]:
-        run.declare(lambda: ["spread", list(levels), q, portfolio.describe()], 4 * len(levels))
+        run.declare(
+            lambda: ["spread", list(levels), q, book.portfolio().describe()], 4 * len(levels)
+        )
         bounds = []
         for p, (sense, ordered) in itertools.product(levels, _CASES.values()):
             name, arguments = ("var", [p]) if q is None else ("rvar", [p, q])
-            bounds.append(
-                (yield from cases.task(run, name, sense, portfolio, arguments, {}, ordered))
-            )
+            bounds.append((yield from cases.task(run, name, sense, book, arguments, {}, ordered)))
         return bounds
 
-    bounds = [replace(x, record=x.record | question.notes()) for x in solve(task, options)]
-    warn_if_wide(bounds)
+    bounds = warn_if_wide(solve(task, options))
     groups = (bounds[k : k + len(_CASES)] for k in range(0, len(bounds), len(_CASES)))
     return [SpreadReduction(**dict(zip(_CASES, group, strict=True))) for group in groups]

@@ -1,6 +1,5 @@
 """``Bound``: what every search for a worst or best case returns."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, TypeVar, overload
@@ -10,9 +9,8 @@ import numpy as np
 from gpu_ra import _clock
 from gpu_ra._bounds import certificate, shares, statement
 from gpu_ra._bounds.end import Evidence
-from gpu_ra._bounds.model import MAX_CELLS, Model
-from gpu_ra._checks import ConvergenceWarning as ConvergenceWarning
-from gpu_ra._checks import check_choice, check_count, check_flag, check_seed, warn_caller
+from gpu_ra._bounds.scenarios import MAX_CELLS, Scenarios
+from gpu_ra._checks import check_choice, check_count, check_flag, check_seed
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.matrix import (
@@ -25,6 +23,7 @@ from gpu_ra._matrix.matrix import (
 )
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._types import Floats, Integers, Mask, PathLike, Seed
+from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 T = TypeVar("T")
 _MISSED = 0.1  # of rtol: rows that come nearer to their end than this attain it
@@ -83,6 +82,7 @@ class Bound(export.Tabular):
     _parts: list[float] | None = None  #: each risk's, where a theorem gives them exactly
     _evidence: Evidence | None = field(default=None, compare=False)  #: for ``verify``
     _origin: Any = field(default=None, compare=False)  #: the call, while its marginals are at hand
+    _warnings: tuple[str, ...] = field(default=(), compare=False)  #: of the data
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,6 +97,11 @@ class Bound(export.Tabular):
     def assumptions(self) -> tuple[str, ...]:
         """In words, all that the bracket rests on beyond the marginals."""
         return statement.assumptions(self.parameters, self._record)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the call warned of: in reading the marginals, in using them, and of its width."""
+        return (*self._warnings, *self._too_wide())
 
     @overload
     def shares(self, *, by: str = ..., errors: Literal[False] = ...) -> dict[str, float]: ...
@@ -187,10 +192,21 @@ class Bound(export.Tabular):
         size = abs(values).max() or 1.0  # or their squares could overflow, or vanish
         return float(size * (values / size).std(ddof=1))
 
+    def _too_wide(self) -> list[str]:
+        """A warning, if it missed an ``rtol`` that it was working to."""
+        options = self._record["options"]
+        halted = self.stop_reason in (_clock.TIME_LIMIT, _clock.INTERRUPTED)
+        wanted = halted or {"rtol", "atol"} & options.keys() or "n_rows" not in options
+        if self.converged or not wanted:
+            return []
+        with np.errstate(all="ignore"):
+            width = np.float64(self.upper - self.lower) / abs(self.value)
+        return [f"rtol was not met, as the relative width is {width:.2g}: {self!r}"]
+
     def _warn_if_short(self, rows: Floats) -> None:
         """A closed form's grid only shows its dependence, and may be far from its value."""
         if self._origin is not None and "closed form" in self._record["sources"][0]:
-            miss = self._origin.plan.miss(rows)
+            miss = self._live().plan.miss(rows)
             if miss > self._record["options"].get("rtol", DEFAULT_RTOL):
                 warn_caller(
                     f"this grid of {len(rows):,} rows does not attain the bound, but misses it by "
@@ -203,6 +219,7 @@ class Bound(export.Tabular):
         extra: dict[str, Any] = {
             "two_grid_range": self.two_grid_range and list(self.two_grid_range)
         }
+        extra |= {"warnings": list(self.warnings)} if self.warnings else {}
         return self._fields() | extra | {"stages": [list(s) for s in self.stages]} | self.record
 
     def save(self, path: PathLike) -> None:
@@ -306,10 +323,11 @@ class Bound(export.Tabular):
                 "this needs the marginals, which a result does not keep once it is saved or sent "
                 "to another process; ask the original result"
             )
+        self._origin.book.source.borrowed.require_unchanged()
         return self._origin
 
-    def _model(self, max_rows: int | None) -> Model:
-        model: Model = self._live().model(
+    def _model(self, max_rows: int | None) -> Scenarios:
+        model: Scenarios = self._live().model(
             None if max_rows is None else check_count(max_rows, "max_rows")
         )
         rows, miss = model.totals
@@ -356,7 +374,7 @@ def _contents(bound: Bound) -> tuple[dict[str, Any], dict[str, Lines]]:
         for f in fields(bound)
         if f.name not in ("coupling", "_origin")
     }
-    header["parts"] = result.pop("_parts")
+    header["parts"], header["warnings"] = result.pop("_parts"), result.pop("_warnings")
     if evidence := result.pop("_evidence"):
         header["evidence"], more = certificate.contents(evidence, bound._store())
         arrays |= more
@@ -371,18 +389,14 @@ def _read(archive: Archive, backend: str, memory_limit: int | str | None) -> Bou
         saved["trace"] = tuple(map(tuple, saved["trace"]))
         saved["two_grid_range"] = saved["two_grid_range"] and tuple(saved["two_grid_range"])
         saved |= {"_parts": archive.header.get("parts"), "_evidence": certificate.read(archive)}
-        return Bound(coupling=coupling, **saved)
+        return Bound(
+            coupling=coupling, _warnings=tuple(archive.header.get("warnings", ())), **saved
+        )
 
 
 def warn_if_wide(result: T) -> T:
-    """Warn the caller's caller of each bracket that missed an ``rtol`` it was working to."""
+    """Warn of each bracket that missed an ``rtol`` it was working to."""
     for bound in result if isinstance(result, list) else [result]:
-        if isinstance(bound, Bound) and not bound.converged:
-            options = bound._record["options"]
-            halted = bound.stop_reason in (_clock.TIME_LIMIT, _clock.INTERRUPTED)
-            if halted or {"rtol", "atol"} & options.keys() or "n_rows" not in options:
-                with np.errstate(all="ignore"):
-                    width = np.float64(bound.upper - bound.lower) / abs(bound.value)
-                message = f"rtol was not met, as the relative width is {width:.2g}: {bound!r}"
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        for message in bound._too_wide() if isinstance(bound, Bound) else ():
+            warn_caller(message, ConvergenceWarning)
     return result

@@ -13,11 +13,11 @@ from gpu_ra._api.risk_table import MEASURES, best_and_worst
 from gpu_ra._api.spread import spread_reductions
 from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import load_bounds, save_bounds
-from gpu_ra._files.correlation import read_correlation
+from gpu_ra._files.correlation import read_correlation_file
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export, guard
 from gpu_ra._io.figures import new_panels
-from gpu_ra._options import KNOWLEDGE
+from gpu_ra._routes import KEYWORDS
 
 _RUN_OPTIONS = (
     "rtol",
@@ -31,7 +31,7 @@ _RUN_OPTIONS = (
     "backend",
     "memory_limit",
     "checkpoint",
-    *KNOWLEDGE,
+    *KEYWORDS,
 )
 _OUTPUTS = ("csv", "plot", "scenarios", "source_rows", "save", "out", "checkpoint")
 _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
@@ -210,7 +210,9 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
 
 
 def report(given: Namespace, risks: ra.Risks) -> None:
-    correlation = given.correlation and read_correlation(given.correlation)
+    correlation = given.correlation and read_correlation_file(
+        given.correlation, ra.Model(risks).names
+    )
     options = {"measure": given.reported, "correlation": correlation, "df": given.df}
     ra.report(risks, given.level, given.out, **options, **_options(given))
     _note(f"wrote {given.out}")

@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 
 from gpu_ra._api.measures import best_es, min_variance, worst_var
-from gpu_ra._bounds.bound import ConvergenceWarning
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.host import get_num_threads
 from gpu_ra._engine.selection import BackendError, gpu_present, select_engine
@@ -21,6 +20,7 @@ from gpu_ra._io import export
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import rearrange
 from gpu_ra._version import __version__
+from gpu_ra._warnings import ConvergenceWarning
 
 BACKENDS = "numpy", "cpu", "cuda"
 REPORT = "gpu-ra-report.json"

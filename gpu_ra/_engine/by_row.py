@@ -22,7 +22,7 @@ OFFERS = 12
 WEIGHT_UNIT = 2.0**-20
 
 
-class Holdings(NamedTuple):
+class SparseRows(NamedTuple):
     """The cells of a matrix that are above their columns' least values, listed by row."""
 
     values: DeviceArray  #: float64 (cells,): how far above

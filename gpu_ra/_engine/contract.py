@@ -10,7 +10,7 @@ Sweep of a tile
     A tile is a matrix of at most ``TILE_ROWS`` rows, with values of its own. Its column steps have
     a key of ``TILE_KEY_DROP`` fewer bits of mantissa. A column that is not yet in the sums may be
     *added* opposite to them, visiting the rows as another column left them; or *placed* where its
-    earlier seats say. Tiles share nothing, so no order of running them can change the result.
+    earlier tile orders say. Tiles share nothing, so no order of running them can change the result.
 
 Key
     The sign of a float64, and 31 bits of its exponent and mantissa, cut out with integer
@@ -44,7 +44,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.by_row import SparseRows
 from gpu_ra._engine.laws import Cells, Fill, Samples
 from gpu_ra._engine.queries import Query, Term
 from gpu_ra._types import DeviceArray, Floats
@@ -54,8 +54,8 @@ MAX_ROWS = 2**31 - 2**13  # row numbers are int32, with room to round up to a ti
 KEY_MIDDLE = 2**31
 SHUFFLE_ROUNDS, DEALING_ROUND = 3, 1
 LANES, DEPTH = 256, 16
-SEAT_BITS = TILE_KEY_DROP = 11  # so that a key and a seat fill 32 bits
-TILE_ROWS = 2**SEAT_BITS
+TILE_ROW_BITS = TILE_KEY_DROP = 11  # so that a key and a tile row fill 32 bits
+TILE_ROWS = 2**TILE_ROW_BITS
 
 
 class Key(NamedTuple):
@@ -80,8 +80,8 @@ class Key(NamedTuple):
 class Slab:
     """Consecutive columns of a matrix, in an engine's memory, with the sums of whole rows."""
 
-    values: DeviceArray  #: float64 (tables, rows), each table ascending
-    source: DeviceArray  #: int32 (columns,): the table that a column draws on
+    values: DeviceArray  #: float64 (sorted columns, rows), each ascending
+    source: DeviceArray  #: int32 (columns,): the sorted column that a column draws on
     order: DeviceArray  #: int32 (columns, rows): the row that holds a column's k-th value
     sums: DeviceArray  #: float64 (rows,)
     key: Key
@@ -117,8 +117,10 @@ class Tiles(NamedTuple):
     #: that it visits the rows by, which is its own unless it is added, or else a ``Visit``.
     steps: DeviceArray
     values: DeviceArray  #: float64 (lines, tiles, rows), ascending within each tile
-    before: DeviceArray  #: ``seats`` itself, or those of one tile that all start from
-    seats: DeviceArray  #: uint16 (columns, tiles, rows): the tile's row that holds its k-th value
+    before: DeviceArray  #: ``tile_orders`` itself, or those of one tile that all start from
+    tile_orders: (
+        DeviceArray  #: uint16 (columns, tiles, rows): the tile's row that holds its k-th value
+    )
     running: DeviceArray  #: float64 (tiles, rows): the sums that steps work on
     fresh: DeviceArray  #: the same: the sum of the columns that have been stepped
     key: Key
@@ -158,9 +160,12 @@ class Engine(Protocol):
         """Write the running sums of every sample's terms."""
 
     def take(
-        self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells
+        self, out: DeviceArray, sorted_columns: DeviceArray, source: DeviceArray, cells: Cells
     ) -> None:
-        """The same from tables that are held. Column j reads ``tables[source[j]]``."""
+        """The same from sorted columns that are held.
+
+        Column j reads ``sorted_columns[source[j]]``.
+        """
 
     def shuffle(self, slab: Slab, seed: int) -> None:
         """Put every column in a pseudo-random order. The sums are left stale."""
@@ -175,7 +180,7 @@ class Engine(Protocol):
         """Take every tile through its steps."""
 
     def join_tiles(
-        self, order: DeviceArray, seats: DeviceArray, ranks: Cells, first_row: int
+        self, order: DeviceArray, tile_orders: DeviceArray, ranks: Cells, first_row: int
     ) -> None:
         """Enter tiles in whole columns' orders. Their rows are numbered on from ``first_row``."""
 
@@ -193,7 +198,7 @@ class Engine(Protocol):
         They are listed from the inside outwards. The other rows keep their order.
         """
 
-    def trade(self, holdings: Holdings, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
+    def trade(self, sparse_rows: SparseRows, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
         """Let pairs of a high and a low row each swap two cells."""
 
     def add_layers(

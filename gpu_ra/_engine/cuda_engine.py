@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpu_ra._engine import contract
-from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.by_row import SparseRows
 from gpu_ra._engine.contract import Key, Moments, Slab, Tiles
 from gpu_ra._engine.kernel_table import (
     DIGITS,
@@ -116,12 +116,18 @@ class CudaEngine:
         self._launch("running_sums", (len(samples.layout), 1), out, words, term)
 
     def take(
-        self, out: DeviceArray, tables: DeviceArray, source: DeviceArray, cells: Cells
+        self, out: DeviceArray, sorted_columns: DeviceArray, source: DeviceArray, cells: Cells
     ) -> None:
         for part, grid in _by_cell(len(out), out[0].size):
             words = self._words(self._describe_cells(cells, part))
             self._launch(
-                "take_cells", grid, out[part], tables, source[part], words, tables.shape[1]
+                "take_cells",
+                grid,
+                out[part],
+                sorted_columns,
+                source[part],
+                words,
+                sorted_columns.shape[1],
             )
 
     def shuffle(self, slab: Slab, seed: int) -> None:
@@ -169,10 +175,10 @@ class CudaEngine:
             self._launch("sweep_tiles", grid, self._words(problems))
 
     def join_tiles(
-        self, order: DeviceArray, seats: DeviceArray, ranks: Cells, first_row: int
+        self, order: DeviceArray, tile_orders: DeviceArray, ranks: Cells, first_row: int
     ) -> None:
-        for part, grid in _by_cell(len(seats), seats[0].size):
-            arrays = order[part], seats[part], self._words(self._describe_cells(ranks, part))
+        for part, grid in _by_cell(len(tile_orders), tile_orders[0].size):
+            arrays = order[part], tile_orders[part], self._words(self._describe_cells(ranks, part))
             self._launch("join_tiles", grid, *arrays, order.shape[1], first_row)
 
     def pick(self, out: DeviceArray, order: DeviceArray, marks: DeviceArray, cells: Cells) -> None:
@@ -192,8 +198,8 @@ class CudaEngine:
             "move_to_end", (len(order), 1), order, firsts, rows, marks, order.shape[1], last
         )
 
-    def trade(self, holdings: Holdings, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
-        words = self._words(self._addresses(holdings, "float64 int64 int64 int64 float64"))
+    def trade(self, sparse_rows: SparseRows, ranked: DeviceArray, n_pairs: int, turn: int) -> None:
+        words = self._words(self._addresses(sparse_rows, "float64 int64 int64 int64 float64"))
         self._launch("trade", _by_row(n_pairs), words, ranked, ranked.size, n_pairs, turn)
 
     def add_layers(

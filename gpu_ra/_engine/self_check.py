@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._engine import laws, queries
-from gpu_ra._engine.by_row import OFFERS, WEIGHT_UNIT, Holdings
+from gpu_ra._engine.by_row import OFFERS, WEIGHT_UNIT, SparseRows
 from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Slab, Tiles
 from gpu_ra._engine.kernel_table import TILE, UNSCANNED_TILES
 from gpu_ra._engine.laws import Cells, Fill, Panels, Samples, Window
@@ -75,12 +75,16 @@ def _tiles(engine: Engine, n_rows: int) -> Results:
     )
     batch = []
     for steps, before in ((added, None), (swept, pilot)):
-        seats, sums = xp.zeros(cut.shape, np.uint16), xp.zeros((2, n_tiles, size))
-        arrays = engine.upload(np.array(steps, np.int32)), cut, seats if before is None else before
-        batch.append(Tiles._make([*arrays, seats, *sums, key]))
+        tile_orders, sums = xp.zeros(cut.shape, np.uint16), xp.zeros((2, n_tiles, size))
+        arrays = (
+            engine.upload(np.array(steps, np.int32)),
+            cut,
+            tile_orders if before is None else before,
+        )
+        batch.append(Tiles._make([*arrays, tile_orders, *sums, key]))
     engine.sweep_tiles(batch)
-    yield "sweep_tiles", [array for x in batch for array in (x.seats, x.running, x.fresh)]
-    engine.join_tiles(order := xp.zeros((3, n_rows), np.int32), batch[0].seats, cells, 5)
+    yield "sweep_tiles", [array for x in batch for array in (x.tile_orders, x.running, x.fresh)]
+    engine.join_tiles(order := xp.zeros((3, n_rows), np.int32), batch[0].tile_orders, cells, 5)
     yield "join_tiles", [order]
     marks, rows = rng.random(n_tiles * size) < 0.3, np.tile(np.arange(n_tiles * size), (3, 1))
     order, out = (
@@ -104,9 +108,9 @@ def _rows(engine: Engine, n_rows: int) -> Results:
         yield "move_to_end", [out]
     size = (firsts := np.cumsum(np.append(0, rng.integers(1, 2 * OFFERS, n_rows))))[-1]
     cells = rng.pareto(2, size).round(2), rng.integers(60, size=size), rng.permutation(size)
-    holdings = Holdings(*map(engine.upload, (*cells, firsts, values[2, ::-1].copy())))
-    engine.trade(holdings, xp.arange(n_rows, dtype=np.int32), n_rows // 2, 2**30 - 3)
-    yield "trade", [holdings.held, holdings.sums]
+    sparse_rows = SparseRows(*map(engine.upload, (*cells, firsts, values[2, ::-1].copy())))
+    engine.trade(sparse_rows, xp.arange(n_rows, dtype=np.int32), n_rows // 2, 2**30 - 3)
+    yield "trade", [sparse_rows.held, sparse_rows.sums]
     table = np.take_along_axis(values, order, axis=1).T
     weights = np.floor(rng.normal(size=n_rows).clip(0, 1) / WEIGHT_UNIT) * WEIGHT_UNIT
     table, weights, bars = map(engine.upload, (table, weights, table[[0, -1]]))

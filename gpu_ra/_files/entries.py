@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_number, check_values, naming, warn_caller
+from gpu_ra._checks import check_number, check_values, naming
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
 from gpu_ra._files.losses import FILE_OPTIONS, read_losses
 from gpu_ra._io import guard
-from gpu_ra._laws.composite.actuarial import compound, layer, mixture, spliced
-from gpu_ra._laws.empirical.curve import exceedance_curve
-from gpu_ra._laws.listing import numbered
-from gpu_ra._laws.marginal import Marginal, as_law, discrete, negate
 from gpu_ra._laws.parametric.arrays import members
+from gpu_ra._model.actuarial import compound, exceedance_curve, layer, mixture, spliced
+from gpu_ra._model.listing import numbered
+from gpu_ra._model.marginal import Marginal, as_law, discrete, negate
 from gpu_ra._options import nearest
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import find, listed
+from gpu_ra._warnings import warn_caller
 
 _MAX_DEPTH = 32
 _CHANGES = ("attachment", "limit", "negate")  # which any entry may have, and apply in this order

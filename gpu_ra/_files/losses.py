@@ -2,14 +2,13 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import DataWarning, check_choice, check_count, naming
+from gpu_ra._checks import check_choice, check_count, naming
 from gpu_ra._files import shapes
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
@@ -17,6 +16,7 @@ from gpu_ra._tables import roles
 from gpu_ra._tables.frames import from_frame, is_frame
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import Table, find, listed
+from gpu_ra._warnings import warn_caller
 
 FILE_OPTIONS = (
     *(
@@ -108,7 +108,7 @@ def read_losses(
         )
     risks.doubts = [f"{source}: {doubt}" for doubt in table.doubts]
     for doubt in risks.doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+        warn_caller(doubt)
     return risks
 
 

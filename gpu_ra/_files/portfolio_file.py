@@ -9,9 +9,9 @@ from gpu_ra._checks import check_count, check_number, naming
 from gpu_ra._files.entries import folded_keys, marginals, refuse_unknown
 from gpu_ra._files.losses import Risks
 from gpu_ra._files.text import check_size, read_text
-from gpu_ra._laws.listing import numbered
 from gpu_ra._laws.portfolio import default_names
-from gpu_ra._laws.states import states
+from gpu_ra._model.listing import numbered
+from gpu_ra._model.states import states
 from gpu_ra._tables.cells import tidy
 from gpu_ra._tables.table import find
 from gpu_ra._types import PathLike

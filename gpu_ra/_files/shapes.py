@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._checks import naming
-from gpu_ra._laws.empirical.curve import exceedance_curve
-from gpu_ra._laws.marginal import discrete
+from gpu_ra._model.actuarial import exceedance_curve
+from gpu_ra._model.marginal import discrete
 from gpu_ra._tables import cells as rules
 from gpu_ra._tables import roles
 from gpu_ra._tables.layouts import NOT_LOSSES

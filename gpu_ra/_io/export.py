@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpu_ra._checks import warn_caller
 from gpu_ra._extras import require
 from gpu_ra._io.atomic import replacing
 from gpu_ra._types import PathLike
+from gpu_ra._warnings import warn_caller
 
 _OTHER_FORMATS = (".xlsx", ".xls", ".xlsm", ".ods", ".parquet", ".npy", ".json", ".gz", ".zip")
 

@@ -126,7 +126,7 @@ class Law(ABC):
         """The least probability at which the quantile function can be trusted."""
         return DEEPEST
 
-    def blur(self, top: bool) -> Any:
+    def probability_error(self, top: bool) -> Any:
         """The absolute error with which a probability reaches the quantile function."""
         return 0.0
 
@@ -214,7 +214,7 @@ class Law(ABC):
             self.least_depth(top),
             0.5,
             self.breaks(top),
-            self.blur(top),
+            self.probability_error(top),
         )
 
     def variance(self) -> tuple[float, float]:
@@ -325,8 +325,8 @@ class Negated(Law):
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(not top)
 
-    def blur(self, top: bool) -> Any:
-        return self._law.blur(not top)
+    def probability_error(self, top: bool) -> Any:
+        return self._law.probability_error(not top)
 
     def horizon(self, top: bool = True) -> Horizon:
         return self._law.horizon(not top)

@@ -16,7 +16,6 @@ from gpu_ra._laws.composite.enclosed import Enclosed, sides
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Estimate, Horizon, Law
-from gpu_ra._laws.listing import Listing, subject
 from gpu_ra._laws.numerical.curvature import curvature
 from gpu_ra._laws.numerical.integrals import variances
 from gpu_ra._laws.parametric.families import Family
@@ -42,14 +41,8 @@ class Portfolio:
         self._monotone: dict[float, tuple[Mask, Mask]] = {}
 
     @classmethod
-    def of(cls, marginals: Any, top: float | None = None) -> "Portfolio":
-        """Read whatever a caller may pass as ``marginals``.
-
-        Given ``top``, large samples are held sparely, and are exact over that top mass alone.
-        """
-        if isinstance(marginals, Portfolio):
-            return marginals
-        names, risks = Listing.of(marginals).laws(top)
+    def of(cls, risks: Sequence[Law], names: Sequence[str] | None = None) -> "Portfolio":
+        """From a law for each risk. Laws that are certainly the same are held once."""
         laws: list[Law] = []
         by_object: dict[int, int] = {}
         by_value: dict[Hashable, int] = {}
@@ -204,6 +197,13 @@ class Portfolio:
         names = self.given_names and [self.given_names[k] for k in firsts]
         return Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
 
+    def ordered(self, places: Integers | None) -> "Portfolio":
+        """Its risks in another order, if one is given."""
+        if places is None:
+            return self
+        names = self.given_names and [self.given_names[k] for k in places.tolist()]
+        return Portfolio(self.laws, self.source[places], names)
+
     def subject(self, law: int | np.integer[Any]) -> str:
         """How an error names the first risk that has a law."""
         return subject(self.given_names, int(np.argmax(self.source == law)))
@@ -310,9 +310,11 @@ class Portfolio:
         depths: Floats = self._gather(lambda law, x: (law.least_depth(top) + x,), 0.0)[0][:, 0]
         return depths
 
-    def blurs(self, top: bool) -> Floats:
-        blurs: Floats = self._gather(lambda law, x: (law.blur(top) + x,), 0.0)[0][:, 0]
-        return blurs
+    def probability_errors(self, top: bool) -> Floats:
+        probability_errors: Floats = self._gather(
+            lambda law, x: (law.probability_error(top) + x,), 0.0
+        )[0][:, 0]
+        return probability_errors
 
     @cached_property
     def _stacks(self) -> list[tuple[Integers, Stack]]:
@@ -335,6 +337,11 @@ class Portfolio:
                 results = np.empty((len(parts), len(self.laws), parts[0].shape[-1]))
             results[:, rows] = parts
         return results
+
+
+def subject(names: Sequence[str] | None, risk: int) -> str:
+    """How an error names a risk."""
+    return f"risk {risk}" if names is None else f"risk {names[risk]!r}"
 
 
 def default_names(n_risks: int) -> tuple[str, ...]:

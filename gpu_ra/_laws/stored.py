@@ -65,7 +65,7 @@ class Stored(Law):
         return np.asarray(engine.download(out)).reshape(n_results, *points.shape)
 
 
-class Tables(Stored):
+class Panelled(Stored):
     """Laws that list their own panels: from one end to the other, or from both to a ``split``."""
 
     def __init__(self, laws: Any) -> None:
@@ -77,7 +77,7 @@ class Tables(Stored):
         return {"_laws": self._laws}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Tables.__init__(self, state["_laws"])
+        Panelled.__init__(self, state["_laws"])
 
     @abstractmethod
     def panels(self, top: bool) -> tuple[Integers, list[Any]]:

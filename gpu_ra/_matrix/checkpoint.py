@@ -37,12 +37,12 @@ class Descent:
 
 
 class Checkpoint:
-    """The file at ``path``, for the problem that ``fingerprint`` and ``tables`` identify."""
+    """The file at ``path``, for the problem that ``fingerprint`` and ``digest`` identify."""
 
     def __init__(
-        self, path: Path, fingerprint: str, synonyms: Iterable[str], tables: str, ring: Ring
+        self, path: Path, fingerprint: str, synonyms: Iterable[str], digest: str, ring: Ring
     ) -> None:
-        self._path, self._fingerprint, self._tables, self._ring = path, fingerprint, tables, ring
+        self._path, self._fingerprint, self._digest, self._ring = path, fingerprint, digest, ring
         self._live: weakref.WeakKeyDictionary[Store, tuple[str, Descent]] = (
             weakref.WeakKeyDictionary()
         )
@@ -55,8 +55,8 @@ class Checkpoint:
         if ring.agree(path.exists()):
             self._archive = Archive(path, "checkpoint")
             problem = self._archive.header.get("problem")
-            other_tables = self._archive.header.get("tables", tables) != tables
-            if other_tables or (problem != fingerprint and all(problem != x for x in synonyms)):
+            other_values = self._archive.header.get("tables", digest) != digest
+            if other_values or (problem != fingerprint and all(problem != x for x in synonyms)):
                 raise ValueError(
                     f"checkpoint {path} belongs to another problem: the marginals, the measure "
                     "or the options differ. It is untouched; choose another path"
@@ -77,7 +77,7 @@ class Checkpoint:
                 sums = self._archive.vector(f"sums{number}", "<f8").reshape(store.n_rows)
                 own = np.array(store.engine.download(store.sums))
                 if not np.allclose(sums, own, rtol=1e-9, atol=1e-9 * np.median(abs(own))):
-                    descent, sums = Descent(), own  # of other tables, so it is only a start
+                    descent, sums = Descent(), own  # of other values, so it is only a start
                 store.sums = store.engine.upload(sums)
         self._reached.add(name)
         self._live[store] = name, descent
@@ -127,7 +127,7 @@ class Checkpoint:
             descents[name] = {"number": number, "state": state}
             arrays |= {f"order{number}": order, f"sums{number}": sums}
         header = {"kind": "checkpoint", "problem": self._fingerprint, "descents": descents}
-        header["tables"] = self._tables
+        header["tables"] = self._digest
         save_archive(self._path, header, arrays, writer=self._ring.rank == 0)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_ra._engine.contract import TILE_ROWS, Engine, Key, Slab
 from gpu_ra._engine.laws import Cells
-from gpu_ra._matrix.tables import Tables
+from gpu_ra._matrix.sorted_columns import SortedColumns
 from gpu_ra._types import DeviceArray, Floats, Integers
 
 _OUTER = 3  # of a tile's values at each end are read; between them an offset moves all alike
@@ -38,16 +38,20 @@ class Cut(NamedTuple):
         return range(first, first + self.ranks.gap)
 
 
-def cut(engine: Engine, tables: Tables, source: Integers, aim: Aim, seed: int) -> Cut:
-    n_tiles = -(-tables.n_rows // TILE_ROWS)
-    size, spare = divmod(tables.n_rows, n_tiles)
+def cut(
+    engine: Engine, sorted_columns: SortedColumns, source: Integers, aim: Aim, seed: int
+) -> Cut:
+    n_tiles = -(-sorted_columns.n_rows // TILE_ROWS)
+    size, spare = divmod(sorted_columns.n_rows, n_tiles)
     total, gap_at = aim.total, 0
     if spare or not math.isfinite(total):
-        together = engine.download(in_step(engine, tables, source, n_tiles // 2, size, n_tiles))
+        together = engine.download(
+            in_step(engine, sorted_columns, source, n_tiles // 2, size, n_tiles)
+        )
         total = total if math.isfinite(total) else float(together.mean())
         gap_at = int(np.clip(np.searchsorted(together, total) + 1 - 2 * aim.from_below, 0, size))
     ranks = Cells(np.empty(0), size, n_tiles, gap_at, spare)
-    outer = _outer_values(engine, tables, source, ranks, total)
+    outer = _outer_values(engine, sorted_columns, source, ranks, total)
     inner = (outer[:, 0, _OUTER] - outer[:, -1, _OUTER - 1]).clip(min=0)
     totals = outer.sum(axis=2) + inner[:, None] * np.arange(n_tiles) / n_tiles
     spreads = inner + outer[:, -1, -1] - outer[:, 0, 0]
@@ -56,13 +60,20 @@ def cut(engine: Engine, tables: Tables, source: Integers, aim: Aim, seed: int) -
 
 
 def in_step(
-    engine: Engine, tables: Tables, source: Integers, first: int, count: int, stride: int = 1
+    engine: Engine,
+    sorted_columns: SortedColumns,
+    source: Integers,
+    first: int,
+    count: int,
+    stride: int = 1,
 ) -> DeviceArray:
     """The sums of rows that take the same rank in every column."""
     sums, step = engine.xp.zeros(count, np.float64), max(_CELLS_AT_ONCE // count, 1)
     order = engine.upload(np.tile(np.arange(count, dtype=np.int32), (min(step, source.size), 1)))
     for some in np.split(source, range(step, source.size, step)):
-        values = tables.at(engine, some, Cells(np.full((some.size, 1), first), count, stride))
+        values = sorted_columns.at(
+            engine, some, Cells(np.full((some.size, 1), first), count, stride)
+        )
         lines = engine.xp.arange(some.size, dtype=np.int32)
         engine.accumulate(
             Slab(values.reshape(-1, count), lines, order[: some.size], sums, Key(0, 0))
@@ -71,14 +82,14 @@ def in_step(
 
 
 def _outer_values(
-    engine: Engine, tables: Tables, source: Integers, ranks: Cells, total: float
+    engine: Engine, sorted_columns: SortedColumns, source: Integers, ranks: Cells, total: float
 ) -> Floats:
     """(columns, offsets, places). A value counts no further than what alone reaches the total."""
     used, places = np.unique(source, return_inverse=True)
     starts = np.tile(np.arange(ranks.stride), (used.size, 1))
-    gap = tables.n_rows - 2 * _OUTER * ranks.stride
-    values = tables.at(engine, used, Cells(starts, 2 * _OUTER, ranks.stride, _OUTER, gap))
-    least, most = tables.extremes[source].T[..., None, None]
+    gap = sorted_columns.n_rows - 2 * _OUTER * ranks.stride
+    values = sorted_columns.at(engine, used, Cells(starts, 2 * _OUTER, ranks.stride, _OUTER, gap))
+    least, most = sorted_columns.extremes[source].T[..., None, None]
     limits = most - max(most.sum() - total, 0), least + max(total - least.sum(), 0)
     return np.asarray(np.clip(engine.download(values)[places], *limits))
 

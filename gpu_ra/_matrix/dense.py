@@ -14,9 +14,9 @@ from gpu_ra._engine.selection import on_gpu, select_engine
 from gpu_ra._io.spill import SpillArray, TooLargeError
 from gpu_ra._matrix.placement import WORK_BYTES_PER_ROW, Demand, place
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import LARGEST, StoredColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import LARGEST, StoredTables
-from gpu_ra._tables.frames import is_frame, risks_of
+from gpu_ra._tables.frames import is_frame, read_frame
 from gpu_ra._types import DeviceArray
 
 _CELLS_AT_ONCE = 2**19
@@ -31,7 +31,7 @@ class Dense:
         self._names: Sequence[Any] = range(2**31)
         with naming("matrix"):
             if is_frame(matrix):
-                samples = risks_of(matrix, whole_rows=True)
+                samples = read_frame(matrix, whole_rows=True).samples
                 self._names, matrix = list(samples), np.array(list(samples.values())).T
             shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
             if len(shape) != 2 or 0 in shape:
@@ -51,23 +51,23 @@ class Dense:
         xp, values = self._xp, self._lines()
         extremes, sums = np.empty((self.n_columns, 2)), xp.zeros(self.n_rows, np.float64)
         for lines, columns in self._chunks():
-            tables = values[lines]
-            xp.copyto(tables, columns)
+            sorted_columns = values[lines]
+            xp.copyto(sorted_columns, columns)
             with np.errstate(all="ignore"):
-                for table in tables:
+                for table in sorted_columns:
                     xp.add(sums, table, out=sums)
             if self._on_device:
-                xp.copyto(tables, xp.sort(tables, axis=1))
+                xp.copyto(sorted_columns, xp.sort(sorted_columns, axis=1))
             else:
-                tables.sort(axis=1)
+                sorted_columns.sort(axis=1)
             for end, rows in enumerate((slice(1), slice(-1, None))):  # NaN sorts last
-                extremes[lines, end] = to_host(xp.ascontiguousarray(tables[:, rows]))[:, 0]
+                extremes[lines, end] = to_host(xp.ascontiguousarray(sorted_columns[:, rows]))[:, 0]
         for column in np.flatnonzero(~(abs(extremes) < LARGEST / self.n_columns).all(axis=1)):
             with naming(f"matrix column {self._names[int(column)]!r}"):
                 check_values(self._matrix[:, column])
                 raise ValueError("its values are so large that the row sums would overflow")
         source = np.arange(self.n_columns, dtype=np.int32)
-        store = self._run.store(StoredTables(values, extremes), source, self.engine)
+        store = self._run.store(StoredColumns(values, extremes), source, self.engine)
         return store, self.engine.upload(sums)
 
     def arrange(self, store: Store) -> None:

@@ -13,8 +13,8 @@ from gpu_ra._matrix import blocks, tiles
 from gpu_ra._matrix.checkpoint import Descent
 from gpu_ra._matrix.cuts import Aim
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import SortedColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Sweeps, Task, together
 from gpu_ra._types import EPSILON, Integers
 
@@ -151,7 +151,7 @@ def _start(
 
 def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -> Task[Outcome]:
     """The best of several descents from random starts, on matrices like ``first``."""
-    tables: Tables = first.held_tables()
+    sorted_columns: SortedColumns = first.held_columns()
     source: Integers = first.source
     engine, cells = first.engine, first.n_rows * first.n_columns
     at_once = 1 if run.settings.memory_limit else max(1, _CELLS_AT_ONCE // cells)
@@ -159,7 +159,7 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
     del first
 
     def restart(k: int) -> Task[Outcome]:
-        store = unused.pop() if unused else run.store(tables, source, engine)
+        store = unused.pop() if unused else run.store(sorted_columns, source, engine)
         seed = run.settings.seed + k * 0x632BE59BD9B4E019
         return descend(run, f"{name}, start {k}", store, goal, seed)
 

@@ -11,14 +11,15 @@ from gpu_ra._checks import check_choice, check_count, check_interval, check_seed
 from gpu_ra._engine.host import free_host_bytes
 from gpu_ra._io import export
 from gpu_ra._io.spill import SpillArray, TooLargeError
-from gpu_ra._laws.portfolio import Portfolio, default_names
+from gpu_ra._laws.portfolio import default_names
 from gpu_ra._matrix.archive import Archive, Lines, save_archive, write_archive
 from gpu_ra._matrix.grids import GRIDS, Grid
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import GridColumns, StoredColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables, StoredTables
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._options import Settings
 from gpu_ra._types import Floats, Integers, Marginals, PathLike, Seed
 
@@ -56,10 +57,10 @@ class QuantileMatrix:
         """
         ring = Ring(comm)
         with ring.joined():
-            portfolio, run = Portfolio.of(marginals), _placing(backend, memory_limit, ring)
+            portfolio, run = portfolio_of(marginals), _placing(backend, memory_limit, ring)
             cells = Grid.between(*check_interval(interval), check_choice(grid, "grid", GRIDS))
-            tables = GridTables(portfolio, cells, check_count(n_rows, "n_rows"))
-            store = run.store(tables, tables.source)
+            sorted_columns = GridColumns(portfolio, cells, check_count(n_rows, "n_rows"))
+            store = run.store(sorted_columns, sorted_columns.source)
             store.arrange_in_step()
             return cls(store, portfolio.given_names)
 
@@ -150,15 +151,15 @@ class QuantileMatrix:
     def _columns(self) -> Iterator[Floats]:
         """The stored columns on the host, in one buffer that each overwrites."""
         store, column = self._store, np.empty(self._store.n_rows)
-        tables = (table for chunk in store.values(store.source) for table in chunk)
+        sorted_columns = (table for chunk in store.values(store.source) for table in chunk)
         orders = (order for chunk in store.orders() for order in chunk)
-        for table, order in zip(tables, orders, strict=True):
+        for table, order in zip(sorted_columns, orders, strict=True):
             column[order] = table
             yield column
 
     def _cycles(self) -> dict[int, tuple[Integers, int]]:
         """For each column, the copies of its law whose places it takes in turn, and its own."""
-        laws = self._store.source % (len(self._store.tables.extremes) // self._fold)
+        laws = self._store.source % (len(self._store.sorted_columns.extremes) // self._fold)
         cycles = np.argsort(laws, kind="stable").reshape(-1, self._fold)
         return {int(column): (cycle, k) for cycle in cycles for k, column in enumerate(cycle)}
 
@@ -210,9 +211,11 @@ class _Mirrored(Deferred):
     def _negated(self) -> Store:
         old = self.original._store
         assert self.original._fold == 1  # a folded tail is only ever mirrored back
-        values = 0.0 - np.vstack(list(old.values(np.arange(len(old.tables.extremes)))))[:, ::-1]
-        tables = StoredTables(values, values[:, [0, -1]])
-        store = Store(tables, old.source, old.engine, old.limit, old.ring)
+        values = (
+            0.0 - np.vstack(list(old.values(np.arange(len(old.sorted_columns.extremes)))))[:, ::-1]
+        )
+        sorted_columns = StoredColumns(values, values[:, [0, -1]])
+        store = Store(sorted_columns, old.source, old.engine, old.limit, old.ring)
         store.arrange(chunk[:, ::-1] for chunk in old.orders())
         return store
 
@@ -237,10 +240,10 @@ def weighted_means(matrix: QuantileMatrix, weights: Floats) -> Floats:
 
 def matrix_contents(matrix: QuantileMatrix) -> tuple[dict[str, Any], dict[str, Lines]]:
     store, names, fold = internals(matrix)
-    tables = np.arange(len(store.tables.extremes))
+    sorted_columns = np.arange(len(store.sorted_columns.extremes))
     return {"names": names and list(names), "fold": fold}, {
         "source": Lines.of(store.source, "<i4"),
-        "values": Lines((len(tables), store.n_rows), "<f8", store.values(tables)),
+        "values": Lines((len(sorted_columns), store.n_rows), "<f8", store.values(sorted_columns)),
         "order": Lines((store.n_columns, store.n_rows), "<i4", store.orders()),
     }
 
@@ -266,7 +269,7 @@ def read_matrix(archive: Archive, backend: str, limit: int | str | None) -> Quan
                 raise ValueError("its values are not finite")
             lines = slice(stop, stop := stop + len(chunk))
             spill[lines][:], extremes[lines] = chunk, chunk[:, [0, -1]]
-        store = run.store(StoredTables(spill, extremes), source, engine)
+        store = run.store(StoredColumns(spill, extremes), source, engine)
         store.arrange(archive.orders("order", (source.size, shape[1])))
     return QuantileMatrix(store, names, fold)
 

@@ -8,7 +8,7 @@ one value for another moves only their difference.
 
 import numpy as np
 
-from gpu_ra._engine.by_row import Holdings
+from gpu_ra._engine.by_row import SparseRows
 from gpu_ra._engine.contract import Engine, Key
 from gpu_ra._engine.laws import Cells
 from gpu_ra._engine.rows import by_descending
@@ -36,7 +36,7 @@ def pack(store: Store) -> bool:
     edge = xp.full(1, True)
     starts = xp.flatnonzero(xp.concatenate([edge, xp.not_equal(places[1:], places[:-1]), edge]))
     sums = xp.take(store.sums, xp.take(places, starts[:-1]))
-    _trade(engine, Holdings(values, columns, held, starts, sums), store.key)
+    _trade(engine, SparseRows(values, columns, held, starts, sums), store.key)
     xp.put(rows, held, places)
     store.move_to_end(firsts, rows, last=True)
     return True
@@ -44,14 +44,14 @@ def pack(store: Store) -> bool:
 
 def _raised(store: Store) -> tuple[Floats, Integers] | None:
     """Each column's least value, and how many are above it; unless those are too many."""
-    tables, engine = store.held_tables(), store.engine
+    sorted_columns, engine = store.held_columns(), store.engine
     used, source = np.unique(store.source, return_inverse=True)
     flat, step = np.zeros(used.size, np.int64), store.n_rows  # the last rank known to be least
     least = np.empty(0)
     while step > 1:
         ranks = flat[:, None] + (step := -(-step // _PROBES)) * np.arange(_PROBES)
         cells = Cells(np.minimum(ranks, store.n_rows - 1), 1)
-        values = engine.download(tables.at(engine, used, cells))[..., 0]
+        values = engine.download(sorted_columns.at(engine, used, cells))[..., 0]
         least = least if least.size else values[:, 0]
         flat = np.where(values <= least[:, None], cells.starts, 0).max(axis=1)
         fewest = np.maximum(store.n_rows - flat - step, 0)[source]
@@ -83,16 +83,16 @@ def _cells(store: Store, least: Floats, firsts: Integers) -> list[DeviceArray]:
     return [xp.subtract(values, xp.take(engine.upload(least), columns)), columns, rows]
 
 
-def _trade(engine: Engine, holdings: Holdings, key: Key) -> None:
+def _trade(engine: Engine, sparse_rows: SparseRows, key: Key) -> None:
     """Pair high rows with low ones, and let each pair swap the two values that level it best."""
     xp, rng, spread = engine.xp, np.random.default_rng(0), np.inf
-    sums, ranked = holdings.sums, None
+    sums, ranked = sparse_rows.sums, None
     inside = engine.upload(np.array([sums.size // 50, sums.size - 1 - sums.size // 50]))
     for _ in range(_MAX_CYCLES):
         for share in _TRADING:
             ranked = by_descending(engine, sums, key, ranked)
             if n_pairs := sums.size // share:
-                engine.trade(holdings, ranked, n_pairs, int(rng.integers(2**30)))
+                engine.trade(sparse_rows, ranked, n_pairs, int(rng.integers(2**30)))
         before, spread = spread, np.ptp(engine.download(xp.take(sums, xp.take(ranked, inside))))
         if not 0 < spread < (1 - _CYCLE_GAIN) * before:
             break

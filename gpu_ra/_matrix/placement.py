@@ -25,24 +25,28 @@ class Demand(NamedTuple):
 
     n_rows: int
     n_columns: int
-    n_tables: int
+    n_sorted: int
     tables_on_demand: bool = False
 
 
 def place(demand: Demand, engine: Engine, limit: int | None, stream: bool = False) -> Placement:
     """Decide before anything is allocated. Only a ``limit`` from the caller permits a file."""
-    n_rows, n_columns, n_tables, on_demand = demand
-    order, tables, work = 4 * n_columns * n_rows, 8 * n_tables * n_rows, WORK_BYTES_PER_ROW * n_rows
-    spilled = order + (0 if on_demand else tables)
+    n_rows, n_columns, n_sorted, on_demand = demand
+    order, sorted_columns, work = (
+        4 * n_columns * n_rows,
+        8 * n_sorted * n_rows,
+        WORK_BYTES_PER_ROW * n_rows,
+    )
+    spilled = order + (0 if on_demand else sorted_columns)
     free = int(_USABLE * engine.free_bytes())
     what = f"a matrix of {n_rows:,} rows × {n_columns:,} risks"
     if work + 12 * n_rows > free or n_rows > MAX_ROWS:
         remedy = f"use fewer rows, and never more than {MAX_ROWS:,}"
-        raise TooLargeError.needing(what, order + tables + work, free, remedy)
+        raise TooLargeError.needing(what, order + sorted_columns + work, free, remedy)
     budget = min(free - work, limit or free)
     on_host = engine.name != "cuda"
-    if order + tables <= budget and not (
-        stream or (on_host and on_demand and tables > _HOST_TABLE_BYTES)
+    if order + sorted_columns <= budget and not (
+        stream or (on_host and on_demand and sorted_columns > _HOST_TABLE_BYTES)
     ):
         return Placement(reserve=work + int((1 / _USABLE - 1) * free))
     slab_bytes = min(budget // 8, _SLAB_BYTES[engine.name])

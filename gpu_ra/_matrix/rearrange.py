@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._checks import ConvergenceWarning, check_choice, warn_caller
+from gpu_ra._checks import check_choice
 from gpu_ra._io import export
 from gpu_ra._matrix import custom
 from gpu_ra._matrix.dense import Dense
@@ -18,6 +18,7 @@ from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._options import METHODS, RunOptions
 from gpu_ra._types import DeviceArray, Floats
+from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _CUSTOM_OPTIONS = RunOptions.__optional_keys__ - {"checkpoint", "comm", "memory_limit"}
 
@@ -100,8 +101,8 @@ class _Held:
         stays = settings.backend == "auto" and given.engine.name != "numpy"
         engine = given.engine if stays else self._run.engine(given.n_rows * given.n_columns)
         limit = settings.memory_limit or given.limit
-        tables = given.tables if settings.memory_limit else given.held_tables()
-        store = Store(tables, given.source, engine, limit, self._run.ring)
+        sorted_columns = given.sorted_columns if settings.memory_limit else given.held_columns()
+        store = Store(sorted_columns, given.source, engine, limit, self._run.ring)
         return store, engine.upload(given.engine.download(given.sums))
 
     def fingerprint(self) -> list[Any]:

@@ -12,16 +12,16 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpu_ra import _clock
-from gpu_ra._checks import warn_caller
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.selection import chosen_backend, select_engine
 from gpu_ra._matrix.checkpoint import Checkpoint, Descent
 from gpu_ra._matrix.ring import Ring
+from gpu_ra._matrix.sorted_columns import SortedColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import Tables
 from gpu_ra._matrix.tasks import Task, sweep_all
 from gpu_ra._options import Options, Settings
 from gpu_ra._types import Integers
+from gpu_ra._warnings import warn_caller
 
 T = TypeVar("T")
 log = logging.getLogger("gpu_ra")
@@ -39,6 +39,9 @@ class Run:
         self._checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
         self.data: Any = None  #: marginals that are on a GPU, which is then where the work is done
+        #: Raises if the caller's arrays have changed. Whatever reads them after the call asks
+        #: first.
+        self.check_input: Callable[[], None] = lambda: None
         self._bar: Any = None
         self._declared, self._scope = False, ""
         self._cautions: set[str] = set()
@@ -48,21 +51,23 @@ class Run:
     def engine(self, n_cells: int, data: Any = None) -> Engine:
         return select_engine(self.settings.backend, n_cells, self.data if data is None else data)
 
-    def store(self, tables: Tables, source: Integers, engine: Engine | None = None) -> Store:
-        engine = engine or self.engine(tables.n_rows * len(source))
-        return Store(tables, source, engine, self.settings.memory_limit, self.ring)
+    def store(
+        self, sorted_columns: SortedColumns, source: Integers, engine: Engine | None = None
+    ) -> Store:
+        engine = engine or self.engine(sorted_columns.n_rows * len(source))
+        return Store(sorted_columns, source, engine, self.settings.memory_limit, self.ring)
 
     def declare(
         self,
         problem: Callable[[], Any],
         n_matrices: int = 1,
         *synonyms: Callable[[], Any],
-        tables: Callable[[], str] = str,
+        digest: Callable[[], str] = str,
     ) -> None:
         """Say, in plain data, what is being solved, and how many matrices will share the memory.
 
         The first declaration stands for any that tasks within it make. A checkpoint may also
-        know the problem by one of its ``synonyms``, which cost more to work out. ``tables``
+        know the problem by one of its ``synonyms``, which cost more to work out. ``digest``
         identifies the values of any laws that plain data cannot.
         """
         if self._declared:
@@ -80,7 +85,7 @@ class Run:
         if self.settings.checkpoint is not None:
             others = map(self._fingerprint, synonyms)
             self._checkpoint = Checkpoint(
-                self.settings.checkpoint, fingerprint, others, tables(), self.ring
+                self.settings.checkpoint, fingerprint, others, digest(), self.ring
             )
             self._cleanup.enter_context(self._checkpoint.catching_sigterm())
 

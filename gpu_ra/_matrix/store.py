@@ -1,4 +1,4 @@
-"""A matrix as tables, one permutation a column, and row sums, wherever they have to be kept."""
+"""A matrix as sorted columns, their permutations and row sums, wherever they have to be kept."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,7 +13,7 @@ from gpu_ra._laws.empirical.samples import Ranks
 from gpu_ra._matrix.cuts import Aim, cut
 from gpu_ra._matrix.placement import Demand, place
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.tables import GridTables, StoredTables, Tables, moved
+from gpu_ra._matrix.sorted_columns import GridColumns, SortedColumns, StoredColumns, moved
 from gpu_ra._matrix.tiles import Tiling
 from gpu_ra._numerics import allowances
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers
@@ -26,20 +26,27 @@ _TILE_BYTES = 2**29  # of host memory; more makes tiles no quicker
 
 
 class Store:
-    """Column ``j`` arranges the table ``source[j]``. Its order is unset until it is given one.
+    """Column ``j`` arranges the sorted column ``source[j]``.
+
+    Its order is unset until it is given one.
 
     Orders and values take no memory before they are needed. While there is a ``tiling``, it has the
     arrangement, and whole columns' orders are written from it on demand.
     """
 
     def __init__(
-        self, tables: Tables, source: Integers, engine: Engine, limit: int | None, ring: Ring
+        self,
+        sorted_columns: SortedColumns,
+        source: Integers,
+        engine: Engine,
+        limit: int | None,
+        ring: Ring,
     ) -> None:
-        self.tables, self.source, self.engine = tables, source, engine
+        self.sorted_columns, self.source, self.engine = sorted_columns, source, engine
         self.limit, self.ring = limit, ring
-        self.n_rows, self.n_columns = tables.n_rows, len(source)
+        self.n_rows, self.n_columns = sorted_columns.n_rows, len(source)
         self.own = ring.share(self.n_columns)
-        least, greatest = tables.extremes[source].T
+        least, greatest = sorted_columns.extremes[source].T
         self._losses, self._gains = (
             float(greatest.clip(min=0).sum()),
             -float(least.clip(max=0).sum()),
@@ -47,9 +54,13 @@ class Store:
         self.magnitude = self._losses + self._gains
         self.key = Key.up_to(self.magnitude)
         used = np.unique(source[self.own.start : self.own.stop])
-        shared = tables.on_device and engine.name == "cuda" and len(used) == len(tables.extremes)
+        shared = (
+            sorted_columns.on_device
+            and engine.name == "cuda"
+            and len(used) == len(sorted_columns.extremes)
+        )
         self._demand = Demand(
-            self.n_rows, len(self.own), 0 if shared else len(used), tables.on_demand
+            self.n_rows, len(self.own), 0 if shared else len(used), sorted_columns.on_demand
         )
         self.placement = place(self._demand, engine, limit)
         self.sums = engine.xp.zeros(self.n_rows, np.float64)
@@ -132,10 +143,12 @@ class Store:
     def tile(self, aim: Aim, seed: int, max_sweeps: int = 1) -> int:
         """Cut the matrix into tiles, which are yet to be arranged; and count their sweeps."""
         engine, ring = self.engine, self.ring
-        tables = self.tables if ring.size > 1 else self.held_tables()
+        sorted_columns = self.sorted_columns if ring.size > 1 else self.held_columns()
         limit = min((self.limit or 2**62) // 8, 2**62 if engine.name == "cuda" else _TILE_BYTES)
-        how = ring.agree(cut(engine, tables, self.source, aim, seed))
-        self.tiling = Tiling(engine, ring, tables, self.source, how, self.key, limit, max_sweeps)
+        how = ring.agree(cut(engine, sorted_columns, self.source, aim, seed))
+        self.tiling = Tiling(
+            engine, ring, sorted_columns, self.source, how, self.key, limit, max_sweeps
+        )
         return self.tiling.n_sweeps
 
     def rest(self) -> None:
@@ -143,8 +156,8 @@ class Store:
 
         A caller's function is not asked twice, since it may have changed by then.
         """
-        hosted = isinstance(self.tables, GridTables) and not self.tables.on_demand
-        if not (hosted or isinstance(self.tables, StoredTables)):
+        hosted = isinstance(self.sorted_columns, GridColumns) and not self.sorted_columns.on_demand
+        if not (hosted or isinstance(self.sorted_columns, StoredColumns)):
             self._values = None
 
     def shrink(self) -> None:
@@ -230,26 +243,29 @@ class Store:
         return np.concatenate([part for parts in self.ring.gather(own) for part in parts])
 
     def values(self, indices: Integers) -> Iterator[Floats]:
-        """Tables on the host, a few at a time."""
-        tables = self.held_tables()
+        """Sorted columns on the host, a few at a time."""
+        sorted_columns = self.held_columns()
         for lines in self.chunks(len(indices)):
             wanted, places = np.unique(indices[lines], return_inverse=True)
-            yield self.engine.download(tables.load(self.engine, wanted))[places]
+            yield self.engine.download(sorted_columns.load(self.engine, wanted))[places]
 
     def table_variances(self) -> Floats:
-        tables, each = self.held_tables(), list[Floats]()
-        indices, step = np.arange(len(tables.extremes)), self.columns_at_once()
+        sorted_columns, each = self.held_columns(), list[Floats]()
+        indices, step = np.arange(len(sorted_columns.extremes)), self.columns_at_once()
         for some in np.split(indices, indices[step::step]):
-            each.append(Ranks.of_tables(tables.load(self.engine, some)).variances[:, 0])
+            each.append(Ranks.of_lines(sorted_columns.load(self.engine, some)).variances[:, 0])
         return self.ring.agree(np.concatenate(each))
 
-    def held_tables(self) -> Tables:
-        """The tables, sharing the resident copy if that is whole. Costly ones are loaded now."""
-        if not self.tables.on_demand:
+    def held_columns(self) -> SortedColumns:
+        """The sorted columns, sharing the resident copy if that is whole.
+
+        Costly ones are loaded now.
+        """
+        if not self.sorted_columns.on_demand:
             self._streams()
-        if self._values is None or len(self._values[0]) < len(self.tables.extremes):
-            return self.tables
-        return StoredTables(self._values[0], self.tables.extremes)
+        if self._values is None or len(self._values[0]) < len(self.sorted_columns.extremes):
+            return self.sorted_columns
+        return StoredColumns(self._values[0], self.sorted_columns.extremes)
 
     def chunks(self, n_lines: int) -> list[slice]:
         size = min(_CHUNK_BYTES, (self.limit or 2**62) // 16)
@@ -270,18 +286,18 @@ class Store:
         if self._orders is None:
             self._orders = SpillArray(shape, np.int32, self.placement.on_disk)
         if tiling := self.tiling:
-            for tiles, seats in tiling.seatings():
+            for tiles, tile_orders in tiling.arrangements():
                 for columns, order in self._blocks(self._slab_columns(), changing=True):
-                    tiling.enter(order, columns, tiles, seats)
+                    tiling.enter(order, columns, tiles, tile_orders)
             self.tiling = None
 
     def _streams(self) -> bool:
         """Whether values go through the engine a slab at a time. If not, they are now there."""
         if self._values is None and self.own and not self.placement.slab_columns:
-            size = 8 * self._demand.n_tables * self.n_rows
+            size = 8 * self._demand.n_sorted * self.n_rows
             self._values = self._claim(size, partial(self._load, self.own))
-        if self.placement.slab_columns and not self.tables.on_demand:
-            self.tables = self._spill_tables()
+        if self.placement.slab_columns and not self.sorted_columns.on_demand:
+            self.sorted_columns = self._spill_tables()
         return bool(self.placement.slab_columns)
 
     def _claim(self, size: int, allocate: Callable[[], Any]) -> Any:
@@ -321,11 +337,15 @@ class Store:
 
     def _load(self, columns: range) -> tuple[DeviceArray, DeviceArray]:
         used, source = np.unique(self.source[columns.start : columns.stop], return_inverse=True)
-        return self.tables.load(self.engine, used), self.engine.upload(source.astype(np.int32))
+        return self.sorted_columns.load(self.engine, used), self.engine.upload(
+            source.astype(np.int32)
+        )
 
-    def _spill_tables(self) -> Tables:
-        indices = np.arange(len(self.tables.extremes))
+    def _spill_tables(self) -> SortedColumns:
+        indices = np.arange(len(self.sorted_columns.extremes))
         spill = SpillArray((len(indices), self.n_rows), np.float64, self.placement.on_disk)
         for lines in self.chunks(len(indices)):
-            spill[lines][:] = self.engine.download(self.tables.load(self.engine, indices[lines]))
-        return StoredTables(spill, self.tables.extremes)
+            spill[lines][:] = self.engine.download(
+                self.sorted_columns.load(self.engine, indices[lines])
+            )
+        return StoredColumns(spill, self.sorted_columns.extremes)

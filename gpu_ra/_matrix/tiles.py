@@ -17,7 +17,7 @@ from gpu_ra._engine.host import get_num_threads, share_out
 from gpu_ra._engine.laws import Cells
 from gpu_ra._matrix.cuts import Cut, in_step
 from gpu_ra._matrix.ring import Ring
-from gpu_ra._matrix.tables import GridTables, Tables
+from gpu_ra._matrix.sorted_columns import GridColumns, SortedColumns
 from gpu_ra._types import DeviceArray, Integers
 
 _LEAST_TILES = 4  # a shorter column fits the cache, and gains nothing
@@ -37,24 +37,24 @@ class Tiling:
         self,
         engine: Engine,
         ring: Ring,
-        tables: Tables,
+        sorted_columns: SortedColumns,
         source: Integers,
         cut: Cut,
         key: Key,
         limit: int,
         max_sweeps: int,
     ) -> None:
-        self.engine, self._ring, self._tables, self._source = engine, ring, tables, source
+        self.engine, self._ring, self._tables, self._source = engine, ring, sorted_columns, source
         self._cut, self._key, self._limit = cut, key, limit
         self.n_sweeps = min(1 + (source.size < _MANY_COLUMNS), max_sweeps)
         self._n_tiles, self._size = cut.ranks.stride, cut.ranks.length
         self._own = ring.share(self._n_tiles)
         #: Whether threads take whole batches of tiles, so that none waits for another.
-        self.threaded = engine.name == "cpu" and tables.on_demand
+        self.threaded = engine.name == "cpu" and sorted_columns.on_demand
         self._kept, self._room, self._at_once = False, 0, 1
         self._pilot = engine.xp.empty((source.size, 1, self._size), np.uint16)
         self._sums = engine.xp.zeros((len(self._own), self._size), np.float64)
-        self._seats: dict[range, DeviceArray] = {}
+        self._orders: dict[range, DeviceArray] = {}
 
     def works(self, room: int) -> list[Iterator[Tiles]]:
         """The pilot's work; then that of each batch of tiles, which may come in any order.
@@ -81,29 +81,36 @@ class Tiling:
             del self._tables
         return sums
 
-    def seatings(self) -> Iterator[tuple[range, DeviceArray]]:
+    def arrangements(self) -> Iterator[tuple[range, DeviceArray]]:
         """All tiles' orders, some tiles at a time. Every rank must ask."""
         engine, ring = self.engine, self._ring
         if not self._kept:  # whole columns have taken memory since the tiles were first made
             self._size_batches(min(ring.gather(min(_room(engine), self._limit))))
         for rank in range(ring.size):
             for tiles in self._batches(ring.share(self._n_tiles, rank)):
-                seats = self._seats.get(tiles)
-                if rank == ring.rank and seats is None:
+                tile_orders = self._orders.get(tiles)
+                if rank == ring.rank and tile_orders is None:
                     sums = engine.xp.zeros((len(tiles), self._size), np.float64)
-                    _perform(engine, self._from_pilot(tiles, seats := self._new_seats(tiles), sums))
-                if ring.size > 1:
-                    seats = engine.upload(
-                        ring.agree(None if seats is None else engine.download(seats), rank)
+                    _perform(
+                        engine,
+                        self._from_pilot(tiles, tile_orders := self._new_orders(tiles), sums),
                     )
-                yield tiles, seats
+                if ring.size > 1:
+                    tile_orders = engine.upload(
+                        ring.agree(
+                            None if tile_orders is None else engine.download(tile_orders), rank
+                        )
+                    )
+                yield tiles, tile_orders
 
-    def enter(self, order: DeviceArray, columns: range, tiles: range, seats: DeviceArray) -> None:
-        """Write one of the ``seatings`` into some whole columns' orders."""
+    def enter(
+        self, order: DeviceArray, columns: range, tiles: range, tile_orders: DeviceArray
+    ) -> None:
+        """Write one of the ``arrangements`` into some whole columns' orders."""
         engine, spare, lines = self.engine, self._cut.spare, slice(columns.start, columns.stop)
         ranks = self._ranks(tiles)
         ranks = ranks._replace(starts=engine.upload(ranks.starts[lines]))
-        engine.join_tiles(order, seats[lines], ranks, tiles.start * self._size)
+        engine.join_tiles(order, tile_orders[lines], ranks, tiles.start * self._size)
         if spare and not tiles.start:
             rows = engine.xp.arange(order.shape[1] - len(spare), order.shape[1], dtype=np.int32)
             engine.xp.copyto(order[:, spare.start : spare.stop], rows)
@@ -113,7 +120,7 @@ class Tiling:
         threads = max(ring.gather(get_num_threads() if self.threaded else 1))
         self._room = room // threads
         at_once = min(self._room // (2 * cells), -(-self._n_tiles // (ring.size * threads)))
-        if isinstance(self._tables, GridTables):  # any others are best read a column at a time
+        if isinstance(self._tables, GridColumns):  # any others are best read a column at a time
             at_once = min(at_once, _VALUE_BYTES[self.engine.name] // (8 * cells))
         self._at_once = max(min(ring.gather(at_once)), 1)
 
@@ -126,30 +133,34 @@ class Tiling:
 
     def _arrange(self, tiles: range) -> Iterator[Tiles]:
         lines = slice(tiles.start - self._own.start, tiles.stop - self._own.start)
-        yield from self._from_pilot(tiles, seats := self._new_seats(tiles), self._sums[lines])
+        yield from self._from_pilot(
+            tiles, tile_orders := self._new_orders(tiles), self._sums[lines]
+        )
         if self._kept:
-            self._seats[tiles] = seats
+            self._orders[tiles] = tile_orders
 
     def _batches(self, tiles: range) -> list[range]:
         return [
             tiles[start : start + self._at_once] for start in range(0, len(tiles), self._at_once)
         ]
 
-    def _new_seats(self, tiles: range) -> DeviceArray:
+    def _new_orders(self, tiles: range) -> DeviceArray:
         return self.engine.xp.empty((self._source.size, len(tiles), self._size), np.uint16)
 
     def _ranks(self, tiles: range) -> Cells:
         return self._cut.ranks._replace(starts=self._cut.ranks.starts[:, tiles.start : tiles.stop])
 
-    def _from_pilot(self, tiles: range, seats: DeviceArray, sums: DeviceArray) -> Iterator[Tiles]:
+    def _from_pilot(
+        self, tiles: range, tile_orders: DeviceArray, sums: DeviceArray
+    ) -> Iterator[Tiles]:
         placed = np.full(self._source.size, Visit.NONE)
-        return self._start_and_sweep(self._ranks(tiles), seats, placed, sums)
+        return self._start_and_sweep(self._ranks(tiles), tile_orders, placed, sums)
 
     def _start_and_sweep(
-        self, ranks: Cells, seats: DeviceArray, start: Integers, sums: DeviceArray
+        self, ranks: Cells, tile_orders: DeviceArray, start: Integers, sums: DeviceArray
     ) -> Iterator[Tiles]:
         """Values are made once if there is room for all of them, and otherwise twice."""
-        engine, columns, line_bytes = self.engine, self._cut.widest_first, 8 * seats[0].size
+        engine, columns, line_bytes = self.engine, self._cut.widest_first, 8 * tile_orders[0].size
         running, unused = engine.xp.zeros((2, *sums.shape), np.float64)
         once = line_bytes * columns.size <= min(4 * _VALUE_BYTES[engine.name], self._room)
         step = (
@@ -160,7 +171,7 @@ class Tiling:
         passes = [(start, self._pilot, unused)]
         for sweep in range(self.n_sweeps):
             fresh = sums if sweep == self.n_sweeps - 1 else unused
-            passes.append((columns, seats if sweep else self._pilot, fresh))
+            passes.append((columns, tile_orders if sweep else self._pilot, fresh))
         values = None
         for visited, before, fresh in passes:
             for own in (slice(first, first + step) for first in range(0, columns.size, step)):
@@ -172,7 +183,7 @@ class Tiling:
                     engine.upload(steps.astype(np.int32)),
                     values,
                     before,
-                    seats,
+                    tile_orders,
                     running,
                     fresh,
                 )

@@ -85,8 +85,10 @@ class Level:
         """The sum of all its means' squared distances from their laws' own, and its error."""
         store = self.store
         _, risks, counts = np.unique(store.source, return_index=True, return_counts=True)
-        tables = store.held_tables()
-        return self._squares(lambda k: tables.load(store.engine, store.source[k]), risks, counts)
+        sorted_columns = store.held_columns()
+        return self._squares(
+            lambda k: sorted_columns.load(store.engine, store.source[k]), risks, counts
+        )
 
     @cached_property
     def replaced_squares(self) -> Floats:
@@ -109,7 +111,7 @@ class Level:
         step = self.store.columns_at_once()
         for start in own[::step]:
             some = risks[start : min(start + step, own.stop)]
-            found.append(Ranks.of_tables(load(some)).squares(centres[some]))
+            found.append(Ranks.of_lines(load(some)).squares(centres[some]))
         each = np.concatenate([part for parts in ring.gather(found) for part in parts])
         return np.asarray((counts[:, None] * each).sum(axis=0))
 
@@ -145,7 +147,7 @@ class Level:
 
 
 class _Finer:
-    """Tables of the means of some runs of cells."""
+    """Sorted columns of the means of some runs of cells."""
 
     on_device = on_demand = False
 
@@ -163,9 +165,12 @@ class _Finer:
         step = max(_CELLS_AT_ONCE // self.n_rows, 1)
         out = engine.xp.empty((*ranks.starts.shape, ranks.length), np.float64)
         for own in (slice(start, start + step) for start in range(0, len(indices), step)):
-            tables, starts = self.load(engine, indices[own]), engine.upload(ranks.starts[own])
-            lines = engine.xp.arange(len(tables), dtype=np.int32)
-            engine.take(out[own], tables, lines, ranks._replace(starts=starts))
+            sorted_columns, starts = (
+                self.load(engine, indices[own]),
+                engine.upload(ranks.starts[own]),
+            )
+            lines = engine.xp.arange(len(sorted_columns), dtype=np.int32)
+            engine.take(out[own], sorted_columns, lines, ranks._replace(starts=starts))
         return out
 
 

@@ -6,8 +6,8 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._proofs.packing import OutOfWork, Packing, plan_orders
 
@@ -39,8 +39,8 @@ def by_programme(run: Run, portfolio: Portfolio) -> Verdict | None:
         return None
     orders = plan_orders(plan, aligned_rows(portfolio.breaks()), top_down=True)
     store = run.store(
-        tables := GridTables(portfolio, Grid(0.0, 1.0, 0.0, "midpoint"), orders.shape[1]),
-        tables.source,
+        sorted_columns := GridColumns(portfolio, Grid(0.0, 1.0, 0.0, "midpoint"), orders.shape[1]),
+        sorted_columns.source,
     )
     store.arrange([orders])
     if is_constant(store, portfolio):

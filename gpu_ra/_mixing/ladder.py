@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._checks import ConvergenceWarning, check_interval, warn_caller
+from gpu_ra._checks import check_interval
 from gpu_ra._io import export
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
@@ -15,12 +15,14 @@ from gpu_ra._matrix.descent import Goal, Outcome, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.run import Run, solve
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import atoms, theorems
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._options import RunOptions
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers, Marginals
+from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _RUNGS = 8
 _FITTED_RUNGS = 5
@@ -96,7 +98,7 @@ LADDER_OPTIONS = RunOptions.__optional_keys__ | {"n_rows", "method"}
 
 def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> Task[Mixability]:
     low, high = check_interval(interval)
-    portfolio = Portfolio.of(marginals).mapped(lambda law: sliced(law, low, high - low, 1 - high))
+    portfolio = portfolio_of(marginals).mapped(lambda law: sliced(law, low, high - low, 1 - high))
     run.declare(lambda: ["mixability", portfolio.describe()], n_matrices=_RUNGS)
     default = min(max(_DEFAULT_CELLS // portfolio.n_risks, 2**10), 2**16)
     top = run.settings.n_rows or 1 << default.bit_length() - 1
@@ -160,7 +162,7 @@ def _rung(
     method, restarts = run.settings.method or "column", run.settings.restarts or 1
     goal = Goal("variance", floor=0.0, patience=_PATIENCE, method=method, first_start=start)
     run.report(f"ladder: {n_rows:,} rows")
-    store = run.store(GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows), portfolio.source)
+    store = run.store(GridColumns(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows), portfolio.source)
     return (yield from best_descent(run, f"ladder, {n_rows} rows", store, goal, restarts))
 
 

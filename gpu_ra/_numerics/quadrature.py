@@ -51,8 +51,9 @@ Functions = Callable[[Floats, Integers], Floats]
 class Antiderivatives:
     """The integrals of several functions between any two probabilities in [0, ``stop``].
 
-    Each has a ``reach``, and a ``blur``, the absolute error in its argument. ``breaks`` are known
-    jumps, of all or by rows. Results have the shape of ``reach``, broadcast against the points.
+    Each has a ``reach``, and a ``probability_error``, the absolute error in its argument.
+    ``breaks`` are known jumps, of all or by rows. Results have the shape of ``reach``, broadcast
+    against the points.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Antiderivatives:
         reach: Any,
         stop: float,
         breaks: Any = (),
-        blur: Any = 0.0,
+        probability_error: Any = 0.0,
         effort: Effort = EXACT,
     ) -> None:
         shape, everyone = np.shape(reach), np.arange(np.size(reach))
@@ -74,15 +75,17 @@ class Antiderivatives:
             halfway = np.maximum(np.sqrt(reach * stop) * _TAIL_RATIO**-1.5, reach)
             ladders = np.stack([reach, halfway], axis=1)[..., None] * _TAIL_RATIO ** np.arange(4)
             far = function(ladders.reshape(-1, 8), everyone).reshape(-1, 2, 4)
-            blur = np.broadcast_to(np.ravel(blur), reach.shape)
-            tails = np.array([_extrapolate(*each) for each in zip(far, reach, blur, strict=True)])
+            probability_error = np.broadcast_to(np.ravel(probability_error), reach.shape)
+            tails = np.array(
+                [_extrapolate(*each) for each in zip(far, reach, probability_error, strict=True)]
+            )
             for k in np.flatnonzero(steps.any(axis=1)):
                 depths = ladder(reach[k])
                 tails[k] = _extrapolate_stairs(depths, function(depths[None], np.array([k]))[0])
             owners, self._starts, self._widths, self._series, errors = _resolve(
                 function,
                 _first_panels(reach, stop, breaks, effort.first_width),
-                blur,
+                probability_error,
                 effort,
             )
             areas = self._series.sum(axis=1)
@@ -165,12 +168,15 @@ def _first_panels(
 
 
 def _resolve(
-    function: Functions, panels: tuple[Integers, Floats, Floats], blur: Floats, effort: Effort
+    function: Functions,
+    panels: tuple[Integers, Floats, Floats],
+    probability_error: Floats,
+    effort: Effort,
 ) -> list[Any]:
     """Each panel's owner, start, width, integrated series and error, in ascending order."""
     owners, starts, widths = panels
     places, stop = np.append(_NODES, [-1.0, 1.0]), math.exp(starts[-1] + widths[-1])
-    finished, splits, total = [], np.zeros(blur.size), None
+    finished, splits, total = [], np.zeros(probability_error.size), None
     tolerance, max_splits, _ = effort
     while starts.size:
         inset = np.minimum(_INSET, widths / 1024)[:, None]
@@ -188,7 +194,7 @@ def _resolve(
         size = abs(weighted).max(axis=1)
         at_ends = np.where(at_ends > 1e-10 * size, at_ends, 0)
         errors = widths * np.maximum(2 * abs(series[:, -3:]).sum(axis=1), at_ends)
-        noise = blur[owners] * np.ptp(values, axis=1)
+        noise = probability_error[owners] * np.ptp(values, axis=1)
         if total is None:
             total = np.bincount(owners, np.nan_to_num(size * widths) * (p[:, 0] > 1e-4 * stop))
         floor = tolerance * (size * widths + total[owners] * np.minimum(p[:, -1], 1e-3))
@@ -226,7 +232,7 @@ def _extrapolate_stairs(depths: Floats, values: Floats) -> tuple[float, float]:
     return (math.copysign(math.inf, values[-1]), 0.0) if diverges else (0.0, remainder)
 
 
-def _extrapolate(ladders: Floats, reach: float, blur: float) -> tuple[float, float]:
+def _extrapolate(ladders: Floats, reach: float, probability_error: float) -> tuple[float, float]:
     """The integral over [0, reach] of a + b·p^-index, fitted to four values, and its doubt.
 
     Four more, halfway there in log p, show whether the index settles. If it goes on rising, as
@@ -242,7 +248,10 @@ def _extrapolate(ladders: Floats, reach: float, blur: float) -> tuple[float, flo
     indices = _indices(values)
     rise, earlier_rise = indices[0] - indices[1], -np.diff(_indices(nearer))[0]
     drift, growing = abs(rise), abs(values[0]) > 100 * abs(values[3])
-    noise = _INDEX_NOISE * abs(values[0] / steps[0]) + blur / reach * max(indices[0], 0.5) / 4
+    noise = (
+        _INDEX_NOISE * abs(values[0] / steps[0])
+        + probability_error / reach * max(indices[0], 0.5) / 4
+    )
     if indices[0] >= 1 - 1e-7 and indices[1] > 0.9 and growing:
         if rise < -noise and rise / earlier_rise > _UNSETTLED_FALL:
             return reach * float(values[0]), math.inf

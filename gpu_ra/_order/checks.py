@@ -8,8 +8,8 @@ import numpy as np
 from gpu_ra._checks import naming
 from gpu_ra._laws.composite.enclosed import sides
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.marginal import as_law
 from gpu_ra._laws.numerical.scan import scan_points
+from gpu_ra._model.marginal import as_law
 from gpu_ra._types import Floats
 
 _NOISE = 1e-12

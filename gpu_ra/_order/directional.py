@@ -9,8 +9,8 @@ from gpu_ra._checks import check_count, check_seed, check_values, naming
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Horizon, Law
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import Grid
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.checks import require_order
 from gpu_ra._order.matching import Transport, couple_atoms
@@ -108,5 +108,5 @@ def directional_sum(marginals: Marginals) -> DirectionalSum:
     >>> round(total.cdf(5), 7), round(float(total.transport(1.5)), 7)
     (0.3236068, 3.0)
     """
-    portfolio = Portfolio.of(marginals)
+    portfolio = portfolio_of(marginals)
     return DirectionalSum(*portfolio.pair("a directional sum"), portfolio.names)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.marginal import Marginal
+from gpu_ra._model.marginal import Marginal
 from gpu_ra._order.checks import as_pair
 from gpu_ra._types import Floats
 

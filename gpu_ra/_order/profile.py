@@ -87,7 +87,11 @@ class Profile:
                 terms = partial(self._singular, rise, slope, base)
                 strands.append(
                     Strand(
-                        level - base, terms, reach=self._reach(base), blur=1e-16 * base, noisy=True
+                        level - base,
+                        terms,
+                        reach=self._reach(base),
+                        probability_error=1e-16 * base,
+                        noisy=True,
                     )
                 )
                 level = base
@@ -145,7 +149,13 @@ def _common(law: Law, start: float, stop: float) -> list[Strand]:
         near, far = np.sort(np.minimum(law.beyond(np.array([start, stop]), top), 0.5)).tolist()
         terms, area = partial(_twice, law, near, top), partial(_twice_area, law, near, top)
         strands.append(
-            Strand(far - near, terms, area, reach=law.least_depth(top), blur=law.blur(top))
+            Strand(
+                far - near,
+                terms,
+                area,
+                reach=law.least_depth(top),
+                probability_error=law.probability_error(top),
+            )
         )
     return strands
 

@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Any, Generic, TypeVar
 
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._problem.knowledge import Knowledge, Unknown
+from gpu_ra._problem.knowledge.base import Knowledge, Unknown
 from gpu_ra._problem.measures.base import Measure
 
 M = TypeVar("M", bound=Measure, covariant=True)
@@ -30,6 +30,13 @@ class Problem(Generic[M]):
     @property
     def worst(self) -> bool:
         return self.sense is Sense.WORST
+
+    @property
+    def name(self) -> str:
+        """That of the public call which states it."""
+        if self.measure.name == "variance":
+            return "max_variance" if self.worst else "min_variance"
+        return f"{self.sense}_{self.measure.name}"
 
     def but(self, **changes: Any) -> "Problem[Any]":
         return replace(self, **changes)

@@ -14,6 +14,8 @@ class Reduction(Bracket):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request, type(self).__name__.lower())
+
+    def begin(self) -> None:
         self.inner = self.apply()
 
     @abstractmethod

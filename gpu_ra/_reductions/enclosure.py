@@ -11,7 +11,7 @@ from dataclasses import replace
 from gpu_ra._bounds.end import Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.enclosed import Enclosed, sides
-from gpu_ra._problem.knowledge import Ordered
+from gpu_ra._problem.knowledge.ordered import Ordered
 from gpu_ra._reductions.base import Reduction
 from gpu_ra._solve.bracket import Bracket
 

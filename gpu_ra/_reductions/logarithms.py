@@ -10,7 +10,7 @@ from gpu_ra._bounds.end import Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.logarithm import logarithms
 from gpu_ra._matrix.assembly import assembled
-from gpu_ra._problem.knowledge import Unknown
+from gpu_ra._problem.knowledge.base import Unknown
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._reductions.base import Reduction
 from gpu_ra._solve.bracket import Bracket

@@ -8,7 +8,8 @@ import numpy as np
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._numerics.allowances import EDGE
-from gpu_ra._problem.knowledge import InStates, Unknown
+from gpu_ra._problem.knowledge.base import Unknown
+from gpu_ra._problem.knowledge.states import InStates
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._reductions.base import Reduction
 from gpu_ra._solve.bracket import Bracket

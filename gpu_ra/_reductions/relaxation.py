@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from gpu_ra._bounds.status import Status
-from gpu_ra._laws.states import State
-from gpu_ra._problem.knowledge import InStates, Unknown
+from gpu_ra._model.state import State
+from gpu_ra._problem.knowledge.base import Unknown
+from gpu_ra._problem.knowledge.states import InStates
 from gpu_ra._reductions.base import Reduction
 from gpu_ra._solve.bracket import Bracket
 from gpu_ra._solve.states.coupling import Part, side_by_side

@@ -30,11 +30,14 @@ class Decision(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What a solver is given. ``table`` finds the solver for any problem that it meets within."""
+    """What a solver is given.
+
+    ``solver_for`` finds the solver for any problem that it meets within.
+    """
 
     run: Run
     problem: Problem[Any]
-    table: Callable[["Request"], "Bracket"]
+    solver_for: Callable[["Request"], "Bracket"]
     share: float = 1.0  #: of the caller's tolerances, that may be spent
     decision: Decision | None = None
     on_grid: bool = False  #: whether the lower end must come from a rearrangement
@@ -58,6 +61,9 @@ class Bracket(ABC):
         self.sweeps = 0
         self.notes: dict[str, Any] = {}  #: for the result's record
         self.rows_needed = 0  #: if they did not fit in memory
+
+    def begin(self) -> None:  # noqa: B027 (many solvers have nothing to do here)
+        """Set the ends that need no matrix. It is called once, before ``refine``."""
 
     @abstractmethod
     def refine(self) -> Task[Status]:
@@ -92,6 +98,14 @@ class Bracket(ABC):
         """The same for an upper end."""
         return self._move(1, end)
 
+    def attain(self, end: End) -> bool:
+        """The same for the end that a coupling reaches."""
+        return self._move(0 if self.problem.worst else 1, end)
+
+    def limit(self, end: End) -> bool:
+        """The same for the end that no coupling can pass."""
+        return self._move(1 if self.problem.worst else 0, end)
+
     def _move(self, side: int, end: End) -> bool:
         sign, other, value = 1 - 2 * side, self._ends[1 - side], self.agreed(end.value)
         if (crossed := sign * (value - other.value)) > 0:
@@ -123,7 +137,7 @@ class Bracket(ABC):
     def within(self, problem: Problem[Any], scope: str = "", **changes: Any) -> "Bracket":
         """The solver of another problem. A ``scope`` tells its descents apart in a checkpoint."""
         run = self.run.scoped(scope) if scope else self.run
-        return self.request.table(
+        return self.request.solver_for(
             self.request._replace(run=run, problem=problem)._replace(**changes)
         )
 

@@ -15,7 +15,7 @@ from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.run import Run
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import INVERSION_ERROR, of_additions
-from gpu_ra._problem.knowledge import Extreme
+from gpu_ra._problem.knowledge.aggregates import Extreme
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._types import Floats

@@ -228,7 +228,7 @@ class Search(Bracket):
         demand, ranks = self.demand(n_rows), self.run.ring.size
         cells: float = demand.n_rows * demand.n_columns
         share = demand._replace(n_columns=-(-demand.n_columns // ranks))
-        share = share._replace(n_tables=min(share.n_tables, share.n_columns))
+        share = share._replace(n_sorted=min(share.n_sorted, share.n_columns))
         try:
             place(share, self.run.engine(int(min(cells, 2**18))), self.run.settings.memory_limit)
         except TooLargeError:

@@ -6,24 +6,28 @@ from typing import Any
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._bounds.end import End, Evidence, Source
 from gpu_ra._bounds.status import Status
-from gpu_ra._laws.joint import Observed
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.matrix import built
-from gpu_ra._numerics.allowances import SUM_ERROR
+from gpu_ra._model.book import Book
+from gpu_ra._numerics.allowances import SUM_ERROR, of_additions
 from gpu_ra._solve.bracket import Bracket
 from gpu_ra._version import __version__
 
 
-def offer_rows(bracket: Bracket, observed: Observed) -> None:
+def offer_rows(bracket: Bracket, book: Book, aggregate: str) -> None:
     """The caller's own rows are a coupling too. They must meet the problem's constraints."""
     problem, portfolio = bracket.problem, bracket.portfolio
-    slack = observed.slack(problem.measure.parameters.get("threshold", 0.0), portfolio)
-    value = problem.measure.of_rows(observed.totals, problem.worst, slack)
+    threshold, totals = problem.measure.parameters.get("threshold", 0.0), book.totals(aggregate)
+    slack = 2 * of_additions(portfolio.n_risks) * abs(threshold) * (aggregate == "product")
+    slack = portfolio.slack(threshold) if aggregate == "sum" else slack
+    value = problem.measure.of_rows(totals, problem.worst, slack)
     move, sign = (bracket.raise_lower, -1) if problem.worst else (bracket.lower_upper, 1)
     exact = portfolio.whole_numbers and problem.measure.name == "var"
     if move(End.by(Source.OBSERVED, value + sign * (not exact) * (slack + SUM_ERROR * abs(value)))):
-        shape = observed.totals.size, portfolio.n_risks
-        bracket.coupling = assembled(bracket.run, observed.columns, shape, portfolio.given_names)
+        shape = totals.size, portfolio.n_risks
+        bracket.coupling = assembled(
+            bracket.run, lambda _: book.table().T, shape, portfolio.given_names
+        )
         bracket.covered, bracket.parts = 1.0, None
         bracket.mark(shape[0])
 
@@ -31,7 +35,6 @@ def offer_rows(bracket: Bracket, observed: Observed) -> None:
 def result(
     bracket: Bracket,
     status: Status,
-    measure: str,
     parameters: dict[str, Any],
     facts: Evidence,
     origin: Any,
@@ -47,7 +50,7 @@ def result(
     limit = {"time_limit": settings.time_limit} if settings.time_limit else {}
     matrix = coupling and built(coupling)
     bound = Bound(
-        measure=measure,
+        measure=bracket.problem.name,
         parameters=parameters,
         value=float(value) + 0.0,
         lower=lower,

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
-from gpu_ra._laws.states import State
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._model.state import State
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._problem.measures.var import ValueAtRisk
 from gpu_ra._problem.problem import Problem

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_number, warn_caller
+from gpu_ra._checks import check_number
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.horizon import beyond_horizon
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
+from gpu_ra._warnings import warn_caller
 
 
 class ComonotonicSum(Distribution):
@@ -55,4 +57,4 @@ def comonotonic_sum(marginals: Marginals) -> ComonotonicSum:
     >>> comonotonic_sum([[1, 2], [10, 20]]).support()
     (11.0, 22.0)
     """
-    return ComonotonicSum(Portfolio.of(marginals).mapped(lambda law: law.with_breaks()))
+    return ComonotonicSum(portfolio_of(marginals).mapped(lambda law: law.with_breaks()))

@@ -12,13 +12,14 @@ from scipy import special
 
 from gpu_ra._checks import check_count, check_number, check_seed, check_values, naming
 from gpu_ra._laws.composite.derived import average, sliced
-from gpu_ra._laws.marginal import Marginal
 from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import QuantileMatrix, internals
 from gpu_ra._matrix.rearrange import rearrange
 from gpu_ra._mixing.ladder import Mixability, check_mixability
 from gpu_ra._mixing.split import Split
+from gpu_ra._model.marginal import Marginal
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._options import RunOptions
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.strands import Strand, StrandLaw
@@ -48,7 +49,7 @@ class ConvexLowerBound(Distribution):
             self._tail_area,
             self._n * split.breaks(),
             self._n * split.least_depth(),
-            self._n * split.law.blur(True),
+            self._n * split.law.probability_error(True),
         )
         self._centre = float(split.d(self.a))
         body = Strand(1 - self._n * self.a, self._body_terms)
@@ -144,7 +145,7 @@ def convex_lower_bound(marginals: Marginals, *, a: float | None = None) -> Conve
     >>> round(least.c_n, 6), round(least.expected_shortfall(0.95), 4), least.condition_a_prime
     (0.065741, 9.4824, True)
     """
-    return ConvexLowerBound(Portfolio.of(marginals), a)
+    return ConvexLowerBound(portfolio_of(marginals), a)
 
 
 def min_expected_product(n_risks: int) -> float:

@@ -21,7 +21,7 @@ from gpu_ra._checks import (
 )
 from gpu_ra._laws.composite.derived import Slice
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._numerics.decimals import complement
 from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution, alpha_inverse
@@ -65,7 +65,7 @@ def countermonotonic_law(first: Law, second: Law) -> StrandLaw:
             partial(_area, first, second, top),
             np.append(first.breaks(top), second.breaks(not top)),
             max(first.least_depth(top), second.least_depth(not top)),
-            max(first.blur(top), second.blur(not top)),
+            max(first.probability_error(top), second.probability_error(not top)),
         )
         for top in (False, True)
     ]
@@ -256,6 +256,6 @@ def countermonotonic_sum(marginals: Marginals) -> CountermonotonicSum:
     >>> total.stop_loss(2), total.decompose_stop_loss(2).total
     (0.75, 0.75)
     """
-    portfolio = Portfolio.of(marginals)
+    portfolio = portfolio_of(marginals)
     first, second = portfolio.pair("a counter-monotonic sum")
     return CountermonotonicSum(first.with_breaks(), second.with_breaks(), portfolio.names)

@@ -17,6 +17,7 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.parametric.counts import CUT, Extended
 from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Floats, Marginals
 
@@ -106,7 +107,7 @@ class _Convolution(Law):
     def least_depth(self, top: bool) -> float:
         return 100 * _REACH
 
-    def blur(self, top: bool) -> float:
+    def probability_error(self, top: bool) -> float:
         return 1e-10
 
     def _summed(self, term: Callable[[Law, float], Any]) -> float:
@@ -211,4 +212,4 @@ def independent_sum(marginals: Marginals) -> IndependentSum:
     >>> independent_sum([[0, 1], [0, 1]]).cdf(1)
     0.75
     """
-    return IndependentSum(Portfolio.of(marginals))
+    return IndependentSum(portfolio_of(marginals))

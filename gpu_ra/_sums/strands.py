@@ -33,7 +33,12 @@ class Strand:
     area: Callable[[Floats, Floats], Any] | None = None
     breaks: Floats = field(default_factory=lambda: np.empty(0))
     reach: float = DEEPEST
-    blur: float = 0.0
+    probability_error: float = 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of 0.2.0 and before have another name for the last field."""
+        vars(self).update({k.replace("blur", "probability_error"): x for k, x in state.items()})
+
     noisy: bool = False  #: whether the terms come from root finding
 
     def total(self, p: Floats, after: bool = True) -> Floats:
@@ -51,7 +56,7 @@ class Strand:
             self.reach,
             self.mass,
             self.breaks,
-            self.blur,
+            self.probability_error,
             NOISY if self.noisy else EXACT,
         )
 

@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._checks import warn_caller
 from gpu_ra._tables.columns import Cells, Column, Numbers, from_arrow, from_numpy
 from gpu_ra._tables.samples import Selection
 from gpu_ra._tables.table import Table, find, listed
+from gpu_ra._warnings import warn_caller
 
 
 def is_frame(data: Any) -> bool:
     return hasattr(data, "columns")
+
+
+def column_names(frame: Any) -> list[str]:
+    return [str(name) for name in getattr(frame, "column_names", frame.columns)]
 
 
 def from_frame(frame: Any) -> Table:
@@ -40,17 +44,26 @@ def arrow_table(schema: Any, columns: Iterable[Column], n_rows: int) -> Table:
     return Table(names, list(columns), range(1, n_rows + 1), indices=indices)
 
 
-def risks_of(frame: Any, whole_rows: bool = False) -> dict[str, Any]:
-    """A table's samples. A caller gets no notes here, so whatever is left out is warned of."""
-    return _risks(from_frame(frame), whole_rows, ())
+class Frame(NamedTuple):
+    """A table in memory, as risks."""
+
+    samples: dict[str, Any]
+    labels: dict[str, Any]  #: the columns that were asked for as labels of the rows
+    has_gaps: bool  #: whether some cell is blank, so that the samples do not share their rows
+    index: Any  #: pandas' labels of the rows that are in use
 
 
-def labelled_risks(frame: Any, names: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A table's samples, with no gaps, and apart from them the columns that label its rows."""
+def read_frame(frame: Any, labels: Sequence[str] = (), whole_rows: bool = False) -> Frame:
+    """A caller gets no notes here, so whatever is left out is warned of."""
     table = from_frame(frame)
-    places = {name: find(name, table.names) for name in names}
-    samples = _risks(table, True, places.values())
-    return samples, {name: table.row_labels(place) for name, place in places.items()}
+    places = {name: find(name, table.names) for name in labels}
+    samples = _risks(table, whole_rows or bool(labels), places.values())
+    return Frame(
+        samples,
+        {name: table.row_labels(place) for name, place in places.items()},
+        any(sample.size < len(table.rows) for sample in samples.values()),
+        table.take(frame.index) if hasattr(frame, "iloc") else None,
+    )
 
 
 def _risks(table: Table, whole_rows: bool, labels: Collection[int]) -> dict[str, Any]:

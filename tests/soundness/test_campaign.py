@@ -25,7 +25,7 @@ UNCHECKED = {Source.ORDERED}
 #: Sizes from which other code is chosen. Odd seeds run with these, and so as if they were large.
 LOWERED = {
     "_laws.empirical.ranking": {
-        "LARGE_CELLS": 0,
+        "_SELECTED_CELLS": 0,
         "_LEAST_SIZE": 2,
         "_TILE_CELLS": 64,
         "_LEAST_TILE_ROWS": 16,

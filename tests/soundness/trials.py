@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import gpu_ra as ra
 from bench import zoo
-from gpu_ra._laws.portfolio import Portfolio
+from gpu_ra._model.model import portfolio_of
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.lumps import Lumps
 from tests.soundness import oracles
@@ -217,7 +217,7 @@ def the_lumps_bound_by_itself(rng, audit):
         else oracles.worst_range([*map(law_of, risks)], typed(level), typed(upto))
     )
     tail, size = Tail.above(level, upto), abs(float(truth))
-    end = Lumps(Portfolio.of(risks), tail.mass, tail.width).search(
+    end = Lumps(portfolio_of(risks), tail.mass, tail.width).search(
         truth - 0.01 * size, truth + 0.2 * size + 1e-3, 0.0
     )
     audit.check(end.value >= truth - 1e-12 * size, end.value, float(truth))

@@ -145,8 +145,8 @@ class Slice(Law):
         whole = np.minimum(self._law.least_depth(top) / self._mass, 1e-4)
         return np.where(self._outside[top] > 0, EPSILON, whole)[()]
 
-    def blur(self, top: bool) -> Any:
-        return self._law.blur(top) / self._mass + EPSILON * (self._outside[top] > 0)
+    def probability_error(self, top: bool) -> Any:
+        return self._law.probability_error(top) / self._mass + EPSILON * (self._outside[top] > 0)
 
 
 class Comonotonic(Law):
@@ -169,8 +169,8 @@ class Comonotonic(Law):
     def least_depth(self, top: bool) -> Any:
         return self._portfolio.least_depths(top).max()
 
-    def blur(self, top: bool) -> Any:
-        return self._portfolio.blurs(top).max()
+    def probability_error(self, top: bool) -> Any:
+        return self._portfolio.probability_errors(top).max()
 
     def quantile(self, p: Any, top: bool = False, upper: bool = False) -> Floats:
         return self._total(self._portfolio.quantile(np.ravel(p), top, upper), p)

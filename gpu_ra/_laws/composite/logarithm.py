@@ -36,8 +36,8 @@ class _Logarithm(Numeric):
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(top)
 
-    def blur(self, top: bool) -> Any:
-        return self._law.blur(top)
+    def probability_error(self, top: bool) -> Any:
+        return self._law.probability_error(top)
 
 
 def logarithms(portfolio: Portfolio) -> Portfolio:

@@ -26,7 +26,7 @@ _LADDER = np.concatenate([np.arange(3, 9) / 16, 2.0 ** -np.r_[3:40, 40:64:2, 64:
 _PAST = 4 * EPSILON  # a probability is sought this share past a level stretch, which may be hidden
 
 
-class _Table(NamedTuple):
+class _Knots(NamedTuple):
     """From one end, a row for each mixture. Each knot stands twice: before its atom, and after."""
 
     knots: Floats  #: negated from the top, so that they ascend
@@ -110,8 +110,8 @@ class _Blend(Law):
     def least_depth(self, top: bool) -> Any:
         return reduce(np.maximum, (law.least_depth(top) for law, _ in self.parts))
 
-    def blur(self, top: bool) -> Any:
-        return reduce(np.maximum, (law.blur(top) for law, _ in self.parts))
+    def probability_error(self, top: bool) -> Any:
+        return reduce(np.maximum, (law.probability_error(top) for law, _ in self.parts))
 
     def horizon(self, top: bool = True) -> Horizon:
         laws, shares = zip(*self.parts, strict=True)
@@ -156,7 +156,7 @@ class _Blend(Law):
         ladder = np.sort(np.hstack([*each[0], *each[1]]))[:, :: 1 + len(self.parts) // FEW]
         return np.sort(side_by_side([ladder, self._corners]))
 
-    def _table(self, top: bool) -> _Table:
+    def _knots_from(self, top: bool) -> _Knots:
         if ("table", top) not in self._made:
             values = self._knots[:, :: -1 if top else 1]
             both = [self.beyond(values, top, inclusive) for inclusive in (False, True)]
@@ -165,12 +165,12 @@ class _Blend(Law):
             level = (np.diff(edges) <= _PAST * edges[:, 1:]) & (knots[:, 1:] > knots[:, :-1])
             gaps = np.pad(np.cumsum(level, axis=1), ((0, 0), (1, 0)))
             keys = keyed(np.arange(len(edges))[:, None], edges)
-            self._made["table", top] = _Table._make(map(np.ravel, (knots, edges, keys, gaps)))
-        table: _Table = self._made["table", top]
+            self._made["table", top] = _Knots._make(map(np.ravel, (knots, edges, keys, gaps)))
+        table: _Knots = self._made["table", top]
         return table
 
     def _from_end(self, p: Floats, top: bool, upper: bool) -> Floats:
-        table, sign, step = self._table(top), -1.0 if top else 1.0, 1 if upper != top else -1
+        table, sign, step = self._knots_from(top), -1.0 if top else 1.0, 1 if upper != top else -1
         lines, size = np.arange(len(p))[:, None], table.knots.size // len(p)
 
         def place(p: Floats) -> Integers:

@@ -115,9 +115,9 @@ class Piecewise(Law):
         law, mass, _ = next(self._from(top))
         return np.maximum(law.least_depth(top) * mass, super().least_depth(top))
 
-    def blur(self, top: bool) -> Any:
+    def probability_error(self, top: bool) -> Any:
         law, mass, _ = next(self._from(top))
-        return law.blur(top) * mass
+        return law.probability_error(top) * mass
 
     def horizon(self, top: bool = True) -> Horizon:
         law, mass, _ = next(self._from(top))
@@ -205,8 +205,8 @@ class Clipped(Law):
     def least_depth(self, top: bool) -> Any:
         return self._law.least_depth(top)
 
-    def blur(self, top: bool) -> Any:
-        return self._law.blur(top)
+    def probability_error(self, top: bool) -> Any:
+        return self._law.probability_error(top)
 
     def _of(self, values: Floats) -> Floats:
         return np.asarray(np.clip(self._scale * values + self._shift, *self._ends))

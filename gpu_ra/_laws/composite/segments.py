@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_ra._engine.laws import CENTRE, POLYNOMIAL_SIZE, SCALE
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.stored import Tables
+from gpu_ra._laws.stored import Panelled
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._types import Floats, Integers
 
@@ -46,8 +46,8 @@ def _chords(steps: Steps, other: Steps, over: bool) -> Lines:
     """Chords join the steps' corners on the safe side, and are moved until none is crossed."""
     depths, values = steps
     corners = np.append(values[0], values) if over else np.append(values, values[-1])
-    facing = np.searchsorted(other.depths[1:-1], (depths[:-1] + depths[1:]) / 2)
-    gaps = abs(_relative(other.values[facing], values))
+    overlapping = np.searchsorted(other.depths[1:-1], (depths[:-1] + depths[1:]) / 2)
+    gaps = abs(_relative(other.values[overlapping], values))
     # A step that is twice as high as the gap is a jump of the law itself, and is left as it is.
     gaps = np.where(_relative(corners[:-1], corners[1:]) > 2 * gaps, -1.0, gaps)
     firsts = np.arange(0, values.size, _FIRST_STEPS)
@@ -90,7 +90,7 @@ def _relative(one: Floats, other: Floats) -> Floats:
     return np.asarray((one - other) / np.maximum(np.maximum(one, other), 1e-300))
 
 
-class Segments(Tables):
+class Segments(Panelled):
     """One such law, or a stack of them. It is known to jump only where its segments meet."""
 
     split, from_zero = 0.5, False

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_ra._engine.laws import POLYNOMIAL_SIZE
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.law import Horizon, Law, Traits
-from gpu_ra._laws.stored import Tables
+from gpu_ra._laws.stored import Panelled
 from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._types import EPSILON, Floats, Integers
 
@@ -159,7 +159,7 @@ class Atoms(Law):
         return _Side(*self._steps(True), *_running(self._weights[::-1], self.values[::-1]))
 
 
-class _Stack(Tables):
+class _Stack(Panelled):
     """Laws of atoms, end to end."""
 
     stepped = True

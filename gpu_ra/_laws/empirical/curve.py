@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_values, naming
 from gpu_ra._laws.law import Horizon, Law
-from gpu_ra._laws.marginal import Marginal
 from gpu_ra._numerics.decimals import snap_distance
 from gpu_ra._numerics.roots import count_in_rows
 from gpu_ra._types import EPSILON, Floats
@@ -15,47 +13,7 @@ from gpu_ra._types import EPSILON, Floats
 _SHORT = 64  # points; longer curves are stacked with those of about their own length
 
 
-def exceedance_curve(
-    return_periods: Any = None, losses: Any = None, *, probabilities: Any = None
-) -> Marginal:
-    """The marginal that exceeds each loss once in its return period, or with its probability.
-
-    Between points the loss is linear in the logarithm of the return period. Before the first it
-    falls in the same way to 0 at a period of 1. Past the last it stays level, and a result that
-    rests on that part warns.
-
-    >>> exceedance_curve([10, 1000], [100, 300]).quantile([0.9, 0.99, 0.9999]).round().tolist()
-    [100.0, 200.0, 300.0]
-    """
-    if (return_periods is None) == (probabilities is None) or losses is None:
-        raise TypeError("give the losses, with either their return_periods or their probabilities")
-    with naming("losses"):
-        losses = check_values(losses)
-    with naming("return_periods" if probabilities is None else "probabilities"):
-        points = check_values(return_periods if probabilities is None else probabilities)
-        if points.shape != losses.shape or points.ndim != 1:
-            raise ValueError("there must be one for each loss, in one dimension")
-        if probabilities is None and points.min() < 1:
-            raise ValueError(
-                "none may be under 1; for exceedance probabilities, give probabilities="
-            )
-        if probabilities is not None and not 0 < points.min() <= points.max() <= 1:
-            raise ValueError("each must be above 0 and at most 1")
-        depths = 1 / points if probabilities is None else points
-        if np.unique(depths).size < depths.size:
-            raise ValueError("one stands twice")
-    depths, losses = depths[order := np.argsort(depths)], losses[order]
-    for k in np.flatnonzero(np.diff(losses) > 0)[:1]:
-        raise ValueError(
-            f"the loss falls from {losses[k + 1]:g} to {losses[k]:g} as the return period rises to "
-            f"{1 / depths[k]:g}, so this is no exceedance curve"
-        )
-    if depths[-1] < 1:
-        depths, losses = np.append(depths, 1.0), np.append(losses, min(losses[-1], 0.0))
-    return Marginal(_Curve(depths, losses))
-
-
-class _Curve(Law):
+class Curve(Law):
     """``losses`` descend as the probabilities of exceeding them, ``depths``, ascend to 1.
 
     A stack has a row of losses for each curve, and a row of depths unless they all have the same.
@@ -72,9 +30,9 @@ class _Curve(Law):
         }
 
     def kind(self) -> Hashable:
-        return _Curve, (self._depths.size // _SHORT).bit_length()
+        return Curve, (self._depths.size // _SHORT).bit_length()
 
-    def stack(self, laws: Sequence["_Curve"]) -> Law:
+    def stack(self, laws: Sequence["Curve"]) -> Law:
         """A shorter curve repeats its last point."""
         size = max(law._depths.size for law in laws)
         depths, losses = np.stack(
@@ -89,7 +47,7 @@ class _Curve(Law):
             ],
             axis=1,
         )
-        return _Curve(depths[0] if (depths == depths[0]).all() else depths, losses)
+        return Curve(depths[0] if (depths == depths[0]).all() else depths, losses)
 
     def horizon(self, top: bool = True) -> Horizon:
         last = float(self._depths[0])

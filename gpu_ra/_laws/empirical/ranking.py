@@ -1,4 +1,4 @@
-"""From a caller's large samples to their order statistics, some rows at a time.
+"""From a caller's samples to their order statistics, some rows at a time.
 
 A tile of rows spans every column, so a file that is laid out by rows is read through once. Columns
 on a GPU are sorted there, and stay there.
@@ -22,8 +22,11 @@ from gpu_ra._io.spill import SpillArray
 from gpu_ra._laws.empirical.samples import Ranks, Sample
 from gpu_ra._types import Integers
 
-LARGE_CELLS = 2**20  # fewer are cheap enough to hold as atoms
-_LEAST_SIZE = 2**8
+#: Samples stay on a GPU from this many values in all. Fewer are read sooner on the host.
+LARGE_CELLS = 2**20
+#: From this many values in all, only the top that a question needs is kept, of any sample that has
+#: ``_LEAST_SIZE`` values. With fewer, sorting the rest costs next to nothing.
+_SELECTED_CELLS, _LEAST_SIZE = 2**16, 2**8
 _TILE_CELLS = 2**22
 _DEVICE_CELLS, _SORTING_BYTES = 2**26, 64  # the latter for a cell, with room to spare
 _SORTERS = 4  # each takes a few copies of a column
@@ -32,18 +35,28 @@ _COLUMNS_AT_ONCE = 16  # neighbours in a row share a cache line
 _SELECTED_SHARE = 0.25  # to keep more than this, sorting everything is quicker
 
 
-def is_sample(marginal: Any) -> bool:
+def is_vector(marginal: Any) -> bool:
     """Whether a marginal is a plain vector of numbers, on the host or a GPU."""
     plain = isinstance(marginal, np.ndarray) and not np.ma.isMaskedArray(marginal)
     if not (plain or (hasattr(marginal, "__cuda_array_interface__") and hasattr(marginal, "get"))):
         return False
-    return bool(
-        marginal.ndim == 1 and marginal.dtype.kind in "biuf" and marginal.size >= _LEAST_SIZE
-    )
+    return bool(marginal.ndim == 1 and marginal.dtype.kind in "biuf" and marginal.size)
+
+
+def can_stay(marginal: Any, n_cells: int) -> bool:
+    """Whether a marginal can be read where it is, among samples of so many values in all."""
+    if not is_vector(marginal):
+        return False
+    return not on_gpu(marginal) or (n_cells >= LARGE_CELLS and marginal.size >= _LEAST_SIZE)
+
+
+def share_kept(top: float, n_cells: int) -> float:
+    """The share of each sample to keep, if its ``top`` mass is needed."""
+    return top if top <= _SELECTED_SHARE and n_cells >= _SELECTED_CELLS else 1.0
 
 
 def stays_on_gpu(table: Any) -> bool:
-    """A small table comes to the host in one copy, and its columns are held as atoms."""
+    """A small table comes to the host in one copy."""
     if not (on_gpu(table) and hasattr(table, "get") and table.ndim == 2):
         return False
     return bool(table.size >= LARGE_CELLS and table.shape[0] >= _LEAST_SIZE)
@@ -68,12 +81,27 @@ def rank(columns: Sequence[Any], top: float, subject: Callable[[int], str]) -> l
     return [found[k] for k in range(len(columns))]
 
 
+def tops(samples: Sequence[Sample], top: float) -> list[Sample] | None:
+    """What ``rank`` would give, cut from whole samples; or ``None`` unless all are on the host."""
+    whole = samples[0].layout()[0]
+    if whole.on_gpu or whole.kept.size < len(samples):
+        return None
+    kept = _kept(whole.sizes, top)
+    values = np.concatenate([whole.of(k)[-count:] for k, count in enumerate(kept.tolist())])
+    ranks = Ranks(values, kept, whole.sizes)
+    return [Sample(ranks, k) for k in range(len(samples))]
+
+
+def _kept(sizes: Integers, top: float) -> Integers:
+    fewer = np.minimum(np.ceil(top * sizes) + 2, sizes).astype(np.int64)
+    return np.where((top > _SELECTED_SHARE) | (sizes < _LEAST_SIZE), sizes, fewer)
+
+
 def _layout(columns: dict[int, Any], top: float) -> tuple[Any, Integers, Integers]:
     """The type in which the values are held, how many of each are kept, and their sizes."""
     sizes = np.array([column.size for column in columns.values()], np.int64)
-    kept = sizes if top > _SELECTED_SHARE else np.minimum(np.ceil(top * sizes) + 2, sizes)
     narrow = all(np.can_cast(column.dtype, np.float32) for column in columns.values())
-    return np.dtype(np.float32 if narrow else np.float64), kept.astype(np.int64), sizes
+    return np.dtype(np.float32 if narrow else np.float64), _kept(sizes, top), sizes
 
 
 def _rank_on_host(
@@ -81,7 +109,8 @@ def _rank_on_host(
 ) -> list[Sample]:
     dtype, kept, sizes = _layout(columns, top)
     total, given = int(kept.sum()), list(columns)
-    spill = SpillArray((1, total), dtype, on_disk=2 * total * dtype.itemsize > free_host_bytes())
+    large = total >= _SELECTED_CELLS
+    spill = SpillArray((1, total), dtype, large and 2 * total * dtype.itemsize > free_host_bytes())
     ranks = Ranks(spill[:][0], kept, sizes)
     tiles = _tiles(list(columns.values()), lambda k: subject(given[k]))
     if top > _SELECTED_SHARE:
@@ -95,7 +124,7 @@ def _rank_on_host(
         ranks.of(k).sort()
         samples[k].describe()
 
-    share_out(finish, range(len(columns)), _SORTERS)
+    share_out(finish, range(len(columns)), _SORTERS if large else 1)
     return samples
 
 

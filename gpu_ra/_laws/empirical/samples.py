@@ -1,7 +1,7 @@
-"""Large samples, held as their order statistics and nothing else.
+"""Samples, held as their order statistics and nothing else.
 
-``Atoms`` keeps ten numbers for each value. Here there is one, and where only the top of each
-sample matters, only the top is kept: the rest is taken to equal the least value kept.
+That is one number for each value, where weighted ``Atoms`` keep ten. If only the top of each sample
+matters, only the top is kept, and the rest is taken to equal the least value kept.
 """
 
 from collections.abc import Hashable, Sequence
@@ -20,7 +20,8 @@ from gpu_ra._laws.law import Law, Negated, Traits
 from gpu_ra._laws.stored import Stored
 from gpu_ra._types import DeviceArray, Floats, Integers, Mask
 
-_SIZES_WITH_BREAKS = 8  # samples of more sizes than this share no grid that is worth finding
+#: Samples of more sizes than this, and more values in all, share no grid that is worth finding.
+_SIZES_WITH_BREAKS, _CELLS_WITH_BREAKS = 8, 2**20
 
 
 class Ranks:
@@ -35,10 +36,10 @@ class Ranks:
         self._sums: dict[Term, DeviceArray] = {}
 
     @classmethod
-    def of_tables(cls, tables: DeviceArray) -> "Ranks":
+    def of_lines(cls, sorted_columns: DeviceArray) -> "Ranks":
         """Each ascending line of an array is a sample."""
-        sizes = np.full(len(tables), tables.size // len(tables))
-        return cls(tables.reshape(-1), sizes, sizes)
+        sizes = np.full(len(sorted_columns), sorted_columns.size // len(sorted_columns))
+        return cls(sorted_columns.reshape(-1), sizes, sizes)
 
     def of(self, sample: int) -> DeviceArray:
         return self.values[self.starts[sample] : self.starts[sample] + self.kept[sample]]
@@ -100,6 +101,24 @@ class Ranks:
         both = np.where(square < np.inf, [found, error], [[np.inf], [0.0]])
         return np.asarray((both * self.sizes).T)
 
+    def breaks(self, samples: Integers, top: bool) -> Floats:
+        """The probabilities at which any of some samples jumps.
+
+        On a GPU, ties are not looked for.
+        """
+        layouts = np.stack([self.sizes[samples], self.kept[samples]], axis=1)
+        distinct, edges = np.unique(layouts, axis=0), []
+        few = distinct[:, 1].sum() <= _CELLS_WITH_BREAKS
+        for size, kept in distinct[: None if few else _SIZES_WITH_BREAKS].tolist():
+            jumps = np.full(kept - 1, self.on_gpu)
+            for sample in samples[(layouts == (size, kept)).all(axis=1)].tolist():
+                if jumps.all():
+                    break
+                jumps |= (values := self.of(sample))[1:] != values[:-1]
+            above = kept - 1 - np.flatnonzero(jumps)
+            edges.append((above if top else size - above) / size)
+        return np.unique(np.concatenate(edges))
+
     def _take(self, values: DeviceArray, places: Integers) -> Floats:
         engine = self.engine()
         return np.asarray(
@@ -112,6 +131,7 @@ class _Ranked(Stored):
 
     def __init__(self, ranks: Ranks, rows: Any) -> None:
         self.ranks, self.rows, self.description = ranks, rows, {}
+        self._breaks: dict[bool, Floats] = {}
 
     def kind(self) -> Hashable:
         return self.ranks
@@ -129,14 +149,9 @@ class _Ranked(Stored):
         return self.ranks.sums(Term.FALLING if top else Term.RISING).reshape(-1, 1)
 
     def breaks(self, top: bool = False) -> Floats:
-        layouts = np.unique(
-            [np.ravel(x[self.rows]) for x in (self.ranks.sizes, self.ranks.kept)], axis=1
-        ).T
-        edges = [
-            (np.arange(1, kept) + (0 if top else size - kept)) / size
-            for size, kept in layouts[:_SIZES_WITH_BREAKS]
-        ]
-        return np.unique(np.concatenate(edges))
+        if top not in self._breaks:
+            self._breaks[top] = self.ranks.breaks(np.unique(self.rows), top)
+        return self._breaks[top]
 
 
 class Sample(Atoms):
@@ -210,7 +225,10 @@ class Sample(Atoms):
         )
 
     def is_few(self, most: int) -> bool:
-        return bool(self._ranks.kept[self._row] <= most)
+        if self._ranks.kept[self._row] <= most or self.on_gpu:
+            return bool(self._ranks.kept[self._row] <= most)
+        values = self._ranks.of(self._row)
+        return bool(np.count_nonzero(values[1:] != values[:-1]) < most)
 
     def is_whole(self) -> bool:
         return all(x % 1 == 0 for x in self.ends()) and bool(self._ranks.are_whole[self._row])

@@ -27,7 +27,10 @@ def curvature(law: Stack, mass: float) -> tuple[Any, Any]:
         return known
     resolved = ~np.isnan(depths).any(axis=1)
     depths = np.nan_to_num(depths, nan=mass)
-    values, blur = law.quantile(depths, top=True), law.blur(True) + (mass > 0.5) * law.blur(False)
+    values, probability_error = (
+        law.quantile(depths, top=True),
+        law.probability_error(True) + (mass > 0.5) * law.probability_error(False),
+    )
     convex, concave = resolved.copy(), resolved.copy()
     with np.errstate(all="ignore"):
         for step in _STRIDES:
@@ -35,7 +38,9 @@ def curvature(law: Stack, mass: float) -> tuple[Any, Any]:
             span = depths[after] - depths[before]
             slope = np.where(span > 0, (values[after] - values[before]) / span, 0)
             bulge = values[here] - values[before] - slope * (depths[here] - depths[before])
-            noise = _NOISE * (abs(values[before]) + abs(values[after])) + 4 * blur * abs(slope)
+            noise = _NOISE * (
+                abs(values[before]) + abs(values[after])
+            ) + 4 * probability_error * abs(slope)
             convex &= (bulge <= noise).all(axis=1)
             concave &= (bulge >= -noise).all(axis=1)
     scanned = np.isnan(falling)

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import special
 
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, check_ascending, quietly
+from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, check_ascending
 from gpu_ra._numerics.allowances import EDGE
 from gpu_ra._numerics.decimals import snapped
 from gpu_ra._numerics.roots import count_in_rows, half_nodes
 from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._warnings import quietly
 
 _PROBES = np.concatenate(
     [2.0 ** np.arange(-20, -7), np.arange(1, 128) / 128, 1 - 2.0 ** np.arange(-8, -21, -1)]
@@ -35,7 +36,7 @@ class _Inverted(Numeric):
         # A function written as f(1 - u) loses small u just as 1 - p loses small p.
         return COARSE_DEPTH
 
-    def blur(self, top: bool) -> float:
+    def probability_error(self, top: bool) -> float:
         return EPSILON
 
     def guess_beyond(self, x: Floats, top: bool) -> Floats:

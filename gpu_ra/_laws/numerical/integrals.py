@@ -50,9 +50,12 @@ def integrated(
         values[order] = quantiles_of(laws, stack, rows[order], p[order], top, top)
         return function(values, p, rows)
 
-    reach, blur = stack.least_depth(top) + column, stack.blur(top) + column
+    reach, probability_error = (
+        stack.least_depth(top) + column,
+        stack.probability_error(top) + column,
+    )
     breaks = side_by_side([edges, stack.kinks(top)])
-    return Antiderivatives(integrand, reach, edges[-1], breaks, blur, effort)
+    return Antiderivatives(integrand, reach, edges[-1], breaks, probability_error, effort)
 
 
 def _together(laws: Sequence[Law], top: bool, function: Integrand, edges: Any = (0.5,)) -> Floats:

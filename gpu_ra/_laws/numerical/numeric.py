@@ -1,10 +1,5 @@
 """Laws known only through functions, whose means come from quadrature."""
 
-import os
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +9,6 @@ from gpu_ra._numerics.quadrature import EXACT, Antiderivatives
 from gpu_ra._types import Floats, Integers
 
 COARSE_DEPTH = 2.0**-44  # 1 - p still has 9 bits of p here
-_FILTERS = threading.RLock()
 _GUESS_ERRORS = (1e-11, 1e-8, 1e-5)
 
 
@@ -39,11 +33,13 @@ class Numeric(Law):
     def exceedance(self, x: Floats, top: bool = True) -> tuple[Floats, Floats]:
         guess = np.nan_to_num(self.guess_beyond(x, top))
         x = np.broadcast_to(x, guess.shape)
-        low, high = confirmed(self, x, guess, top, self.least_depth(top), 2 * self.blur(top))
+        low, high = confirmed(
+            self, x, guess, top, self.least_depth(top), 2 * self.probability_error(top)
+        )
         if not (rows := np.flatnonzero(np.isnan(low).any(axis=1))).size:
             return low, high
         exact = Law.beyond(law := self.some(rows), x[rows], top, inclusive=False)
-        margin = 2 * (law.least_depth(top) + law.blur(top)) + _GUESS_ERRORS[0] * exact
+        margin = 2 * (law.least_depth(top) + law.probability_error(top)) + _GUESS_ERRORS[0] * exact
         low[rows], high[rows] = np.maximum(exact - margin, 0), exact + margin
         return low, high
 
@@ -54,20 +50,20 @@ class Numeric(Law):
                 self.least_depth(top),
                 0.5,
                 self.breaks(top),
-                self.blur(top),
+                self.probability_error(top),
                 self.effort,
             )
         return self._antiderivatives[top]
 
 
 def confirmed(
-    law: Law, x: Floats, guess: Floats, top: bool, reach: Any, blur: Any
+    law: Law, x: Floats, guess: Floats, top: bool, reach: Any, probability_error: Any
 ) -> tuple[Floats, Floats]:
     """Bounds on the probability beyond x; NaN unless quantiles on both sides bear a guess out."""
     (low, high), sign = np.full((2, *guess.shape), np.nan), 1 if top else -1
     for error in _GUESS_ERRORS:
-        under = np.where(guess > 2 * reach, guess * (1 - error) - blur, 0.0)
-        over = np.clip(guess * (1 + error) + blur, 2 * reach, 1.0)
+        under = np.where(guess > 2 * reach, guess * (1 - error) - probability_error, 0.0)
+        over = np.clip(guess * (1 + error) + probability_error, 2 * reach, 1.0)
         good = (under == 0) | (sign * law.quantile(under, top, top) > sign * x)
         good &= (over == 1) | (sign * law.quantile(over, top, not top) <= sign * x)
         good &= np.isnan(low)
@@ -75,25 +71,6 @@ def confirmed(
         if not np.isnan(low).any():
             break
     return low, high
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Far tails make SciPy warn. Warning filters are global, so threads take turns at this."""
-    with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        warnings.filterwarnings("ignore", module="scipy")
-        yield
-
-
-def _unlock() -> None:
-    """A forked child inherits the lock, but not the thread that held it."""
-    global _FILTERS
-    _FILTERS = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock)
 
 
 def check_ascending(values: Floats, probabilities: Floats | None = None) -> None:

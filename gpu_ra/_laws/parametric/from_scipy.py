@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import warn_caller
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.numerical.numeric import quietly
 from gpu_ra._laws.parametric import copies, shapes
 from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._laws.parametric.inverted import Inverted, is_costly, is_slow
 from gpu_ra._laws.parametric.lattice import from_masses
 from gpu_ra._laws.parametric.scipy_law import Frozen, SciPyLaw
+from gpu_ra._warnings import quietly, warn_caller
 
 _MANY = "its parameters are arrays, so it is many risks, and one is needed here"
 _COUNTS = ("poisson", "nbinom", "binom")

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._laws.law import Law, Traits
-from gpu_ra._laws.numerical.numeric import Numeric, quietly
+from gpu_ra._laws.numerical.numeric import Numeric
 from gpu_ra._numerics.quadrature import NOISY, Antiderivative, Effort
 from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._warnings import quietly
 
 #: Families with an inverse of their own that is no quicker than SciPy's general one.
 _SLOW_INVERSES = {"norminvgauss", "kstwo", "ksone", "ncf"}
@@ -54,8 +55,10 @@ class _Half:
         self._pdf = frozen.pdf
         effort, reach = _EFFORTS[is_costly(frozen.dist)]
         effort = effort._replace(first_width=_CLOSE_WIDTH) if closely else effort
-        blur = 0.0 if math.isinf(end) else EPSILON * abs(end / self._size)
-        self._area = Antiderivative(self._density, max(reach, 1e4 * blur), 0.5, (), blur, effort)
+        probability_error = 0.0 if math.isinf(end) else EPSILON * abs(end / self._size)
+        self._area = Antiderivative(
+            self._density, max(reach, 1e4 * probability_error), 0.5, (), probability_error, effort
+        )
         edges = np.log(np.append(self._area.starts(), 0.5))
         self._log_u = np.interp(
             np.arange((edges.size - 1) * _NODES_PER_PANEL + 1),
@@ -191,5 +194,5 @@ class Inverted(Numeric):
     def least_depth(self, top: bool) -> Any:
         return max(float(self._halves[top].masses[0]) * (1 + 2 * _TRUSTED_ERROR), 1e-100)
 
-    def blur(self, top: bool) -> Any:
+    def probability_error(self, top: bool) -> Any:
         return float(self._halves[top].errors[0])

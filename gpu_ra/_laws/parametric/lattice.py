@@ -14,10 +14,10 @@ from gpu_ra._laws.composite.enclosed import Enclosed, increasing
 from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
-from gpu_ra._laws.numerical.numeric import quietly
 from gpu_ra._laws.parametric.counts import CUT, DEEP_CUT, Counts, Extended
 from gpu_ra._laws.parametric.families import FROM_SCIPY, Family
 from gpu_ra._types import Floats
+from gpu_ra._warnings import quietly
 
 Masses = Callable[[Floats], Floats]
 

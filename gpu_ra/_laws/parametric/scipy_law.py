@@ -10,10 +10,11 @@ import numpy as np
 
 from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._laws.law import DEEPEST, Law, Traits
-from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric, quietly
+from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric
 from gpu_ra._laws.parametric import copies, shapes
 from gpu_ra._numerics.quadrature import BRISK
 from gpu_ra._types import EPSILON, Floats, Integers
+from gpu_ra._warnings import quietly
 
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
 #: For a stack, where going further takes five times the evaluations, and for a bounded side, where
@@ -154,7 +155,7 @@ class SciPyLaw(Numeric):
             self._reaches[top] = reach if reach.ndim else float(reach)
         return self._reaches[top]
 
-    def blur(self, top: bool) -> Any:
+    def probability_error(self, top: bool) -> Any:
         return EPSILON * (self.least_depth(top) >= COARSE_DEPTH)
 
     def _from_end(self, p: Floats, part: Any, top: bool, upper: bool) -> Floats:

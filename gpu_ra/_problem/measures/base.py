@@ -44,6 +44,10 @@ class Measure(ABC):
         """
         return None
 
+    def facts(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """What a checker needs beyond the parameters, and hashes of that for the record."""
+        return {}, {}
+
     def sampled(self) -> list[str]:
         """What was taken on trust from a caller's function, having been seen at some points."""
         return []

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra import _clock
+from gpu_ra._bounds import statement
 from gpu_ra._laws.composite.derived import Comonotonic
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Law
@@ -36,6 +37,10 @@ class Distortion(ConvexMeasure):
         self._g, self.parameters = Concave(g), {"g": getattr(g, "__name__", type(g).__name__)}
         self.values = self._g.values
         self.score = lambda store: self._of_equals(store.engine.download(store.sums))
+
+    def facts(self) -> tuple[dict[str, Any], dict[str, str]]:
+        points = np.array([DEPTHS, self.values])
+        return {"distortion": points}, {"g_sha256": statement.digest(points, self.parameters["g"])}
 
     def sampled(self) -> list[str]:
         return [f"g is concave, as its values at {DEPTHS.size:,} points show"]

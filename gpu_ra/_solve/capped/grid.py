@@ -15,8 +15,8 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, descend
 from gpu_ra._matrix.grids import Grid
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import ExtendedColumns, GridColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import ExtendedTables, GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._proofs.convex_ceiling import mean_error
@@ -36,11 +36,11 @@ class CappedGrid:
         """``on_average`` values a row by its cells' means, and not by their least values."""
         self._run, self._name, self._steps = run, f"{name}, {n_rows} rows", 0
         self.n_rows, self.sweeps = n_rows, 0
-        means = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
+        means = GridColumns(portfolio, Grid(0.0, 1.0, 0.0, "mean"), n_rows)
         self.means = self._valued = run.store(means, means.source)
         self._bottomless = np.zeros(portfolio.n_risks, dtype=bool)
         if not on_average:
-            lower = GridTables(portfolio, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
+            lower = GridColumns(portfolio, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
             self._valued = run.store(lower, lower.source)
             self._bottomless = np.isinf(portfolio.quantile(0.0, upper=True))[portfolio.source, 0]
         self._stores = list(dict.fromkeys([self.means, self._valued]))
@@ -55,8 +55,8 @@ class CappedGrid:
     def spread(self, n_high: int, gap: float) -> Task[None]:
         """Arrange the rows so that ``n_high`` of them stand about ``gap`` above the others."""
         marks = np.where(np.arange(self.n_rows) < n_high, -gap, 0.0)
-        tables, before = ExtendedTables(self._valued.held_tables(), marks), self._work
-        work = self._run.store(tables, self._source, self.means.engine)
+        sorted_columns, before = ExtendedColumns(self._valued.held_columns(), marks), self._work
+        work = self._run.store(sorted_columns, self._source, self.means.engine)
 
         def start(store: Store) -> None:
             store.follow(before) if before else store.shuffle(self._run.settings.seed)
@@ -101,7 +101,7 @@ class CappedGrid:
         depths = np.unique(np.geomspace(1, few, _PROBES).round().astype(np.int64))
         ranks = np.append(n_rows - depths if top else depths - 1, n_rows // 2)
         source, cells = self._source[:-1], Cells(np.tile(ranks, (store.n_columns - 1, 1)), 1)
-        values = engine.download(store.tables.at(engine, source, cells))[..., 0]
+        values = engine.download(store.sorted_columns.at(engine, source, cells))[..., 0]
         distances, widths = abs(values[:, :-1] - values[:, -1:]), np.diff(depths, prepend=0)
         farthest = np.argsort(-distances, axis=None, kind="stable")
         needed = np.cumsum((distances * widths).take(farthest)) < gap * few * (1 - few / n_rows)
@@ -136,6 +136,6 @@ class CappedGrid:
 
     def snapshot(self) -> Store:
         means = self.means
-        kept = self._run.store(means.held_tables(), means.source, means.engine)
+        kept = self._run.store(means.held_columns(), means.source, means.engine)
         kept.follow(means)
         return kept

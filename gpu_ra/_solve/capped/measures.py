@@ -126,6 +126,9 @@ class CappedShortfall(CappedSearch):
 class CappedProbability(CappedSearch):
     def __init__(self, request: Request) -> None:
         super().__init__(request, "CappedMass", 0.5)
+
+    def begin(self) -> None:
+        super().begin()
         measure, self.negligible = self.problem.measure, self.run.settings.tolerance**3
         self._threshold = measure.threshold - self.portfolio.slack(measure.threshold)
         self._offset, self.rounding = int(measure.offset), 4 * EDGE

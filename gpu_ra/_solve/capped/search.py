@@ -13,14 +13,13 @@ import numpy as np
 
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
-from gpu_ra._laws.composite.derived import Comonotonic
-from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.placement import Demand
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import CAP_PRECISION, SUM_ERROR
-from gpu_ra._problem.knowledge import Unknown, VarianceCap
+from gpu_ra._problem.knowledge.base import Unknown
+from gpu_ra._problem.knowledge.cap import VarianceCap
 from gpu_ra._problem.measures.variance import Variance
 from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._proofs.convex_floor import convex_floor
@@ -39,32 +38,6 @@ _GAP_MARGIN = 0.02  # of the gaps still in doubt: a step this far inside aims to
 _BLENDS = (0.0, 1e-4, 1e-3, 1e-2)  # of the least-variance plan, for a plan on the cap to be rounded
 
 
-def variance_limit(
-    portfolio: Portfolio, variance: float | None, correlation: float | None
-) -> float:
-    """The cap, which an average pairwise correlation sets as Σσ² + ρ · Σ σσ′."""
-    if portfolio.enclosed:
-        raise ValueError("a cap on the variance does not take a discretised law, as a compound is")
-    variances = portfolio.variances_and_errors
-    for law in np.flatnonzero(~np.isfinite(variances).all(axis=1)):
-        which = (
-            "infinite variance" if np.isinf(variances[law, 0]) else "a tail too long to integrate"
-        )
-        raise ValueError(f"{portfolio.subject(law)} has {which}, so the sum's cannot be capped")
-    own = portfolio.counts @ variances[:, 0]
-    together = (portfolio.counts @ np.sqrt(variances[:, 0])) ** 2
-    return float(own + (correlation or 0) * (together - own)) if variance is None else variance
-
-
-def is_slack(portfolio: Portfolio, cap: float) -> bool:
-    """Whether every coupling meets the cap."""
-    deviations = np.sqrt(portfolio.variances_and_errors[:, 0])
-    if (portfolio.counts @ deviations) ** 2 <= (cap := cap * (1 + CAP_PRECISION)):
-        return True
-    typical = Variance().typical_size(portfolio)
-    return typical <= cap and sum(Comonotonic(portfolio).variance()) <= cap
-
-
 class CappedSearch(Search):
     """Subclasses say what an arrangement is worth, and how to look for a good one."""
 
@@ -76,7 +49,10 @@ class CappedSearch(Search):
         assert isinstance(known, VarianceCap)
         super().__init__(request, f"capped {key} {mass:.15g} {portfolio.mirror is not None}")
         self.mass, self._known = mass, known
-        self.floor = convex_floor(portfolio, _FLOOR_POINTS, min(mass, 1 - 1e-9))
+
+    def begin(self) -> None:
+        portfolio, known = self.portfolio, self._known
+        self.floor = convex_floor(portfolio, _FLOOR_POINTS, min(self.mass, 1 - 1e-9))
         size = Variance().typical_size(portfolio)
         self.cap = known.variance * (1 + CAP_PRECISION) + SUM_ERROR * size
         self.hull = VarianceBound(self.floor.law, self.floor.shift, self.cap)
@@ -84,8 +60,6 @@ class CappedSearch(Search):
         self.grids = _MAX_GAPS // 2
         if portfolio.all_atoms:
             self.row_multiple = aligned_rows(portfolio.breaks())
-        moves = self.raise_lower, self.lower_upper
-        self.attain, self.limit = moves if self.problem.worst else moves[::-1]
 
     @abstractmethod
     def unconstrained(self) -> Task[None]:

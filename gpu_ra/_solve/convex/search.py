@@ -19,23 +19,21 @@ from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid, aligned_rows, have_few_steps
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.packed import pack
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._options import DEFAULT_RTOL
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
-from gpu_ra._problem.knowledge import Ordered
-from gpu_ra._problem.measures.base import ConvexMeasure
+from gpu_ra._problem.knowledge.ordered import Ordered
 from gpu_ra._proofs.convex_ceiling import Rows, cells_evidence
 from gpu_ra._proofs.convex_floor import FEW_RISKS, NEARBY, Floor, convex_floor
 from gpu_ra._proofs.packing import Plan, plan_orders
 from gpu_ra._proofs.transport import Programme
 from gpu_ra._solve.bracket import NEGLIGIBLE, Request
-from gpu_ra._solve.convex.zooming import FIRST_ROWS, SLIGHT, Zooming
-from gpu_ra._solve.refinement import Search
+from gpu_ra._solve.convex.zooming import FIRST_ROWS, SLIGHT, ZoomingSearch
 from gpu_ra._sums.countermonotonic import countermonotonic_law
 
 _FLOOR_POINTS, _WIDE_FLOOR_POINTS = 512, 128
@@ -48,18 +46,19 @@ _POLISH_CELLS = 2**18  # the most that restarts with block steps may add up to
 _ILLUSTRATION_CELLS = 2**20  # for the coupling of a closed form, which proves nothing
 
 
-class ConvexSearch(Search):
+class ConvexSearch(ZoomingSearch):
     """The worst case is the comonotonic sum, and the best of two risks has a closed form too."""
 
     def __init__(self, request: Request) -> None:
-        self._measure: ConvexMeasure = request.problem.measure
+        self._measure = request.problem.measure
         super().__init__(request, self._measure.key)
         known = self.problem.knowledge
         self._order, self.rate = known if isinstance(known, Ordered) else None, self._measure.rate
         self._estimate, self._rows = math.nan, 0
-        self.ceiling = math.inf  #: of the matrices last offered
-        self._zooming, self._split_freely = Zooming(self), False
+        self._split_freely = False
         self._attained: Law | Rows | list[Level] = Comonotonic(self.portfolio)
+
+    def begin(self) -> None:
         self.raise_lower(End.by(Source.RANGE, self._measure.least))
         if self.portfolio.all_atoms:
             self.row_multiple = aligned_rows(self.portfolio.breaks())
@@ -81,7 +80,7 @@ class ConvexSearch(Search):
 
     def first_rows(self) -> int:
         apart = _ROWS_PER_RISK * self.portfolio.n_risks
-        if self._zooming.applies(apart):
+        if self.zooms(apart):
             apart = min(apart, _ZOOMED_ROWS)
         least = max(FIRST_ROWS, apart, int(8 / self._measure.top_mass))
         return max(self.row_multiple, least // 16) if self.aligns(least) else least
@@ -144,7 +143,7 @@ class ConvexSearch(Search):
     def last_resort(self) -> None:
         if not (self._order or self._split_freely):
             self._raise_floor(_FLOOR_POINTS, NEARBY if self._measure.steps_up else math.inf)
-            self._zooming.pays = True  # it was judged against a width that it could not cut
+            self.zoom_pays = True  # it was judged against a width that it could not cut
 
     def estimate(self) -> float:
         return self._estimate if self.closed() or not self._rows else self.upper
@@ -213,8 +212,10 @@ class ConvexSearch(Search):
         rounded = have_few_steps(self.portfolio, n_rows) & (
             self._measure.steps_up and kind == "mean"
         )
-        tables = GridTables(self.portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows, rounded=rounded)
-        return self.run.store(tables, tables.source)
+        sorted_columns = GridColumns(
+            self.portfolio, Grid(0.0, 1.0, 0.0, kind), n_rows, rounded=rounded
+        )
+        return self.run.store(sorted_columns, sorted_columns.source)
 
     def _whole(self, store: Store) -> list[Level]:
         return [Level.whole(store, self.portfolio, self._measure.steps_up)]
@@ -258,7 +259,7 @@ class ConvexSearch(Search):
         self.count(outcome)
         self.offer(outcome.store, levels := self._whole(outcome.store))
         if not (label or self.run.settings.n_rows):
-            yield from self._zooming.deepen(levels, goal)
+            yield from self.deepen(levels, goal)
 
     def offer(self, store: Store, levels: list[Level] | None = None) -> None:
         measure, portfolio, levels = self._measure, self.portfolio, levels or self._whole(store)

@@ -1,9 +1,8 @@
 """When a convex search looks closer at some rows of its grid, and how hard it sweeps them."""
 
 import math
-import weakref
+from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._matrix.zoom import Level, can_zoom, zoom
 from gpu_ra._problem.measures.base import ConvexMeasure
-
-if TYPE_CHECKING:
-    from gpu_ra._solve.convex.search import ConvexSearch
+from gpu_ra._solve.refinement import Search
 
 FIRST_ROWS = 2**10  # a smaller grid saves nothing
 SLIGHT = 0.01  # of the width wanted: what more sweeps must be able to gain
@@ -28,17 +25,21 @@ _NEAR = 1.5  # times the width wanted: a second zoom on the whole grid takes off
 _LONE_STEPS = 8  # a law of this few atoms seldom has two steps in one cell
 
 
-class Zooming:
-    def __init__(self, search: "ConvexSearch") -> None:
-        self._search: ConvexSearch = weakref.proxy(search)  # or its matrices would outlive it
-        self._portfolio = search.portfolio
-        self._measure: ConvexMeasure = search.problem.measure
-        self.pays = True
+class ZoomingSearch(Search):
+    """A search that can put a finer matrix in place of the roughest rows of its grid."""
 
-    def applies(self, n_rows: int) -> bool:
+    _measure: ConvexMeasure
+    ceiling = math.inf  #: the upper end that the matrices last offered would give
+    zoom_pays = True
+
+    @abstractmethod
+    def offer(self, store: Store, levels: list[Level] | None = None) -> None:
+        """Take the upper end that a grid gives, with any zooms on it."""
+
+    def zooms(self, n_rows: int) -> bool:
         """Whether a few cells hold the error: those of long tails, or those that atoms split."""
-        split = self._portfolio.all_atoms and not self._search.aligns(n_rows)
-        unbounded = not np.isfinite(self._portfolio.quantile([0.0, 1.0])).all()
+        split = self.portfolio.all_atoms and not self.aligns(n_rows)
+        unbounded = not np.isfinite(self.portfolio.quantile([0.0, 1.0])).all()
         return self._measure.zooms and (unbounded or split) and n_rows >= FIRST_ROWS
 
     def deepen(self, levels: list[Level], goal: Goal) -> Task[None]:
@@ -46,58 +47,55 @@ class Zooming:
 
         If that would just fall short, the whole grid's next roughest rows may save a finer grid.
         """
-        search = self._search
         whole = deepest = levels[0]
         goal = replace(goal, score=None, floor=0, patience=_PATIENCE, watch=None)
         gains, widened = list[float](), False
-        deepen = self.pays and self.applies(whole.n_cells) and not self._rounds_up()
-        while not (search.closed() or search.width <= self._tolerable() or search.halted()):
-            width, wanted = search.ceiling - search.lower, max(search.target(), self._tolerable())
-            deepen = deepen and can_zoom(self._portfolio, deepest)
+        deepen = self.zoom_pays and self.zooms(whole.n_cells) and not self._rounds_up()
+        while not (self.closed() or self.width <= self._tolerable() or self.halted()):
+            width, wanted = self.ceiling - self.lower, max(self.target(), self._tolerable())
+            deepen = deepen and can_zoom(self.portfolio, deepest)
             short = len(gains) > 1 and width - deepen * gains[-1] / gains[-2] * gains[-1] > wanted
             if short and width < _NEAR * wanted and not widened:
                 yield from self._look(levels, whole, goal)
                 widened = True
             elif deepen:
                 deepest = yield from self._look(levels, deepest, goal)
-                gains.append(width - (search.ceiling - search.lower))
+                gains.append(width - (self.ceiling - self.lower))
                 deepen = gains[-1] > _GAIN * width
-                self.pays = deepen or len(gains) > 1
+                self.zoom_pays = deepen or len(gains) > 1
             else:
                 break
-        search.grids = len(levels) if self.pays else 1
+        self.grids = len(levels) if self.zoom_pays else 1
 
     def _rounds_up(self) -> bool:
         """Whether every split cell is rounded up. That error is shared by all the rows."""
-        portfolio = self._portfolio
+        portfolio = self.portfolio
         few = portfolio.all_atoms and all(law.is_few(_LONE_STEPS) for law in portfolio.atoms())
         return self._measure.steps_up and few
 
     def _tolerable(self) -> float:
         """With no ``rtol`` given, a value near 0 is zoomed in on only to a couple of digits."""
-        search = self._search
-        if search.run.settings.rtol is not None:
+        if self.run.settings.rtol is not None:
             return 0.0
-        if search.width < search.lower:
-            return min(search.negligible, _ROUGHLY * search.target())
-        return search.negligible
+        if self.width < self.lower:
+            return min(self.negligible, _ROUGHLY * self.target())
+        return self.negligible
 
     def _look(self, levels: list[Level], coarse: Level, goal: Goal) -> Task[Level]:
         """Add a level in place of some of the ``coarse`` one's rows, and offer them all."""
-        search = self._search
-        search.show("zooming")
-        levels.append(fine := zoom(search.run, coarse))
+        self.show("zooming")
+        levels.append(fine := zoom(self.run, coarse))
         self._measure.prepare(fine)
-        name = f"{search.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
-        slight = SLIGHT * max(search.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
+        name = f"{self.name}, {fine.store.n_rows} rows, zoom {len(levels)}"
+        slight = SLIGHT * max(self.target(), self._tolerable()) * fine.n_cells / fine.store.n_rows
         if self._measure.steps_up:
             goal, slight = replace(goal, score=_unevenness), slight * self._measure.top_mass
         # Among so many risks, whole columns gain little on tiles, and the next zoom gains that too.
-        rough = len(levels) > 2 and self._portfolio.n_risks >= _MANY_RISKS
+        rough = len(levels) > 2 and self.portfolio.n_risks >= _MANY_RISKS
         tiled = rough and tiles.suit(fine.store.n_rows, fine.store.n_columns)
         goal = replace(goal, enough=math.inf if tiled else slight, least_gain=slight)
-        search.count((yield from best_descent(search.run, name, fine.store, goal, 1)))
-        search.offer(levels[0].store, levels)
+        self.count((yield from best_descent(self.run, name, fine.store, goal, 1)))
+        self.offer(levels[0].store, levels)
         for level in (coarse, fine):
             level.store.shrink()
         return fine

@@ -12,7 +12,7 @@ from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import EDGE, SUM_ERROR
 from gpu_ra._numerics.roots import mean_of_least
-from gpu_ra._problem.knowledge import Unknown
+from gpu_ra._problem.knowledge.base import Unknown
 from gpu_ra._proofs.doubt import Dual, LeastPremium, Reaching, WorstShortfall
 from gpu_ra._solve.bracket import Request
 from gpu_ra._solve.doubted.search import Choice, DoubtedSearch
@@ -27,8 +27,8 @@ _RETENTIONS, _MAX_RETENTIONS, _PRICED, _SPLITS = 17, 300, 5, 64
 class _DoubtedTail(DoubtedSearch):
     """The greatest values of the doubted rows are arranged so that as many as can reach a total."""
 
-    def __init__(self, request: Request, mass: float) -> None:
-        super().__init__(request, mass)
+    def begin(self) -> None:
+        super().begin()
         self.dual, self._units = (
             Reaching(self.table, self.share),
             np.append(self.spreads, 1),
@@ -159,6 +159,9 @@ class DoubtedVar(_DoubtedTail):
 class DoubtedProbability(_DoubtedTail):
     def __init__(self, request: Request) -> None:
         super().__init__(request, 0.0)
+
+    def begin(self) -> None:
+        super().begin()
         measure = self.problem.measure
         self._threshold = measure.threshold - self.portfolio.slack(measure.threshold)
         self._offset, self.rounding = int(measure.offset), 4 * EDGE

@@ -16,11 +16,12 @@ from gpu_ra._engine.selection import reading_engine
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.outcomes import Outcomes
+from gpu_ra._matrix.sorted_columns import StoredColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import of_additions
-from gpu_ra._problem.knowledge import Doubted, Unknown
+from gpu_ra._problem.knowledge.base import Unknown
+from gpu_ra._problem.knowledge.doubted import Doubted
 from gpu_ra._proofs.doubt import Dual
 from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._types import DeviceArray, Floats, Integers
@@ -44,7 +45,10 @@ class DoubtedSearch(Bracket):
         super().__init__(request, f"doubted {mass:.15g}")
         known = self.problem.knowledge
         assert isinstance(known, Doubted)
-        self._given, self.share, self.mass = known.table, known.share, mass
+        self._known, self.share, self.mass, self._descents = known, known.share, mass, 0
+
+    def begin(self) -> None:
+        known, self._given = self._known, self._known.table
         self.totals, engine = known.table.sum(axis=1), self.run.engine(known.table.size)
         if 2 * known.table.nbytes > min(
             engine.free_bytes(), self.run.settings.memory_limit or math.inf
@@ -55,9 +59,6 @@ class DoubtedSearch(Bracket):
         self.rounding = of_additions(table.n_risks) * float(sizes.max())
         least = 1e-3 * (self.totals.std() or 1.0) / table.n_risks
         self.spreads = np.sqrt(self.portfolio.variances)[self.portfolio.source] + least
-        moves = self.raise_lower, self.lower_upper
-        self.attain, self.limit = moves if self.problem.worst else moves[::-1]
-        self._descents = 0
 
     @abstractmethod
     def prove(self) -> Dual:
@@ -115,8 +116,8 @@ class DoubtedSearch(Bracket):
         ends = engine.xp.take(
             values := engine.upload(values), engine.upload(np.array([0, -1])), axis=1
         )
-        tables = StoredTables(values, engine.download(ends))
-        return self.run.store(tables, np.arange(len(values), dtype=np.int32))
+        sorted_columns = StoredColumns(values, engine.download(ends))
+        return self.run.store(sorted_columns, np.arange(len(values), dtype=np.int32))
 
     def arranged(self, values: DeviceArray, objective: str) -> Task[Store]:
         """Ascending columns, evened out."""

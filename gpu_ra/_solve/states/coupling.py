@@ -7,20 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_ra._bounds.bound import ConvergenceWarning
-from gpu_ra._checks import warn_caller
-from gpu_ra._laws.states import State
 from gpu_ra._matrix.assembly import assembled
 from gpu_ra._matrix.descent import Goal, best_descent, descend
 from gpu_ra._matrix.grids import Grid, GridValues, aligned_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, built
 from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import StoredColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import StoredTables
+from gpu_ra._model.state import State
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._solve.bracket import Bracket
 from gpu_ra._types import Floats
+from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _CELLS, _EXACT_CELLS = 2**24, 2**26  # the latter, for rows that repeat the arrangements exactly
 _ENOUGH_ROWS = 2**19
@@ -106,7 +105,7 @@ def _arranged(run: Run, values: Floats, part: Part) -> Floats:
 
     def store() -> Store:
         return run.store(
-            StoredTables(values, values[:, [0, -1]]), np.arange(n_risks, dtype=np.int32)
+            StoredColumns(values, values[:, [0, -1]]), np.arange(n_risks, dtype=np.int32)
         )
 
     def from_found(store: Store) -> None:

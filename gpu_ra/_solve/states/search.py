@@ -7,7 +7,8 @@ import numpy as np
 
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import of_additions
-from gpu_ra._problem.knowledge import InStates, Unknown
+from gpu_ra._problem.knowledge.base import Unknown
+from gpu_ra._problem.knowledge.states import InStates
 from gpu_ra._problem.measures.base import Measure
 from gpu_ra._proofs.packing import Plan
 from gpu_ra._proofs.transport import Prices, Programme
@@ -24,9 +25,12 @@ class StatesSearch(Bracket):
     def __init__(self, request: Request, name: str) -> None:
         super().__init__(request, name)
         assert isinstance(self.problem.knowledge, InStates)
-        self.states, pooled = self.problem.knowledge.states, self.portfolio
+        self.states = self.problem.knowledge.states
         self.weights = np.array([state.weight for state in self.states])
         self.all_atoms = all(state.portfolio.all_atoms for state in self.states)
+
+    def begin(self) -> None:
+        pooled = self.portfolio
         if self.all_atoms and not pooled.whole_numbers:
             sizes = abs(pooled.quantile([0.0, 1.0])).max(axis=1)
             self.rounding = of_additions(pooled.n_risks) * float(pooled.counts @ sizes)

@@ -38,6 +38,10 @@ class StatesVar(StatesSearch):
         tail, mirrored = request.problem.measure.tail, request.problem.portfolio.mirror
         super().__init__(request, f"states, {'bottom' if mirrored else 'top'} {tail.mass:.15g}")
         self._tail, self._snap = tail, float(snap_distance(tail.mass))
+
+    def begin(self) -> None:
+        super().begin()
+        tail = self._tail
         self._frontiers = [Frontier(state.portfolio) for state in self.states]
         self._reaching: list[Point] = []
         self._splits = _SPLITS * any(own.has_rows for own in self._frontiers)

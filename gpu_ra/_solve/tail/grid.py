@@ -14,8 +14,8 @@ from gpu_ra._matrix.grids import aligned_rows, on_engine
 from gpu_ra._matrix.matrix import QuantileMatrix, mirrored
 from gpu_ra._matrix.packed import pack
 from gpu_ra._matrix.placement import Demand
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import GridTables
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convex_floor import NEARBY, tail_cap
@@ -54,16 +54,19 @@ class TailSearch(Search):
         self._held, self._sign = portfolio.mirror or portfolio, -1 if portfolio.mirror else 1
         super().__init__(request, f"{'top' if self._sign > 0 else 'bottom'} {tail.mass:.15g}")
         self.covered, self.decision = tail.mass, request.decision
-        self.outer = ConvolutionBound(portfolio, tail.mass, tail.width)
-        self.show("convolution bound")
-        self.outer.search()
-        self.cap(self.outer.end())
         self.widens = self.decision is None or self.decision.widen
         self.max_cells = self.decision.max_cells if self.decision else math.inf
         self._total, self._rows = -math.inf, 0  # what the coupling's rows reach, as they round
         self._programme_first = False  # whether few atoms make it cheaper than the grid predicted
         self._lumps: Lumps | None = None
         self._least_stored = max(_LEAST_ROWS, 2 * portfolio.n_risks)
+
+    def begin(self) -> None:
+        portfolio, tail = self.portfolio, self.tail
+        self.outer = ConvolutionBound(portfolio, tail.mass, tail.width)
+        self.show("convolution bound")
+        self.outer.search()
+        self.cap(self.outer.end())
         size = float(portfolio.total(abs(portfolio.quantile([0.25, 0.75]))).sum())
         self.negligible = _NEGLIGIBLE * self.run.settings.tolerance * size
         if portfolio.all_atoms:
@@ -168,8 +171,10 @@ class TailSearch(Search):
         self.offer(store)
 
     def store(self, n_rows: int, fold: int = 1) -> Store:
-        tables = GridTables(self._held, self.tail.grid(mirrored=self._sign < 0), n_rows, fold)
-        return self.run.store(tables, tables.source)
+        sorted_columns = GridColumns(
+            self._held, self.tail.grid(mirrored=self._sign < 0), n_rows, fold
+        )
+        return self.run.store(sorted_columns, sorted_columns.source)
 
     def cap(self, end: End) -> bool:
         """Take an upper end. A VaR of whole numbers is a whole number."""

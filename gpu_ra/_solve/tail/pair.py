@@ -15,7 +15,7 @@ from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._order.cells import CellEnds, pair_cells
 from gpu_ra._order.directional import exact_directional_law
-from gpu_ra._problem.knowledge import Ordered
+from gpu_ra._problem.knowledge.ordered import Ordered
 from gpu_ra._proofs.packing import Packing
 from gpu_ra._solve.bracket import Request
 from gpu_ra._solve.tail.grid import TailSearch
@@ -27,13 +27,18 @@ _FIRST_ROWS = 2**12
 class PairSearch(TailSearch):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        known, tail = self.problem.knowledge, self.tail
+        known = self.problem.knowledge
         self._ordered = isinstance(known, Ordered)
         self._step = known.step if isinstance(known, Ordered) else self._sign
         self._laws = self.portfolio.pair()[:: self._step]
         self._source = Source.ORDERED if self._ordered else Source.PAIR
+
+    def begin(self) -> None:
+        super().begin()
         if self.portfolio.all_atoms and self._exact is not None:
-            size = sum(abs(law.quantile([0.0, tail.mass], top=True)).sum() for law in self._laws)
+            size = sum(
+                abs(law.quantile([0.0, self.tail.mass], top=True)).sum() for law in self._laws
+            )
             self.cap(End.by(self._source, self._exact + SUM_ERROR / 4 * size, n_rows=1))
 
     def first_rows(self) -> int:

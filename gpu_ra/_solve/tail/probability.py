@@ -18,7 +18,7 @@ from gpu_ra._matrix.grids import aligned_rows
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._numerics.allowances import EDGE, LOGIT_ERROR
 from gpu_ra._numerics.roots import falling_root
-from gpu_ra._problem.knowledge import Ordered
+from gpu_ra._problem.knowledge.ordered import Ordered
 from gpu_ra._problem.measures.var import ValueAtRisk
 from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.convolution import ConvolutionBound
@@ -43,15 +43,17 @@ class ProbabilitySearch(Bracket):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request, "tail probability")
-        portfolio, measure = self.portfolio, self.problem.measure
-        self._threshold = measure.threshold - portfolio.slack(measure.threshold)
-        self._offset, self.covered = measure.offset, 0.0
+        self._offset, self.covered = self.problem.measure.offset, 0.0
         self._reached, self._excluded = -math.inf, math.inf
         self._open: list[float] = []  # masses that could be neither reached nor excluded
         self._surpluses: list[tuple[float, float]] = []  # a mass, and its VaR less the threshold
         self._proof, self._small = Status.RTOL_MET, NEGLIGIBLE * self.run.settings.tolerance
-        self._cells = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
         self._widen, self.negligible = True, self.run.settings.tolerance**3
+
+    def begin(self) -> None:
+        portfolio, threshold = self.portfolio, self.problem.measure.threshold
+        self._threshold = threshold - portfolio.slack(threshold)
+        self._cells = aligned_rows(portfolio.breaks()) if portfolio.all_atoms else 1
         self.raise_lower(End.by(Source.RANGE, -self._offset))
         self.lower_upper(End.by(Source.RANGE, 1 - self._offset))
 

@@ -17,7 +17,7 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.cuts import in_step
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.grids import Grid
-from gpu_ra._matrix.tables import ExtendedTables, GridTables
+from gpu_ra._matrix.sorted_columns import ExtendedColumns, GridColumns
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._proofs import mixing
 from gpu_ra._proofs.peeling import Centre, Peel
@@ -73,8 +73,8 @@ def lower_end(
         engine = search.run.engine(n_rows * chosen.size)
         together = engine.download(in_step(engine, windows, laws, 0, n_rows)) - low
         stand_in = _stand_in(together.clip(min=0), float(excess[chosen].sum()), gap * _TOP)
-        tables = ExtendedTables(windows, -stand_in[:0:-1] - low)
-        store = search.run.store(tables, np.append(laws, len(windows.extremes)), engine)
+        sorted_columns = ExtendedColumns(windows, -stand_in[:0:-1] - low)
+        store = search.run.store(sorted_columns, np.append(laws, len(windows.extremes)), engine)
         goal = Goal("min", floor=0.0, enough=allowed, patience=_PATIENCE)
         name = f"{search.name}, {count} companions"
         outcome = yield from best_descent(search.run, name, store, goal, 1)
@@ -93,7 +93,7 @@ def lower_end(
 
 def _windows(
     portfolio: Portfolio, centre: Centre, laws: Integers, n_rows: int
-) -> tuple[GridTables, Integers, float]:
+) -> tuple[GridColumns, Integers, float]:
     """The least value in each cell of some risks' windows; their tables; and their lows' sum."""
     used, source = np.unique(laws, return_inverse=True)
     whole, edges = portfolio.some(used), np.hstack([centre.starts, centre.stops])[used].tolist()
@@ -101,8 +101,8 @@ def _windows(
         Slice(sides(x)[0], 1 - b, b - a, a) for x, (a, b) in zip(whole.laws, edges, strict=True)
     ]
     windows = Portfolio(slices, whole.source, whole.given_names)
-    tables = GridTables(windows, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
-    return tables, source, math.fsum(centre.lows[laws, 0])
+    sorted_columns = GridColumns(windows, Grid(0.0, 1.0, 0.0, "lower"), n_rows)
+    return sorted_columns, source, math.fsum(centre.lows[laws, 0])
 
 
 def _stand_in(together: Floats, mean: float, gap: float) -> Floats:

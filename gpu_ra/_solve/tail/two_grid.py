@@ -2,7 +2,7 @@
 
 from gpu_ra._matrix.descent import Goal, best_descent
 from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.tables import GridTables
+from gpu_ra._matrix.sorted_columns import GridColumns
 from gpu_ra._matrix.tasks import Task
 from gpu_ra._problem.measures.var import Quantiles
 from gpu_ra._problem.problem import Problem
@@ -12,8 +12,13 @@ def two_grid_range(run: Run, problem: Problem[Quantiles], n_rows: int) -> Task[t
     worst, ends = problem.worst, []
     tail = (problem.measure if worst else problem.measure.mirrored()).tail
     for inner in (True, False):
-        tables = GridTables(problem.portfolio, tail.grid(inner, mirrored=not worst), n_rows)
-        name, store = f"{tail.key(not worst)}, {inner=}", run.store(tables, tables.source)
+        sorted_columns = GridColumns(
+            problem.portfolio, tail.grid(inner, mirrored=not worst), n_rows
+        )
+        name, store = (
+            f"{tail.key(not worst)}, {inner=}",
+            run.store(sorted_columns, sorted_columns.source),
+        )
         store = (
             yield from best_descent(run, name, store, Goal("min" if worst else "max"), 1)
         ).store

@@ -16,8 +16,8 @@ from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.descent import Goal, best_descent, tail_score
 from gpu_ra._matrix.matrix import Deferred, QuantileMatrix
 from gpu_ra._matrix.run import Run
+from gpu_ra._matrix.sorted_columns import StoredColumns
 from gpu_ra._matrix.store import Store
-from gpu_ra._matrix.tables import StoredTables
 from gpu_ra._numerics.allowances import of_row
 from gpu_ra._options import Settings
 from gpu_ra._problem.tail import Tail
@@ -71,7 +71,7 @@ def _build(run: Run, portfolio: Portfolio, tail: Tail, lower: float, n_rows: int
         )
 
     middles = values_at(cells - 0.5)
-    store = run.store(StoredTables(middles, middles[:, [0, -1]]), portfolio.source)
+    store = run.store(StoredColumns(middles, middles[:, [0, -1]]), portfolio.source)
     score = tail_score(tail.width / tail.mass, top=False) if tail.width else None
     goal = Goal("min", score, floor=-lower, patience=_PATIENCE)
     store = run.perform(best_descent(run, "witness", store, goal, 1)).store
@@ -94,7 +94,7 @@ def _build(run: Run, portfolio: Portfolio, tail: Tail, lower: float, n_rows: int
     orders = np.argsort(dense, axis=1, kind="stable")
     dense = np.take_along_axis(dense, orders, axis=1)
     source = np.arange(portfolio.n_risks, dtype=np.int32)
-    store = run.store(StoredTables(dense, dense[:, [0, -1]]), source, store.engine)
+    store = run.store(StoredColumns(dense, dense[:, [0, -1]]), source, store.engine)
     store.arrange([orders.astype(np.int32)])
     return store
 
