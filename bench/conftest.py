@@ -1,4 +1,4 @@
-"""Timing, and the table of targets that ends a run. A missed target is reported, not failed."""
+"""Timing, and the table of targets that ends a run. A missed target fails the run."""
 
 import functools
 import platform
@@ -78,6 +78,12 @@ def timed(benchmark):
         return result, benchmark.stats.stats.min
 
     return timed
+
+
+def pytest_sessionfinish(session):
+    """Tests go on past a miss, so that the table is whole."""
+    if any("MISSED" in row for row in ROWS):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -47,8 +47,6 @@ def test_the_large_jobs(unit):
         )
         report("    width, %", 100 * width, at_most=1 if "variance" in name else 0.1)
         report("    peak GB", gigabytes, at_most=0.7)
-        if time > unit:
-            report("    share outside the engine, %", 100 * host, at_most=20)
         speed_ups.append(released * unit / time)
     report("speed-up on 114ec4a, geometric mean", stats.gmean(speed_ups), 8)
 

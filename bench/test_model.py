@@ -43,3 +43,12 @@ def test_sampling_error_against_fresh_samples(function, level):
     assert middle > 0
     name = f"sampling error over the true one, {function.__name__} at {level}"
     report(name, middle, detail=f"{low:.2f} to {high:.2f} in four of five")
+
+
+def test_a_model_is_read_once():
+    table = model(400_000, 40)
+    fresh, first = seconds(lambda: ra.worst_es(table, 0.99), 3)
+    ra.worst_es(kept := ra.Model(table), 0.99)
+    again, later = seconds(lambda: ra.worst_es(kept, 0.99), 3)
+    assert again == fresh
+    report("a later worst ES of a Model over a fresh call", later / first, at_most=0.25)

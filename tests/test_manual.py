@@ -1,6 +1,7 @@
 """The manual's examples run as doctests. These check that it is whole."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
 def test_the_reference_names_everything_public():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    words = set(re.findall(r"\w+", "".join((ROOT / "docs" / x).read_text(encoding="utf-8") for x in ("api.md", "closed-forms.md"))))
     assert {*ra.__all__, *plot.__all__} - words == {"__version__"}
 
 
@@ -64,3 +65,17 @@ def test_help_explains_every_option():
 def test_a_hint_is_right_or_absent(option, message):
     with pytest.raises(TypeError, match=message):
         ra.worst_var([[1], [2]], 0.5, **option)
+
+
+def test_the_architecture_lists_packages_in_the_order_of_the_import_contract():
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    layers = contract["contracts"][0]["layers"]
+    depths = {name: k for k, layer in enumerate(layers) for name in re.findall(r"\w+", layer)}
+    table = (ROOT / "docs/architecture.md").read_text().split("| Package |")[1].split("\n\n")[0]
+    listed = [
+        depths[name]
+        for line in table.splitlines()[2:]
+        for name in re.findall(r"\w+", line.split("|")[1])
+    ]
+    assert len(listed) > 15
+    assert listed == sorted(listed)

@@ -3,7 +3,6 @@
 import platform
 import time
 import traceback
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +19,7 @@ from gpu_ra._io import export
 from gpu_ra._matrix.matrix import QuantileMatrix
 from gpu_ra._matrix.rearrange import rearrange
 from gpu_ra._version import __version__
-from gpu_ra._warnings import ConvergenceWarning
+from gpu_ra._warnings import collecting
 
 BACKENDS = "numpy", "cpu", "cuda"
 REPORT = "gpu-ra-report.json"
@@ -141,7 +140,7 @@ def _time_job(job: str, backends: list[str]) -> list[float]:
     times = []
     for backend in backends:
         start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with collecting(silent=True):
             JOBS[job](backend)
         times.append(time.perf_counter() - start)
     return [round(x, 2) for x in (*times, times[0] / times[-1])]

@@ -4,7 +4,6 @@ import os
 import re
 import sys
 import threading
-import warnings
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 from gpu_ra._engine.contract import Engine
 from gpu_ra._engine.cuda_engine import CudaEngine
 from gpu_ra._engine.self_check import disagreements
+from gpu_ra._warnings import warn_caller
 from gpu_ra.cpu_fallback._numpy_engine import NumpyEngine
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
@@ -47,7 +47,7 @@ def select_engine(backend: str, n_cells: int = 0, data: Any = None) -> Engine:
             if n_cells >= _GPU_CELLS:
                 return engine
         except BackendError as error:
-            warnings.warn(f"a GPU is present but is not used: {error}", stacklevel=2)
+            warn_caller(f"a GPU is present but is not used: {error}", UserWarning)
     return _host_engine(n_cells)
 
 

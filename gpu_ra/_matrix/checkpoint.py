@@ -8,7 +8,6 @@ import os
 import re
 import signal
 import time
-import warnings
 import weakref
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -22,6 +21,7 @@ from gpu_ra import _clock
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.ring import Ring
 from gpu_ra._matrix.store import Store
+from gpu_ra._warnings import warn_caller
 
 _WORK_PER_SAVE = 10  # saving takes at most about a tenth of the time
 
@@ -94,7 +94,7 @@ class Checkpoint:
                 message = f"checkpoint {self._path} could not be saved, and is as it was: {error}"
                 if terminated:
                     raise OSError(message) from error
-                warnings.warn(message, stacklevel=2)
+                warn_caller(message, UserWarning)
             self._next_save = started + (1 + _WORK_PER_SAVE) * (time.monotonic() - started)
         if terminated:
             raise SystemExit(128 + signal.SIGTERM)

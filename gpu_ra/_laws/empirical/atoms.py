@@ -88,6 +88,10 @@ class Atoms(Law):
     def ends(self) -> tuple[float, float]:
         return float(self.values[0]), float(self.values[-1])
 
+    @property
+    def on_gpu(self) -> bool:
+        return False
+
     def is_few(self, most: int) -> bool:
         """Whether there are known to be no more atoms than this."""
         return self.values.size <= most
