@@ -17,7 +17,15 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
 def test_the_reference_names_everything_public():
-    words = set(re.findall(r"\w+", "".join((ROOT / "docs" / x).read_text(encoding="utf-8") for x in ("api.md", "closed-forms.md"))))
+    words = set(
+        re.findall(
+            r"\w+",
+            "".join(
+                (ROOT / "docs" / x).read_text(encoding="utf-8")
+                for x in ("api.md", "closed-forms.md")
+            ),
+        )
+    )
     assert {*ra.__all__, *plot.__all__} - words == {"__version__"}
 
 
