@@ -43,7 +43,8 @@ from gpu_ra._api.reverse import ReverseStress, reverse_stress
 from gpu_ra._api.risk_table import RiskTable, risk_table
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
 from gpu_ra._api.verify import Verification, verify
-from gpu_ra._batch import Job, JobFailure, run_batch
+from gpu_ra._batch.job import Job, JobFailure
+from gpu_ra._batch.run import run_batch
 from gpu_ra._bounds.bound import Bound, Stage
 from gpu_ra._bounds.end import ContradictionError
 from gpu_ra._engine.host import get_num_threads, set_num_threads

@@ -56,6 +56,13 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_repeats(value: Any, name: str, least: int = 1) -> int:
+    """How often a search is repeated. A million would take hours, and gain nothing."""
+    if (count := check_count(value, name, least)) >= 10**6:
+        raise ValueError(f"{name} must be under a million, not {count:,}")
+    return count
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:

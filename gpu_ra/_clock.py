@@ -16,6 +16,7 @@ TIME_LIMIT, INTERRUPTED = "time_limit reached", "interrupted"
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _interrupted = threading.Event()
+_on_sigterm: list[Callable[[], None]] = []  #: who takes note of it, from the outermost in
 
 
 def seconds_left() -> float:
@@ -29,7 +30,8 @@ def halt_reason() -> str:
 
 @contextmanager
 def limited(seconds: float | None) -> Iterator[None]:
-    token = _deadline.set(min(_deadline.get(), time.monotonic() + (seconds or math.inf)))
+    seconds = math.inf if seconds is None else seconds
+    token = _deadline.set(min(_deadline.get(), time.monotonic() + seconds))
     try:
         yield
     finally:
@@ -37,23 +39,31 @@ def limited(seconds: float | None) -> Iterator[None]:
 
 
 @contextmanager
-def halting_on_sigterm(note: Callable[[], None]) -> Iterator[None]:
-    """Let SIGTERM hurry the searches, so that whoever takes ``note`` of it soon gets a turn."""
+def halting_on_sigterm(note: Callable[[], None]) -> Iterator[bool]:
+    """Let SIGTERM hurry the searches, so that whoever takes ``note`` of it soon gets a turn.
+
+    It gives whether this is the outermost to do so, whose part it is to end the process.
+    """
 
     def halt(*_: object) -> None:
-        note()
         received.append(True)
         _interrupted.set()
+        for each in _on_sigterm:
+            each()
 
     if threading.current_thread() is not threading.main_thread():
-        yield  # Python delivers signals to the main thread alone
+        yield True  # Python delivers signals to the main thread alone
         return
     received: list[bool] = []
-    previous = signal.signal(signal.SIGTERM, halt)
+    is_outermost = not _on_sigterm
+    _on_sigterm.append(note)
+    previous = signal.signal(signal.SIGTERM, halt) if is_outermost else None
     try:
-        yield
+        yield is_outermost
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        _on_sigterm.pop()
+        if is_outermost:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
         if received:
             _interrupted.clear()
 

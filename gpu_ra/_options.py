@@ -10,7 +10,14 @@ from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
 
-from gpu_ra._checks import check_choice, check_count, check_flag, check_number, check_seed
+from gpu_ra._checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    check_repeats,
+    check_seed,
+)
 from gpu_ra._engine.selection import BACKENDS
 from gpu_ra._types import Seed
 
@@ -153,7 +160,7 @@ _CHECKS: dict[str, Any] = {
     "n_rows": check_count,
     "method": lambda value, name: check_choice(value, name, METHODS),
     "max_sweeps": check_count,
-    "restarts": check_count,
+    "restarts": check_repeats,
     "backend": lambda value, name: check_choice(value, name, BACKENDS),
     "progress": check_flag,
     "memory_limit": check_bytes,

@@ -1,7 +1,9 @@
 """The commands that read risks from a file. Results go to standard output, and notes to error."""
 
 import csv
+import signal
 import sys
+import threading
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -42,13 +44,17 @@ _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
 }
 
 
-def on_risks(command: Callable[[Namespace, ra.Risks], None]) -> Callable[[Namespace], None]:
-    """Read the file, and run a command on it. From then on, Ctrl-C gives the results so far."""
+def on_risks(command: Callable[[Namespace, ra.Risks], None]) -> Callable[[Namespace], int]:
+    """Read the file, and run a command on it. Ctrl-C or SIGTERM then gives the results so far."""
 
-    def run(given: Namespace) -> None:
-        risks = _read(given)
-        with _clock.halting_on_interrupt(lambda: _note("stopping; Ctrl-C again quits at once")):
+    def run(given: Namespace) -> int:
+        risks, terminated = _read(given), threading.Event()
+        with (
+            _clock.halting_on_interrupt(lambda: _note("stopping; Ctrl-C again quits at once")),
+            _clock.halting_on_sigterm(terminated.set),
+        ):
             command(given, risks)
+        return 128 + signal.SIGTERM if terminated.is_set() else 0
 
     return run
 

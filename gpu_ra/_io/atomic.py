@@ -1,18 +1,23 @@
 """Writing a file so that a crash or a full disk leaves the old one whole."""
 
+import glob
 import os
 import secrets
 import shutil
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from gpu_ra._io.spill import naming_scratch
 from gpu_ra._types import PathLike
+
+_LOCKING_SECONDS = 2  # an empty file that is younger may be about to be locked
+_WRITING_SECONDS = 3600  # where there are no locks, a file this long untouched is abandoned
 
 
 @contextmanager
@@ -24,20 +29,25 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         return
     target = Path(path).resolve()
     partial = target.with_name(f"{target.name[:48]}.{secrets.token_hex(6)}.partial")
+    _clear_abandoned(target.parent, target.name[:48])
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
 
     def opener(name: str, flags: int) -> int:
         return os.open(name, flags, 0o666 if mode is None else mode)
 
     try:
-        with open(partial, "x+b", opener=opener) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if mode is not None:
-            with suppress(PermissionError):  # some file systems have no modes
-                partial.chmod(mode)
-        partial.replace(target)
+        with ExitStack() as locks:
+            with open(partial, "x+b", opener=opener) as file:
+                with suppress(OSError, ImportError):  # some systems have no locks
+                    _lock(file)
+                    locks.callback(os.close, os.dup(file.fileno()))  # it holds until the renaming
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if mode is not None:
+                with suppress(PermissionError):  # or no modes
+                    partial.chmod(mode)
+            partial.replace(target)
     except BaseException:
         with suppress(OSError):
             partial.unlink()
@@ -48,6 +58,27 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _lock(file: IO[bytes]) -> None:
+    import fcntl
+
+    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _clear_abandoned(folder: Path, name: str) -> None:
+    """Remove what killed writers left. One that lives holds a lock, which dies with its process."""
+    for path in folder.glob(f"{glob.escape(name)}.{'[0-9a-f]' * 12}.partial"):
+        with suppress(OSError), path.open("r+b") as file:
+            try:
+                _lock(file)
+                patience = 0 if path.stat().st_size else _LOCKING_SECONDS
+            except BlockingIOError:
+                continue
+            except (OSError, ImportError):
+                patience = _WRITING_SECONDS
+            if not patience or time.time() - path.stat().st_mtime > patience:
+                path.unlink()
 
 
 def is_stream(path: PathLike) -> bool:

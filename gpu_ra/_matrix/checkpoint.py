@@ -9,8 +9,8 @@ import re
 import signal
 import time
 import weakref
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,8 @@ class Checkpoint:
         self._saved: dict[str, dict[str, Any]] = {}
         self._reached: set[str] = set()
         self._next_save = 0.0
-        self.terminated = False
+        self.terminated = self._is_final = False
+        self._exits = True
         if not os.access(path.resolve().parent, os.W_OK):
             raise ValueError(f"checkpoint {path}: its folder is missing or cannot be written")
         if ring.agree(path.exists()):
@@ -85,6 +86,8 @@ class Checkpoint:
 
     def pause(self, last: bool = False) -> None:
         """Between rounds, when every descent is consistent: save if due, and obey SIGTERM."""
+        if self._is_final:
+            return
         terminated = any(self._ring.gather(self.terminated))
         if terminated or last or self._ring.agree(time.monotonic() >= self._next_save):
             started = time.monotonic()
@@ -96,11 +99,15 @@ class Checkpoint:
                     raise OSError(message) from error
                 warn_caller(message, UserWarning)
             self._next_save = started + (1 + _WORK_PER_SAVE) * (time.monotonic() - started)
-        if terminated:
+        if terminated and self._exits:
             raise SystemExit(128 + signal.SIGTERM)
+        if terminated:  # the searches now halt and give their brackets, and the file stays as it is
+            self.terminated, self._is_final = False, True
 
-    def catching_sigterm(self) -> AbstractContextManager[None]:
-        return _clock.halting_on_sigterm(lambda: setattr(self, "terminated", True))
+    @contextmanager
+    def catching_sigterm(self) -> Iterator[None]:
+        with _clock.halting_on_sigterm(lambda: setattr(self, "terminated", True)) as self._exits:
+            yield
 
     def _save(self) -> None:
         entries = {}

@@ -28,7 +28,7 @@ OBJECTIVES: dict[str, Callable[[Moments], float]] = {
 HALTED = "halted"
 _MAX_SWEEPS = 1000
 _VARIANCE_GAIN = 1e-9
-_CELLS_AT_ONCE = 2**26  # restarts run together up to this many cells
+_FIRST_CELLS, _CELLS_AT_ONCE = 2**21, 2**26  # of restarts that run together: at first, and at most
 
 
 @dataclass(frozen=True)
@@ -163,9 +163,13 @@ def best_descent(run: Run, name: str, first: Store, goal: Goal, restarts: int) -
         seed = run.settings.seed + k * 0x632BE59BD9B4E019
         return descend(run, f"{name}, start {k}", store, goal, seed)
 
-    best: list[Outcome] = []
-    for start in range(0, restarts, at_once):
-        best += yield from together(map(restart, range(start, min(start + at_once, restarts))))
+    best, stop = list[Outcome](), 0
+    while (start := stop) < restarts:
+        # The batches grow by a quarter, so that the last overruns a time limit by no more.
+        stop = min(
+            start + min(at_once, max(_FIRST_CELLS // (cells + 2**12), start // 4, 1)), restarts
+        )
+        best += yield from together(map(restart, range(start, stop)))
         best = [min(best, key=lambda outcome: outcome.score)]
         if run.halted(descending=True):
             break

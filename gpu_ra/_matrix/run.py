@@ -27,6 +27,8 @@ T = TypeVar("T")
 log = logging.getLogger("gpu_ra")
 log.addHandler(logging.NullHandler())
 job_name: ContextVar[str] = ContextVar("job_name", default="")
+#: The most memory that a call may take, when it is part of a larger one.
+memory_budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
 _calls = itertools.count(1)
 
 
@@ -34,6 +36,8 @@ class Run:
     """What a task needs from its surroundings."""
 
     def __init__(self, settings: Settings, ring: Ring | None = None) -> None:
+        if budget := memory_budget.get():
+            settings = replace(settings, memory_limit=min(budget, settings.memory_limit or budget))
         self.settings, self.ring = settings, ring or Ring()
         self.name = job_name.get() or f"call {next(_calls)}"  #: in the log
         self._checkpoint: Checkpoint | None = None

@@ -170,7 +170,8 @@ class Bracket(ABC):
         """Report progress, with the bracket's width or a lesser one that is in sight."""
         width, size = min(self.width, max(width, 0.0)), min(abs(self.lower), abs(self.upper))
         relative = f" ({width / size:.2%})" if 0 < size < math.inf and width < math.inf else ""
-        self.run.report(f"{self.name}: {phase}, width {width:.3g}{relative}")
+        known = f", width {width:.3g}{relative}" if width < math.inf else ""
+        self.run.report(f"{self.name}: {phase}{known}")
 
     def mark(self, n_rows: int) -> None:
         """Note the bracket as it stands after a grid."""

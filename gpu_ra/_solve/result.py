@@ -76,7 +76,7 @@ def result(
         _evidence={"lower": bracket.ends[0].evidence, "upper": bracket.ends[1].evidence} | facts,
         _origin=origin,
     )
-    run.log(f"{bound!r}, width {bracket.width:.3g}")
+    run.log(f"{bound!r}" + f", width {bracket.width:.3g}" * math.isfinite(bracket.width))
     return bound
 
 

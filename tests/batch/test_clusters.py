@@ -18,7 +18,8 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import gpu_ra as ra
-from gpu_ra import _batch
+from gpu_ra._batch.job import attempt
+from gpu_ra._batch.workers import worker_rank
 from gpu_ra._engine import selection
 from gpu_ra.cpu_fallback import _compiled_sweep
 from tests.cluster_programs import RISKS, jobs, summary
@@ -45,7 +46,7 @@ def program(name, *arguments, ranks=0, module="cluster_programs", **environment)
 
 @pytest.fixture(scope="module")
 def serial():
-    return summary([_batch._attempt(job) for job in jobs()])
+    return summary([attempt(job) for job in jobs()])
 
 
 def test_a_failed_job_loses_no_other(serial):
@@ -72,7 +73,7 @@ def test_threads(serial, n_workers):
 def test_processes(serial):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         *results, unpicklable = ra.run_batch([*jobs(), lambda: 1], executor=executor)
-        assert executor.submit(_batch.worker_rank).result() is not None
+        assert executor.submit(worker_rank).result() is not None
     assert summary(results) == serial
     assert isinstance(unpicklable, ra.JobFailure)
 
@@ -94,8 +95,7 @@ def test_dask_with_a_worker_killed_mid_batch(serial, tmp_path):
     )
     with cluster, Client(cluster) as client:
         ranks = [
-            client.submit(_batch.worker_rank, workers=[w], pure=False).result()
-            for w in client.nthreads()
+            client.submit(worker_rank, workers=[w], pure=False).result() for w in client.nthreads()
         ]
         assert sorted(ranks) == [0, 1]
         assert summary(ra.run_batch(batch, executor=client.get_executor())) == serial

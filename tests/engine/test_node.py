@@ -6,7 +6,7 @@ from distributed import Client, Nanny, Scheduler, SpecCluster
 from scipy import stats
 
 import gpu_ra as ra
-from gpu_ra import _batch
+from gpu_ra._batch.workers import worker_rank
 from gpu_ra._matrix import tasks
 from tests.batch.test_clusters import program
 
@@ -62,9 +62,7 @@ def test_dask_workers_that_are_each_shown_their_own_gpu_first(tmp_path):
         SpecCluster({0: worker("0,1"), 1: worker("1,0")}, scheduler) as cluster,
         Client(cluster) as client,
     ):
-        ranks = [
-            client.submit(_batch.worker_rank, workers=[w], pure=False) for w in client.nthreads()
-        ]
+        ranks = [client.submit(worker_rank, workers=[w], pure=False) for w in client.nthreads()]
         assert client.gather(ranks) == [0, 0]
         job = ra.Job(ra.worst_var, [[1, 2, 3]] * 3, 0.5, rng=None)
         bounds = ra.run_batch([job] * 3, executor=client.get_executor())
