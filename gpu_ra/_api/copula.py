@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_ra._checks import check_count, check_number, check_seed
+from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._io.spill import TooLargeError
 from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._model.correlation import read_correlation, square_root
 from gpu_ra._model.model import book_of, portfolio_of
@@ -63,6 +65,10 @@ def copula_table(
     if size % unit:
         raise ValueError(
             f"size must be a multiple of {unit:,}, so that each sample is kept exactly"
+        )
+    if (needed := 8 * size * (2 * portfolio.n_risks + 2)) > (free := free_host_bytes()):
+        raise TooLargeError.needing(
+            f"a table of {size:,} rows", needed, free, "give a smaller size"
         )
     if df is not None and check_number(df, "df") <= 0:
         raise ValueError(f"df must be positive, not {df}")

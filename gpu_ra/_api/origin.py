@@ -1,38 +1,33 @@
 """What a result can still do while the marginals that it came from are at hand."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-import numpy as np
-
+from gpu_ra._api import sampling
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._bounds.scenarios import Plan, Scenarios
-from gpu_ra._matrix.run import Run
-from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._model.book import Book
 from gpu_ra._options import Settings
-from gpu_ra._types import Floats
-from gpu_ra._warnings import collecting, warn_caller
+from gpu_ra._problem.problem import Problem
+from gpu_ra._warnings import warn_caller
 
 _FEW_OBSERVATIONS = 50
-_RESAMPLED_RTOL = 0.01
-_CELLS_AT_ONCE = 2**25
-
-#: The same problem, on samples that are drawn again with replacement.
-Resampled = Callable[[Run, np.random.Generator], Task[Bound]]
 
 
+@dataclass(eq=False)
 class Origin:
-    def __init__(
-        self, book: Book, plan: Callable[[], Plan], again: Resampled, settings: Settings
-    ) -> None:
-        self.book, self._plan, self._again, self._settings = book, plan, again, settings
-        self._model: tuple[int | None, Scenarios] | None = None
+    book: Book
+    problem: Problem[Any]
+    make_plan: Callable[[], Plan]
+    again: sampling.Resampled
+    settings: Settings
+    _model: tuple[int | None, Scenarios] | None = None
 
     @cached_property
     def plan(self) -> Plan:
-        return self._plan()
+        return self.make_plan()
 
     def model(self, max_rows: int | None = None) -> Scenarios:
         """The last one that was asked for is kept."""
@@ -40,31 +35,18 @@ class Origin:
             self._model = max_rows, Scenarios(self.plan, max_rows)
         return self._model[1]
 
-    def resampled(self, mass: float, n_resamples: int, seed: int) -> Floats:
-        """The value for each of some resamples. ``mass`` is the tail that it rests on."""
+    def sampling_error(self, bound: Bound, n_resamples: int, limits: Settings) -> float:
         if not (sizes := [len(x) for x in self.book.samples if x is not None]):
             raise ValueError("no marginal is a sample, so there is no sampling error")
+        given = bound.parameters
+        mass = bound.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
         if (count := mass * min(sizes)) < _FEW_OBSERVATIONS:
             warn_caller(
-                f"the tail holds only {count:.3g} observations of a sample. Resampling cannot draw "
+                f"the tail holds only {count:.3g} observations of a sample. Nothing is known "
                 "beyond them, so the sampling error cannot be trusted, and is likely too small"
             )
-        given, values = self._settings, list[float]()
-        settings = replace(
-            given, rtol=max(given.tolerance, _RESAMPLED_RTOL), checkpoint=None, time_limit=None
-        )
-        streams, step = (
-            np.random.default_rng(seed).spawn(n_resamples),
-            max(_CELLS_AT_ONCE // sum(sizes), 1),
-        )
-        with collecting(silent=True):
-            for k in range(0, n_resamples, step):
-                run = Run(settings)
-                found = run.perform(
-                    together(self._again(run, own) for own in streams[k : k + step])
-                )
-                values += [
-                    (bound.lower + bound.upper) / 2 if bound.converged else bound.value
-                    for bound in found
-                ]
-        return np.array(values)
+        if (found := sampling.in_one_pass(self.book, self.problem, bound)) is not None:
+            return found
+        memory_limit = limits.memory_limit or self.settings.memory_limit
+        settings = replace(self.settings, time_limit=limits.time_limit, memory_limit=memory_limit)
+        return sampling.by_resampling(self.again, sum(sizes), settings, n_resamples, limits.seed)

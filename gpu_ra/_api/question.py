@@ -117,7 +117,8 @@ class Question:
             partial(_on_grid, problem, run.settings),
         )
         plan = partial(plan_of, problem, found, book, self.aggregate)
-        origin = Origin(book, plan, partial(self._resampled, measure, problem.sense), run.settings)
+        again = partial(self._resampled, measure, problem.sense)
+        origin = Origin(book, problem, plan, again, run.settings)
         bound = result(bracket, status, measure.parameters | dict(known.parameters), facts, origin)
         warned = cautions(problem, bound, run.settings.tolerance)
         for message in warned:

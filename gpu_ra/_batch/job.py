@@ -62,7 +62,7 @@ class Call(NamedTuple):
     deadline: float  #: by the wall clock, which the nodes of a cluster share
     memory_limit: int | None
 
-    def __call__(self) -> Any:
+    def run(self) -> Any:
         self.require_time()
         with self.limits():
             return self.job()

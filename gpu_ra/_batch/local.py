@@ -32,7 +32,7 @@ def side_by_side(calls: Mapping[int, Call]) -> Finished:
         while due or (waiting and len(running) < most and cells < _MOST_CELLS):
             k = (due or waiting).popleft()
             if not _shares_launches(calls[k].job):
-                yield k, attempt(calls[k])
+                yield k, attempt(calls[k].run)
                 continue
             try:
                 with calls[k]._replace(memory_limit=limit and limit // most).limits():
@@ -51,7 +51,7 @@ def side_by_side(calls: Mapping[int, Call]) -> Finished:
         except Exception:  # a launch failed, and it is not known for whom
             alone, running = [*alone, *running], {}
         own = wanted = []  # they would keep superseded matrices in memory
-        yield from ((k, attempt(calls[k])) for k in alone)
+        yield from ((k, attempt(calls[k].run)) for k in alone)
 
 
 def _shares_launches(job: Any) -> bool:
@@ -60,7 +60,8 @@ def _shares_launches(job: Any) -> bool:
 
 def _task(call: Call) -> Task[Any]:
     """A job as a task that cannot raise."""
-    assert isinstance(job := call.job, Job)
+    job = call.job
+    assert isinstance(job, Job)
     task, allowed = _TASKS[job.function]
     options = {name: value for name, value in job.keywords.items() if name in allowed}
     others = {name: value for name, value in job.keywords.items() if name not in allowed}

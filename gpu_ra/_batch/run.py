@@ -61,14 +61,14 @@ def run_batch(
     >>> good.value, str(bad.error)
     (6.0, 'level must lie between 0 and 1, not 2')
     """
-    options = {"progress": progress, "checkpoint": checkpoint}
+    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
     options |= {"time_limit": time_limit, "memory_limit": memory_limit}
     settings = Settings.of(options, options)
     deadline = time.time() + (settings.time_limit or math.inf)
     named = dict(jobs) if isinstance(jobs, Mapping) else dict(enumerate(jobs))
     names = list(named)
     calls = [Call(named[name], f"job {name}", deadline, settings.memory_limit) for name in names]
-    folder = settings.checkpoint and Folder(settings.checkpoint, named.values())
+    folder = Folder(settings.checkpoint, named.values()) if settings.checkpoint else None
     pairs = ((names[k], x) for k, x in _finished(calls, executor, folder, settings.progress))
     if check_flag(stream, "stream"):
         return pairs

@@ -72,7 +72,7 @@ def _died(result: Any) -> bool:
 
 def _submit(executor: Executor, call: Call) -> "Future[Any]":
     try:
-        return executor.submit(_on_worker, call.__call__, uuid.uuid4().hex)
+        return executor.submit(_on_worker, call.run, uuid.uuid4().hex)
     except Exception as error:  # the job cannot be sent, or the executor has broken
         failed: Future[Any] = Future()
         failed.set_exception(error)

@@ -10,7 +10,7 @@ from gpu_ra import _clock
 from gpu_ra._bounds import certificate, shares, statement
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._bounds.scenarios import MAX_CELLS, Scenarios
-from gpu_ra._checks import check_choice, check_count, check_flag, check_seed
+from gpu_ra._checks import check_choice, check_count, check_flag, check_repeats, check_seed
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
 from gpu_ra._matrix.matrix import (
@@ -21,7 +21,7 @@ from gpu_ra._matrix.matrix import (
     read_matrix,
     weighted_means,
 )
-from gpu_ra._options import DEFAULT_RTOL
+from gpu_ra._options import DEFAULT_RTOL, Settings
 from gpu_ra._types import Floats, Integers, Mask, PathLike, Seed
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
@@ -180,17 +180,23 @@ class Bound(export.Tabular):
         model = self._model(max_rows)
         return np.array(model.by_column(model.totals[0], model.sources)[1])
 
-    def sampling_error(self, n_resamples: int = 50, *, rng: Seed = 0) -> float:
+    def sampling_error(
+        self,
+        n_resamples: int = 50,
+        *,
+        rng: Seed = 0,
+        time_limit: float | None = None,
+        memory_limit: int | str | None = None,
+    ) -> float:
         """An estimate of the standard error that comes from the samples' being finite.
 
-        It is the standard deviation of the value over resamples, solved as one batch. The bracket
-        leaves this out, and it is not proven. docs/model.md states its accuracy.
+        The bracket leaves this out, and it is not proven. For VaR, range VaR and worst ES it takes
+        one pass over the data. Otherwise it is the standard deviation over resamples, to which the
+        arguments apply. docs/model.md states its accuracy.
         """
-        given, count = self.parameters, check_count(n_resamples, "n_resamples", least=2)
-        mass = self.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
-        values = self._live().resampled(mass, count, check_seed(rng))
-        size = abs(values).max() or 1.0  # or their squares could overflow, or vanish
-        return float(size * (values / size).std(ddof=1))
+        options = {"rng": rng, "time_limit": time_limit, "memory_limit": memory_limit}
+        count = check_repeats(n_resamples, "n_resamples", least=2)
+        return float(self._live().sampling_error(self, count, Settings.of(options, options)))
 
     def _too_wide(self) -> list[str]:
         """A warning, if it missed an ``rtol`` that it was working to."""

@@ -7,7 +7,8 @@ cost, and never wraps round. Means over the tail follow from the exact mean of t
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +18,17 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.law import Estimate, Horizon, Law
 from gpu_ra._laws.parametric.counts import CUT, Extended
 from gpu_ra._laws.portfolio import Portfolio
-from gpu_ra._model.model import portfolio_of
+from gpu_ra._model.model import book_of
+from gpu_ra._model.state import State
+from gpu_ra._sums.convolution import Term, exact, on_lattice
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Floats, Marginals
 
 _POINTS = 2**18
 _ROUGH_POINTS = 2**12
-_MAX_PRODUCT = 2**22
 _REACH = 1e-10
 _WIDEST_FLOOR = 400  # in interquartile ranges below the median
 _PROBES = (1e-14, 0.01, 0.25, 0.5, 0.75, 0.99)
-_GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 
 
 class _Lattice(NamedTuple):
@@ -39,8 +40,14 @@ class _Lattice(NamedTuple):
 
 
 class _Convolution(Law):
-    def __init__(self, portfolio: Portfolio) -> None:
+    """With ``states``, the risks are independent within each, and the portfolio has them pooled."""
+
+    _states: Sequence[State] = ()
+
+    def __init__(self, portfolio: Portfolio, states: Sequence[State]) -> None:
         self._portfolio, self.description = portfolio, {"independent": portfolio.describe()}
+        self.description |= {"in_states": len(states)} if states else {}
+        self._states = states
         self._lattices: dict[tuple[int, int], _Lattice] = {}
         far, low, lower, median, upper, high = portfolio.quantile(_PROBES).T
         scale = max(float(portfolio.counts @ (upper - lower + (high - low) / 50)), 1e-300)
@@ -63,7 +70,7 @@ class _Convolution(Law):
         level = (1 - p if top else p).clip(0, 1 - _REACH)
         values = np.where(p <= 0, self.ends()[top], self.ends()[not top])
         waiting = np.array((p > 0) & (p < 1))
-        for doublings in range(1000):
+        for doublings in range(self._too_short(level[waiting]), 1000):
             if not waiting.any():
                 break
             rough = self._lattice(doublings, _ROUGH_POINTS)
@@ -92,14 +99,16 @@ class _Convolution(Law):
         return Estimate(*(self._portfolio.total(part)[0] for part in self._portfolio.mean()))
 
     def variance(self) -> tuple[float, float]:
-        value, error = self._portfolio.total(
-            np.array([law.variance() for law in self._portfolio.laws])
-        )
-        return float(value), float(error)
+        found, centre = np.zeros(2), float(self.mean().value)
+        for weight, own, *_ in self._states or [State(1.0, self._portfolio)]:
+            found += weight * own.total(np.array([law.variance() for law in own.laws]))
+            if self._states and math.isfinite(centre):
+                found[0] += weight * (own.total(own.mean().value)[0] - centre) ** 2
+        return float(found[0]), float(found[1])
 
     def ends(self) -> tuple[float, float]:
-        least, most = self._portfolio.total(np.array([law.ends() for law in self._portfolio.laws]))
-        return float(least), float(most)
+        ends = np.array([own.total(own.support) for own in self._each()])
+        return float(ends[:, 0].min()), float(ends[:, 1].max())
 
     def horizon(self, top: bool = True) -> Horizon:
         return self._portfolio.horizon(top)
@@ -109,6 +118,27 @@ class _Convolution(Law):
 
     def probability_error(self, top: bool) -> float:
         return 1e-10
+
+    def _each(self) -> list[Portfolio]:
+        return [state.portfolio for state in self._states] or [self._portfolio]
+
+    @cached_property
+    def _terms(self) -> list[tuple[float, list[Term]]]:
+        found = []
+        for weight, own, *_ in self._states or [State(1.0, self._portfolio)]:
+            kinds = np.stack([own.source, self._portfolio.source], axis=1)
+            pairs, counts = (x.tolist() for x in np.unique(kinds, axis=0, return_counts=True))
+            each = zip(pairs, counts, strict=True)
+            found.append((weight, [Term(own.laws[k], self._floors[j], n) for (k, j), n in each]))
+        return found
+
+    def _too_short(self, levels: Floats) -> int:
+        """The lattices before this one end under every quantile, by Cantelli's inequality."""
+        if not (self._portfolio.all_atoms and levels.size):
+            return 0
+        p = max(float(levels.min()), 1e-300)
+        least = float(self.mean().value) - math.sqrt(self.variance()[0] * (1 - p) / p)
+        return int(math.log2(max((least - self._start) / self._unit, 1)))
 
     def _summed(self, term: Callable[[Law, float], Any]) -> float:
         terms = list(map(term, self._portfolio.laws, self._floors))
@@ -127,12 +157,8 @@ class _Convolution(Law):
 
     def _lattice(self, doublings: int, size: int) -> _Lattice:
         if (doublings, size) not in self._lattices:
-            step, total = self._unit * 2.0**doublings / size, None
-            for law, floor, count in zip(
-                self._portfolio.laws, self._floors, self._portfolio.counts, strict=True
-            ):
-                total = _convolve(total, _power(_spread(law, floor, step, size), int(count)))
-            assert total is not None
+            step = self._unit * 2.0**doublings / size
+            total = sum(weight * on_lattice(terms, step, size) for weight, terms in self._terms)
             below = np.append(0.0, np.maximum.accumulate(np.cumsum(total).clip(0, 1)))
             points = self._start + step * np.append(0.0, np.arange(size) + 0.5)
             shortfall = step * (np.cumsum(below) - below / 2)
@@ -140,42 +166,14 @@ class _Convolution(Law):
         return self._lattices[doublings, size]
 
 
-def _spread(law: Law, floor: float, step: float, size: int) -> Floats:
-    """Masses at floor + k·step: each bit of probability is split between its two neighbours."""
-    if isinstance(law, Atoms):
-        places = np.minimum((law.values - floor) / step, size)
-        left, share = places.astype(np.int64), places % 1
-        masses = np.bincount(
-            np.append(left, left + 1), np.append(1 - share, share) * np.tile(law.weights, 2), size
-        )
-        return np.asarray(masses[:size], dtype=np.float64)
-    means = law.beyond(floor + step * (np.arange(size) + _GAUSS)).mean(axis=0)
-    if np.isfinite(law.ends()[0]):  # the density may be unbounded there
-        means[:16] = np.diff(law.excess(floor + step * np.arange(17), top=False)) / step
-    return np.asarray(np.diff(means, prepend=0.0))
-
-
-def _convolve(first: Floats | None, second: Floats) -> Floats:
-    if first is None:
-        return second
-    spectrum = np.fft.rfft(first, 2 * first.size) * np.fft.rfft(second, 2 * first.size)
-    return np.fft.irfft(spectrum)[: first.size]
-
-
-def _power(masses: Floats, count: int) -> Floats:
-    if count == 1:
-        return masses
-    half = _power(masses, count // 2)
-    return _convolve(masses if count % 2 else None, _convolve(half, half))
-
-
-def _exact(portfolio: Portfolio) -> Atoms | None:
-    total, laws = Atoms(np.zeros(1)), portfolio.atoms()
-    for law in (laws[k] for k in portfolio.source):
-        if total.values.size * law.values.size > _MAX_PRODUCT:
+def _exact(portfolio: Portfolio, states: Sequence[State]) -> Atoms | None:
+    values, weights = [], []
+    for weight, own, *_ in states or [State(1.0, portfolio)]:
+        if not (own.all_atoms and (found := exact(own))):
             return None
-        sums = np.add.outer(total.values, law.values).ravel()
-        total = Atoms(sums, np.outer(total.weights, law.weights).ravel())
+        values.append(found[0])
+        weights.append(weight * found[1])
+    total = Atoms(np.concatenate(values), np.concatenate(weights))
     total.inherited = portfolio.horizon()
     return total
 
@@ -183,14 +181,16 @@ def _exact(portfolio: Portfolio) -> Atoms | None:
 class IndependentSum(Distribution):
     """The result of ``independent_sum``."""
 
-    def __init__(self, portfolio: Portfolio) -> None:
-        law: Law | None = _exact(portfolio) if portfolio.all_atoms else None
+    def __init__(self, portfolio: Portfolio, states: Sequence[State] = ()) -> None:
+        law: Law | None = _exact(portfolio, states)
         self._lattice, self._sign = None, 1.0
         if law is None:
             bottom, middle, top = portfolio.total(portfolio.quantile([1e-9, 0.5, 1 - 1e-9]))
             if middle - bottom > 1.01 * (top - middle):  # a lattice starts from the lighter tail
                 self._sign = -1.0
-            self._lattice = _Convolution(portfolio if self._sign > 0 else portfolio.negated())
+                self._lattice = _Convolution(portfolio.negated(), [x.negated() for x in states])
+            else:
+                self._lattice = _Convolution(portfolio, states)
             law = self._lattice if self._sign > 0 else self._lattice.negated()
         if portfolio.is_cut:
             least, most = portfolio.total(portfolio.uncut().support).tolist()
@@ -207,9 +207,12 @@ class IndependentSum(Distribution):
 
 
 def independent_sum(marginals: Marginals) -> IndependentSum:
-    """The law of the sum of independent risks.
+    """The law of the sum of independent risks. Given ``states``, they are independent in each.
+
+    The result can itself be used as a marginal.
 
     >>> independent_sum([[0, 1], [0, 1]]).cdf(1)
     0.75
     """
-    return IndependentSum(portfolio_of(marginals))
+    book = book_of(marginals).grouped()
+    return IndependentSum(book.portfolio(), book.states)

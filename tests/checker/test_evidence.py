@@ -211,8 +211,11 @@ def test_a_stand_in_far_from_zero_verifies(shift):
     assert ra.verify(ra.worst_var(risks, 0.9, rtol=0.01 / shift), risks).sources[0] == "stand-in"
 
 
-@pytest.mark.parametrize("law", [stats.exponnorm(1.5), stats.invgauss(0.5)])
-def test_it_says_when_the_quantiles_are_ours(law):
+@pytest.mark.parametrize(
+    ("law", "ours"), [(stats.exponnorm(1.5), True), (stats.invgauss(0.5), False)]
+)
+def test_it_says_when_the_quantiles_are_ours(law, ours):
     found = ra.verify(ra.worst_es([law] * 2, 0.9), [law] * 2)
-    assert f"gpu_ra's own quantiles of SciPy's {law.dist.name} are right" in found.assumptions
+    said = f"gpu_ra's own quantiles of SciPy's {law.dist.name} are right" in found.assumptions
+    assert said == ours
     assert found.upper == pytest.approx(2 * law.expect(lb=law.isf(0.1), conditional=True), rel=2e-3)
