@@ -38,7 +38,6 @@ from gpu_ra._api.measures import (
     worst_tail_probability,
     worst_var,
 )
-from gpu_ra._api.report import report
 from gpu_ra._api.reverse import ReverseStress, reverse_stress
 from gpu_ra._api.risk_table import RiskTable, risk_table
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
@@ -64,6 +63,7 @@ from gpu_ra._order.checks import OrderCheck, check_stochastic_order, check_stron
 from gpu_ra._order.directional import DirectionalSum, directional_sum
 from gpu_ra._order.inference import OrderTest, barrett_donald_test, isotonic_estimate
 from gpu_ra._order.matching import Transport, directional_coupling, directional_match
+from gpu_ra._report.report import report
 from gpu_ra._sums.comonotonic import ComonotonicSum, comonotonic_sum
 from gpu_ra._sums.convex_minimum import ConvexLowerBound, convex_lower_bound, min_expected_product
 from gpu_ra._sums.countermonotonic import CountermonotonicSum, Crossing, countermonotonic_sum

@@ -20,6 +20,7 @@ _MODULES = {
     "_laws.marginal": "_model.marginal",
     "_laws.states": "_model.states",
     "_laws.quadrature": "_numerics.quadrature",
+    "_api.report": "_report.report",
     "_shelf": "_io.spill",
 } | {f"_laws.{x}": f"_laws.{group}.{x}" for group, names in _LAWS.items() for x in names.split()}
 _NAMES = {

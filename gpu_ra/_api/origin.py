@@ -38,15 +38,18 @@ class Origin:
     def sampling_error(self, bound: Bound, n_resamples: int, limits: Settings) -> float:
         if not (sizes := [len(x) for x in self.book.samples if x is not None]):
             raise ValueError("no marginal is a sample, so there is no sampling error")
-        given = bound.parameters
-        mass = bound.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
-        if (count := mass * min(sizes)) < _FEW_OBSERVATIONS:
-            warn_caller(
-                f"the tail holds only {count:.3g} observations of a sample. Nothing is known "
-                "beyond them, so the sampling error cannot be trusted, and is likely too small"
-            )
+        self.warn_of_few(bound)
         if (found := sampling.in_one_pass(self.book, self.problem, bound)) is not None:
             return found
         memory_limit = limits.memory_limit or self.settings.memory_limit
         settings = replace(self.settings, time_limit=limits.time_limit, memory_limit=memory_limit)
         return sampling.by_resampling(self.again, sum(sizes), settings, n_resamples, limits.seed)
+
+    def warn_of_few(self, bound: Bound) -> None:
+        given, size = bound.parameters, min(len(x) for x in self.book.samples if x is not None)
+        mass = bound.upper if "threshold" in given else 1 - given.get("level", given.get("p", 0.0))
+        if (count := mass * size) < _FEW_OBSERVATIONS:
+            warn_caller(
+                f"the tail holds only {count:.3g} observations of a sample. Nothing is known "
+                "beyond them, so the sampling error cannot be trusted, and is likely too small"
+            )

@@ -111,7 +111,7 @@ def risk_table(
     )
     book = question.book
     portfolio = question.portfolio(asked, bounds[0]._record["options"].get("rtol", DEFAULT_RTOL))
-    pairs = map(_in_order, warn_if_wide(bounds)[: len(wanted)], bounds[len(wanted) :])
+    pairs = map(in_order, warn_if_wide(bounds)[: len(wanted)], bounds[len(wanted) :])
     best, worst = map(list, zip(*pairs, strict=True))
     if (aggregate := question.aggregate) == "sum":
         comonotonic = measured(Comonotonic(portfolio))
@@ -124,7 +124,7 @@ def risk_table(
     return RiskTable(measure, wanted, best, comonotonic, worst, observed)
 
 
-def _in_order(best: Bound, worst: Bound) -> tuple[Bound, Bound]:
+def in_order(best: Bound, worst: Bound) -> tuple[Bound, Bound]:
     """Searches that were cut short may attain less than each other. The outer ends never cross."""
     if best.value <= worst.value:
         return best, worst

@@ -24,6 +24,15 @@ def ranks_around(totals: Floats, edge: float, repeats: int = 1) -> Mask:
     return np.asarray((ranked[first - half] <= totals) & (totals <= ranked[stop - 1 + half]))
 
 
+def of_model(totals: Floats, measure: str, level: float) -> Floats:
+    """The weight of each row of a model in its own VaR or ES."""
+    edge = float(np.quantile(totals, level, method="inverted_cdf"))
+    if measure == "var":
+        return np.asarray(ranks_around(totals, edge), dtype=np.float64)
+    left = (1 - level) * totals.size - np.count_nonzero(above := totals > edge)
+    return np.asarray(above + (tied := totals == edge) * max(left, 0) / np.count_nonzero(tied))
+
+
 def standard_errors(rows: Floats) -> Floats:
     """Of each column's share of the total, if the rows are independent draws. NaN for one row."""
     rows = rows / (abs(rows).max() or 1.0)

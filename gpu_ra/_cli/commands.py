@@ -15,10 +15,11 @@ from gpu_ra._api.risk_table import MEASURES, best_and_worst
 from gpu_ra._api.spread import spread_reductions
 from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import load_bounds, save_bounds
-from gpu_ra._files.correlation import read_correlation_file
+from gpu_ra._files.correlation import correlation_table
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export, guard
 from gpu_ra._io.figures import new_panels
+from gpu_ra._report.report import write as write_report
 from gpu_ra._routes import KEYWORDS
 
 _RUN_OPTIONS = (
@@ -35,6 +36,7 @@ _RUN_OPTIONS = (
     "checkpoint",
     *KEYWORDS,
 )
+_INPUTS = ("file", "correlation", "rank_correlation")
 _OUTPUTS = ("csv", "plot", "scenarios", "source_rows", "save", "out", "checkpoint")
 _COUPLINGS: dict[str, Callable[..., ra.Distribution]] = {
     "independent": ra.independent_sum,
@@ -216,12 +218,24 @@ def ordered(given: Namespace, risks: dict[str, Any]) -> None:
 
 
 def report(given: Namespace, risks: ra.Risks) -> None:
-    correlation = given.correlation and read_correlation_file(
-        given.correlation, ra.Model(risks).names
+    asked = {"measure": given.reported, "df": given.df, "capital": given.capital}
+    heading = {"title": given.title, "currency": given.currency, "call": given.call}
+    page = write_report(
+        risks,
+        given.level,
+        given.out,
+        asked | {"correlation": _correlation(given.correlation, given.correlation_sheet)},
+        heading | {"data_name": Path(given.file).name},
+        _options(given),
     )
-    options = {"measure": given.reported, "correlation": correlation, "df": given.df}
-    ra.report(risks, given.level, given.out, **options, **_options(given))
+    for note in page.to_dict()["notes"][len(risks.notes) :]:
+        _note(note)
     _note(f"wrote {given.out}")
+    _print(given, page.to_dict(), " ".join(page.to_dict()["conclusion"]))
+
+
+def _correlation(given: float | str | None, sheet: str | None) -> Any:
+    return correlation_table(given, sheet) if isinstance(given, str) else given
 
 
 def verify(given: Namespace) -> int:
@@ -260,8 +274,9 @@ def _read(given: Namespace) -> ra.Risks:
         if Path(given.plot).suffix[1:].lower() not in formats:
             raise ValueError(f"--plot {given.plot}: end the name with .png, .svg or .pdf")
     with guard.writing(paths):
-        for path in filter(None, (given.file, getattr(given, "correlation", None))):
-            guard.reads(path)
+        for path in (getattr(given, name, None) for name in _INPUTS):
+            if isinstance(path, str):
+                guard.reads(path)
         return _risks(given)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from gpu_ra._version import __version__
 def main(arguments: Sequence[str] | None = None) -> int:
     """The status is 0, 1 if ``doctor`` or ``verify`` finds fault, or 2 for bad input."""
     given = _parser().parse_args(arguments)
+    given.call = shlex.join(["gpu-ra", *(sys.argv[1:] if arguments is None else arguments)])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -120,7 +122,17 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--level", type=float, required=True, help="such as 0.995")
     sub.add_argument("--out", metavar="FILE", required=True, help="the page, as HTML")
     sub.add_argument("--measure", dest="reported", choices=("var", "es"), default="var")
-    sub.add_argument("--correlation", metavar="FILE", help="a matrix, for the figures that use one")
+    sub.add_argument(
+        "--correlation",
+        type=_number_or_file,
+        metavar="FILE|NUMBER",
+        help="for the figures that use one",
+    )
+    sub.add_argument("--correlation-sheet", metavar="SHEET", help="if that file is a workbook")
+    sub.add_argument("--capital", type=float, help="say whether this much survives")
+    sub.add_argument("--title", help="of the page")
+    sub.add_argument("--currency", metavar="UNIT", help="of the amounts, such as 'EUR m'")
+    sub.add_argument("--json", action="store_true", help="print the figures as JSON")
     sub.add_argument("--df", type=float, default=4, help="of the t copula (default 4)")
 
     sub = command("verify", commands.verify, "check saved results against the marginals")
@@ -163,6 +175,10 @@ def _share_or_name(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _number_or_file(text: str) -> float | str:
+    return text if os.path.exists(text) else _share_or_name(text)
 
 
 def _add_input(parser: argparse.ArgumentParser, metavar: str = "file") -> None:

@@ -11,7 +11,8 @@ import pytest
 
 import gpu_ra as ra
 from gpu_ra._files import formats
-from gpu_ra._files.correlation import read_correlation_file
+from gpu_ra._files.correlation import correlation_table
+from gpu_ra._model.correlation import read_correlation
 
 RNG = np.random.default_rng(5)
 PERILS = pd.DataFrame(RNG.lognormal(5, 1, (30, 3)).round(1), columns=["Wind", "Surge", "Hail"])
@@ -190,7 +191,7 @@ def test_spaces_with_old_line_ends_and_with_spaces_in_the_names(tmp_path):
 
 def test_a_correlation_file_in_any_order_case_and_decimal_mark(tmp_path):
     (path := tmp_path / "rho.csv").write_text(";A;B;C;\nc;0,1;0,5;1;\na;1;0,2;0,1;\nb;0,2;1;0,5;\n")
-    assert read_correlation_file(path, "ABC").matrix[0].tolist() == [1, 0.2, 0.1]
+    assert read_correlation(correlation_table(path), "ABC").matrix[0].tolist() == [1, 0.2, 0.1]
 
 
 def test_small_risks_beside_a_large_one_are_no_sum(read):

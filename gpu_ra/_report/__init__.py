@@ -1,0 +1,1 @@
+"""One page on how far a model's figure depends on its dependence."""
