@@ -1,11 +1,11 @@
 """Our laws as the checker's risks, with a note of whatever it must then take from us."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from gpu_ra._checker.risks import Risk
+from gpu_ra._checker.risks import Member, Risk
 from gpu_ra._laws.composite.enclosed import Enclosed
 from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._laws.empirical.samples import Sample
@@ -20,8 +20,6 @@ _LARGEST = 1e150
 
 
 def as_risk(law: Law, assumed: set[str]) -> Risk:
-    from scipy import stats
-
     if isinstance(law, Extended) and isinstance(law.listed, Atoms):
         assumed.add(f"a discrete law has nothing that matters beyond a probability of {DEEP_CUT:g}")
         return _of_atoms(law.listed, law.ends())
@@ -41,16 +39,27 @@ def as_risk(law: Law, assumed: set[str]) -> Risk:
             (low, high),
         )
     if isinstance(law, Family) and "scipy" in law.description:
-        family, parameters = getattr(stats, law.description["scipy"]), law.description["args"]
-        return Risk(
-            lambda p, top, _: _finite(p, (family.isf if top else family.ppf)(p, **parameters))
-        )
+        given = law.description["args"]
+        member = Member(_family(law.description["scipy"], tuple(given)), tuple(given.values()))
+        return Risk(lambda p, top, _: member.family(p, top, *member.parameters), member=member)
     if not isinstance(law, QuantileFunction | SciPyLaw):
         name = law.description.get("scipy")
         whose = f"SciPy's {name}" if name else "a law that it builds"
         assumed.add(f"gpu_ra's own quantiles of {whose} are right")
     known = float(law.least_depth(False)), float(law.least_depth(True))
     return Risk(partial(_continued, law.quantile, known), None, known)
+
+
+@cache
+def _family(name: str, keys: tuple[str, ...]) -> Callable[..., Floats]:
+    """SciPy's own quantiles, and not our formulas."""
+    from scipy import stats
+
+    def quantile(p: Floats, top: bool, *parameters: Floats) -> Floats:
+        inverse = getattr(getattr(stats, name), "isf" if top else "ppf")
+        return _finite(p, inverse(p, **dict(zip(keys, parameters, strict=True))))
+
+    return quantile
 
 
 def _of_atoms(law: Atoms, ends: tuple[float, float] | None) -> Risk:

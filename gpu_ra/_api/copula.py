@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_ra._checks import check_count, check_number, check_seed
-from gpu_ra._engine.host import free_host_bytes
+from gpu_ra._engine.host import free_host_bytes, share_out
 from gpu_ra._io.spill import TooLargeError
 from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._model.correlation import read_correlation, square_root
@@ -77,8 +77,11 @@ def copula_table(
     if df is not None:
         scores /= np.sqrt(np.maximum(generator.chisquare(df, size), 1e-300))
     tables = GridValues(portfolio, Grid(0.0, 1.0, 0.0, "midpoint"), size).whole()
-    for column, law in zip(scores, portfolio.source, strict=True):
-        column[np.argsort(column, kind="stable")] = tables[law]
+
+    def fill(k: int) -> None:
+        scores[k][np.argsort(scores[k])] = tables[portfolio.source[k]]
+
+    share_out(fill, range(len(scores)))
     if portfolio.given_names is None:
         return scores.T
     columns = dict(zip(portfolio.names, scores, strict=True))

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Unpack
 
+import numpy as np
+
 from gpu_ra._api import cases
 from gpu_ra._api.risk_table import MEASURES
 from gpu_ra._bounds import statement
@@ -12,12 +14,14 @@ from gpu_ra._checks import check_choice, check_level, check_number
 from gpu_ra._io import export
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task
+from gpu_ra._model.model import book_of
 from gpu_ra._options import Options
 from gpu_ra._problem.problem import Sense
 from gpu_ra._types import Marginals
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _PRECISION, _MAX_STEPS = 0.01, 24  # of the share
+_INTERPOLATED = 8  # after this many steps the figure must have jumps, and bisection is surer
 _NARROW = 0.05  # a bracket around the share that is any wider than this gets a warning
 
 
@@ -92,27 +96,21 @@ def reverse_stress(
     capital = check_number(capital, "capital")
 
     def task(run: Run) -> Task[ReverseStress]:
-        short, past, open_ = dict[float, Bound](), dict[float, Bound](), list[float]()
-        share = 0.0
+        book, found, share = book_of(marginals), dict[float, Bound](), 0.0
         for _ in range(_MAX_STEPS):
-            inner, known = (
-                run.scoped(f"share {share}"),
-                {"doubted": share, "groups": options.get("groups")},
-            )
-            bound = yield from cases.task(inner, name, Sense.WORST, marginals, [level], known)
-            if bound.lower > capital or bound.upper <= capital + 1e-12 * abs(capital):
-                (past if bound.lower > capital else short)[share] = bound
-            else:
-                open_.append(share)
+            known = {"doubted": share, "groups": options.get("groups")}
+            inner = run.scoped(f"share {share}")
+            bound = yield from cases.task(inner, name, Sense.WORST, book, [level], known)
+            found[share] = bound
+            short = {
+                x: own for x, own in found.items() if own.upper <= capital + 1e-12 * abs(capital)
+            }
+            past = {x: own for x, own in found.items() if own.lower > capital}
             low, high = max(short, default=0.0), min(past, default=math.inf)
-            if low == 1 or high == 0 or (share == 1 and not past) or (high <= 1 and run.halted()):
+            if low == 1 or high == 0 or (share == 1 and not past) or run.halted():
                 break
-            inside = sorted(x for x in open_ if low < x < high)
-            gaps = [(low, inside[0]), (inside[-1], high)] if inside else [(low, high)]
-            low, high = max(gaps, key=lambda gap: gap[1] - gap[0])
-            if high - low <= _PRECISION * high < math.inf:
+            if not (share := _next_share(found, low, high, capital, 1 - level)):
                 break
-            share = min((low + high) / 2 if low or high > 0.1 else high / 4, 1.0)
         low, high = max(short, default=0.0), min(past, default=math.inf)
         if not (low == 1 or high == 0 or high - low <= _NARROW * high < math.inf):
             why = run.halted() or "the brackets of the shares in between hold the capital"
@@ -125,3 +123,29 @@ def reverse_stress(
         return ReverseStress(capital, *ends, figure, statement.assumptions({}, bound._record))
 
     return solve(task, options)
+
+
+def _next_share(
+    found: dict[float, Bound], low: float, high: float, capital: float, mass: float
+) -> float:
+    """The share to try next, or 0 once the least is known closely enough.
+
+    The figure rises about as a power of the share, so shares are interpolated in their logarithms.
+    Each aims a little to one side of the capital, so that its bracket will not hold it.
+    """
+    if high == math.inf:
+        return min(max(4 * max(found), mass / 4), 1.0)
+    inside = sorted(x for x in found if low < x < high)
+    start, stop = max([(low, (inside or [high])[0]), ((inside or [low])[-1], high)], key=np.ptp)
+    if stop - start <= _PRECISION * stop or (inside and high - low <= 3 * _PRECISION * high):
+        return 0.0
+    if not start:
+        return stop / 4
+    if inside:  # step outwards from the shares that could not be decided
+        step = max(inside[-1] / inside[0], 1 + _PRECISION * len(inside))
+        middle = math.sqrt(start * stop)
+        return max(stop / step, middle) if start == low else min(start * step, middle)
+    under, over = found[low].upper, found[high].lower
+    way = (capital - under) / (over - under) if len(found) < _INTERPOLATED else 0.5
+    aside = _PRECISION / 2.5 / math.log(high / low) * (1 if way < 0.5 else -1)
+    return float(low * (high / low) ** np.clip(np.nan_to_num(way + aside, nan=0.5), 0.02, 0.98))

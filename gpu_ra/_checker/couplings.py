@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checker import doubt, sums
+from gpu_ra._checker import doubt, families, sums
 from gpu_ra._checker import evidence as ev
 from gpu_ra._checker.question import Question, Scale
 from gpu_ra._checker.risks import (
     Array,
-    each,
-    mean,
     need,
     range_mean,
     rounding_of,
@@ -73,7 +71,8 @@ def coupling(q: Question, upper: bool, evidence: ev.ClosedForm | ev.Cells) -> fl
         and not (q.cap is not None or q.distortion)
     ):
         mass = float(q.depths[1])  # tail means of risks that rise together add up
-        return math.fsum(each(lambda risk: mean(risk, 0, mass, q.effort)[upper], q.risks()))
+        starts = np.zeros(len(risks := q.risks()))
+        return math.fsum(families.means(risks, starts, starts + mass, q.effort)[:, int(upper)])
     effort = replace(q.effort, power=2) if q.cap is not None else q.effort
     found = [
         (w, *sums.attained(x, own, effort)) for (w, x), own in zip(q.states, owns, strict=True)

@@ -36,7 +36,7 @@ def probability(table: Array, share: float, evidence: DoubtedShare, threshold: f
     starts, width = _starts(table, evidence), evidence.width or 0.0
     excess, rounding = starts.sum() + width - threshold, rounding_of(*starts, width, threshold)
     need(width > 0 and excess <= rounding, "the prices miss the threshold")
-    prices = ((table - starts) / width).clip(0, 1).sum(axis=0)
+    prices = sum((x - t).clip(0, width) for x, t in zip(table, starts, strict=True)) / width
     need(2 * rounding < width, "the prices are lost in rounding")
     return most(reached, prices / (1 - max(excess, 0) / width), share)
 

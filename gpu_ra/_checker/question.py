@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_ra._checker import sums
+from gpu_ra._checker import families, sums
 from gpu_ra._checker.distortion import Distortion
 from gpu_ra._checker.evidence import ClosedForm
 from gpu_ra._checker.risks import EPSILON, Array, Effort, Risk, Unsupported, each, need
@@ -30,7 +30,7 @@ class Scale(NamedTuple):
     def of(cls, states: States) -> "Scale":
         found = []
         for _, risks in states:
-            low, middle, high = np.array(each(lambda x: x.outline, risks)).T
+            low, middle, high = families.outlines(risks).T
             rounding = 4 * (len(risks) + 4) * EPSILON * np.maximum(abs(low), abs(high)).sum()
             found.append([middle.sum(), (high - low).sum(), rounding])
         centres, spreads, roundings = np.array(found).T

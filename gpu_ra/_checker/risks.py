@@ -27,12 +27,21 @@ def need(condition: Any, step: str) -> None:
         raise Unsupported(step)
 
 
+class Member(NamedTuple):
+    """``sign`` times a continuous law of a family, whose parameters may also be arrays."""
+
+    family: Callable[..., Array]  #: the quantile, of (p, counted from the top, each parameter)
+    parameters: tuple[float, ...]
+    sign: int = 1
+
+
 @dataclass(frozen=True, eq=False)
 class Risk:
     quantile: Callable[[Array, bool, bool], Array]  #: of (p, counted from the top, the upper one)
     edges: tuple[Array, Array] | None = None  #: of atoms, from the bottom and from the top
     known: tuple[float, float] = DEEPEST, DEEPEST  #: how far into each tail it can be asked
     sides: tuple["Risk", "Risk"] | None = None  #: of a discretised law
+    member: Member | None = None
 
     @classmethod
     def of_atoms(cls, values: Array, edges: tuple[Array, Array], ends: Any = None) -> "Risk":
@@ -68,7 +77,8 @@ class Risk:
     def negated(self) -> "Risk":
         edges, sides = self.edges, self.sides and (self.sides[1].negated, self.sides[0].negated)
         mirror = edges and (edges[1], edges[0]), (self.known[1], self.known[0]), sides
-        return Risk(lambda p, top, upper: -self.quantile(p, not top, not upper), *mirror)
+        member = self.member and self.member._replace(sign=-self.member.sign)
+        return Risk(lambda p, top, upper: -self.quantile(p, not top, not upper), *mirror, member)
 
     def tail(self, mass: float) -> "Risk":
         """The law of the top ``mass``."""

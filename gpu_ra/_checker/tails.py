@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._checker import evidence as ev
-from gpu_ra._checker import sums
+from gpu_ra._checker import families, sums
 from gpu_ra._checker.risks import (
     EDGE,
     EPSILON,
@@ -40,7 +40,7 @@ class Tail(NamedTuple):
     def at(self, depths: Any, high: bool = False) -> Array:
         """Each risk's values at its own depths."""
         depths = np.broadcast_to(depths, (len(self.risks), *np.shape(depths)[1:]))
-        return np.array(each(lambda risk, own: risk.at(own, high), self.risks, depths))
+        return families.values(self.risks, depths, high)
 
     def of_rows(self, totals: Array, weights: Array) -> float:
         if not self.width:
@@ -93,19 +93,23 @@ def _peeled(tail: Tail, evidence: ev.PeelAndMix) -> tuple[float, Array, Array]:
     return float(rows[layers].min(initial=math.inf)), depths[:, -1], stops[:, -1]
 
 
-def _window(tail: Tail, risk: Risk, start: float, stop: float, bend: int) -> Array:
-    """A window's least, mean and greatest value, once it is seen to bend as the theorem needs."""
+def _windows(tail: Tail, starts: Array, stops: Array, bend: int) -> Array:
+    """Each window's least, mean and greatest value, if it bends as the theorem needs."""
     # Leaving off the very top only makes a law smaller.
-    start = max(start, 3 * risk.known[1], _NO_DEPTH) if np.isinf(risk.at(0.0, high=True)) else start
-    depths = np.union1d(
-        np.geomspace(max(start, 1e-6 * stop), stop, 24), np.linspace(start, stop, 24)
+    known = np.array([max(3 * risk.known[1], _NO_DEPTH) for risk in tail.risks])
+    starts = np.where(np.isinf(tail.at(0.0, high=True)), np.maximum(starts, known), starts)
+    spaced = (
+        np.geomspace(np.maximum(starts, 1e-6 * stops), stops, 24),
+        np.linspace(starts, stops, 24),
     )
-    values, low, high = risk.at(depths), risk.at(stop), risk.at(start, high=True)
-    shares = (depths[1:-1] - depths[:-2]) / (depths[2:] - depths[:-2])
+    depths, outlines = np.sort(np.vstack(spaced), axis=0), families.outlines(tail.risks).T
+    values, lows, highs = tail.at(depths.T).T, tail.at(stops), tail.at(starts, high=True)
+    shares = np.nan_to_num((depths[1:-1] - depths[:-2]) / (depths[2:] - depths[:-2]))
     bulges = bend * (values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2]))
-    sizes = abs(values - risk.outline[1]) + np.ptp(risk.outline)
+    sizes = abs(values - outlines[1]) + np.ptp(outlines, axis=0)
     monotone = bulges <= 1e-6 * (sizes[:-2] + sizes[2:]) + 256 * EPSILON * abs(values[1:-1])
-    need(monotone & (low == high or not risk.edges), "a density is not monotone where it must be")
+    has_density = (lows == highs) | np.array([not risk.edges for risk in tail.risks])
+    need(monotone & has_density, "a density is not monotone where it must be")
     effort = replace(
         tail.effort, smooth=True, accuracy=min(tail.effort.accuracy * 10, 2e-3), assumed=set()
     )
@@ -113,7 +117,7 @@ def _window(tail: Tail, risk: Risk, start: float, stop: float, bend: int) -> Arr
         "the tails' densities are monotone, as a few dozen points of each show, and so they mix "
         "under the mean condition (Wang and Wang, 2016)"
     )
-    return np.array([low, mean(risk, start, stop, effort)[0], high])
+    return np.array([lows, families.means(tail.risks, starts, stops, effort)[:, 0], highs]).T
 
 
 def _peel_and_mix(tail: Tail, evidence: ev.PeelAndMix) -> float:
@@ -126,13 +130,9 @@ def _peel_and_mix(tail: Tail, evidence: ev.PeelAndMix) -> float:
         shortfall, window = _stand_in(tail, evidence, starts[chosen], stops[chosen])
         extra = [window]
     rest = np.setdiff1d(np.arange(starts.size), chosen)
-    windows = each(
-        lambda x, a, b: _window(tail, x, a, b, 1),
-        [tail.risks[k] for k in rest],
-        starts[rest],
-        stops[rest],
-    )
-    lows, means, highs = np.array(windows + extra).T
+    others = tail._replace(risks=[tail.risks[k] for k in rest])
+    windows = [_windows(others, starts[rest], stops[rest], 1)] if rest.size else []
+    lows, means, highs = np.vstack(windows + extra).T
     lone_high = lows.sum() + (highs - lows).max()
     if not tail.width or extra:
         need(lone_high <= means.sum(), "the centre fails the mean condition")
@@ -162,7 +162,8 @@ def _stand_in(tail: Tail, evidence: ev.StandIn, starts: Array, stops: Array) -> 
 
 def _rising(tail: Tail, evidence: ev.RisingDensities) -> float:
     _covers(tail, evidence.mass)
-    lows, means, highs = np.array(each(lambda x: _window(tail, x, 0, tail.mass, -1), tail.risks)).T
+    starts = np.zeros(len(tail.risks))
+    lows, means, highs = _windows(tail, starts, starts + tail.mass, -1).T
     return float(min(means.sum(), highs.sum() - (highs - lows).max()))
 
 
@@ -180,7 +181,7 @@ def _convolution(tail: Tail, evidence: ev.Convolution) -> float:
     if room <= len(depths) * min(EDGE, 1e-7 * tail.mass):
         depths, room = depths * (1 - _THIN), _THIN * tail.mass / 2
     width = max(tail.width, min(evidence.width, room), room - 4 * EDGE * len(depths))
-    return math.fsum(each(lambda x, b: mean(x, b, b + width, tail.effort)[1], tail.risks, depths))
+    return math.fsum(families.means(tail.risks, depths, depths + width, tail.effort)[:, 1])
 
 
 def _two_risks(tail: Tail, evidence: ev.TwoRisks) -> float:

@@ -38,7 +38,7 @@ Additions
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -97,12 +97,8 @@ class Slab:
 
     def columns(self, start: int, stop: int) -> "Slab":
         """A view of some of the columns."""
-        return replace(
-            self,
-            source=self.source[start:stop],
-            order=self.order[start:stop],
-            first_column=self.first_column + start,
-        )
+        source, order = self.source[start:stop], self.order[start:stop]
+        return Slab(self.values, source, order, self.sums, self.key, self.first_column + start)
 
 
 class Visit(IntEnum):

@@ -117,8 +117,10 @@ def descend(
             store.resum()
         if variances is not None:
             rng = np.random.default_rng([run.settings.seed, descent.sweeps])
+            score = goal.judge(store)[0]
             for group in blocks.groups(variances, rng):
-                blocks.block_step(store, group, lambda: goal.judge(store)[0])
+                score = blocks.block_step(store, group, lambda: goal.judge(store)[0], score)
+            store.resum()
         _record(descent, goal, store)
         if goal.watch:
             goal.watch(descent.scores[-1])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra._engine.selection import on_gpu
 from gpu_ra._types import Floats
 
 _ROWS_AT_ONCE = 2**16  # more would not stay in the cache, and fewer would cost more calls
@@ -19,9 +20,7 @@ class Borrowed:
     """
 
     def __init__(self, arrays: Iterable[Any]) -> None:
-        self._arrays = [
-            x for x in arrays if isinstance(x, np.ndarray) and not _is_read_only_file(x)
-        ]
+        self._arrays = [x for x in arrays if not (on_gpu(x) or _is_read_only_file(x))]
         self._checksums = [*map(_checksum, self._arrays)]
 
     def may_be_infinite(self) -> bool:

@@ -6,9 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from gpu_ra._checks import naming, to_host
+from gpu_ra._engine.selection import on_gpu
 from gpu_ra._laws.empirical import ranking
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.parametric.arrays import members
@@ -80,7 +79,7 @@ def _unpacked(marginals: Any, labels: Sequence[str]) -> Listing:
         with naming("marginals"):
             table = marginals if ranking.stays_on_gpu(marginals) else to_host(marginals)
         if table.ndim == 2:
-            numeric = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
+            numeric = not on_gpu(table) and table.dtype.kind in "biuf"
             return Listing(None, list(table.T), True, array=table if numeric else None)
         if table.ndim == 1 and table.dtype.kind == "O":
             return Listing(None, list(table), True)
@@ -140,7 +139,7 @@ def _read(given: Listing) -> Listing:
         if id(item) in found:
             continue
         with naming(subject(given.names, k)):
-            if n_cells > COPIED_CELLS and ranking.can_stay(item, n_cells):
+            if (n_cells > COPIED_CELLS or on_gpu(item)) and ranking.can_stay(item, n_cells):
                 found[id(item)] = [item]
             elif is_sample(item):
                 found[id(item)] = [as_sample(item).copy()]

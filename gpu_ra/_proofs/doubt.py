@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gpu_ra import _clock
 from gpu_ra._matrix.outcomes import Outcomes
@@ -59,7 +58,8 @@ class Dual(ABC):
         gains, kept = self.all_gains(z), np.zeros(self.table.n_rows, dtype=bool)
         best, least = z, self.bound(z, gains)
         for smoothing in _SMOOTHINGS[: 2 if rough else None]:
-            ranked = np.sort(gains)[::-1][: math.ceil(1.5 * self.count) + 2]
+            near = min(math.ceil(1.5 * self.count) + 2, gains.size)
+            ranked = np.partition(gains, -near)[-near:]
             softness = smoothing * (
                 float(np.std(ranked.clip(max=np.quantile(ranked, 0.9)))) or 1e-9
             )
@@ -96,20 +96,25 @@ class Dual(ABC):
     ) -> tuple[float, Floats]:
         """The sum of the k greatest is the least of k·θ + Σ (g - θ)₊, which is smoothed."""
         gains, gradient = self.gains(y * units, table)
-        bar = np.partition(gains, -min(math.ceil(self.count), gains.size))[
-            -min(math.ceil(self.count), gains.size)
-        ]
+        rank = min(math.ceil(self.count), gains.size)
+        bar = float(np.partition(gains, -rank)[-rank])
         for _ in range(6):
-            self.weights = special.expit((gains - max(bar, 0.0)) / softness)
+            self.weights = _logistic((gains - max(bar, 0.0)) / softness)
             slope = (self.weights * (1 - self.weights)).sum() + 1e-9
-            bar = max(bar, 0.0) + softness * np.clip(
-                (self.weights.sum() - self.count) / slope, -2, 2
-            )
-        self.weights = special.expit((gains - (bar := max(bar, 0.0))) / softness)
+            step = min(max((self.weights.sum() - self.count) / slope, -2), 2)
+            if (bar := max(bar, 0.0) + softness * step) <= 0 or abs(step) < 0.03:
+                break
+        self.weights = _logistic(above := (gains - (bar := max(bar, 0.0))) / softness)
+        smoothed = np.maximum(above, 0) - np.log(np.maximum(self.weights, 1 - self.weights))
         own, slopes = self.own(y * units)
-        value = own + self.count * bar + softness * np.logaddexp(0, (gains - bar) / softness).sum()
+        value = own + self.count * bar + softness * smoothed.sum()
         scale = 1 / (softness * self.count)
         return value * scale, (slopes + gradient(self.weights)) * units * scale
+
+
+def _logistic(x: Floats) -> Floats:
+    """By NumPy's vectorised exponential, which is several times as quick as SciPy's ``expit``."""
+    return np.asarray(1 / (1 + np.exp(np.minimum(np.maximum(-x, -40), 40))))
 
 
 def _greatest(gains: Floats, count: float) -> float:
@@ -141,7 +146,9 @@ class Reaching(Dual):
     ``z`` is the tⱼ but for a common shift, and then log w.
     """
 
-    threshold = 0.0
+    def __init__(self, table: Outcomes, share: float, ranked: Floats) -> None:
+        super().__init__(table, share)
+        self.threshold, self._ascending = 0.0, np.ascontiguousarray(ranked[::-1])
 
     def starts(self, z: Floats) -> tuple[Floats, float]:
         width = math.exp(min(max(z[-1], -200), 200))
@@ -163,7 +170,7 @@ class Reaching(Dual):
         return shares + rounding - (table.totals >= self.threshold), gradient
 
     def own(self, z: Floats) -> tuple[float, float]:
-        return float(np.count_nonzero(self.totals >= self.threshold)), 0.0
+        return float(self.totals.size - np.searchsorted(self._ascending, self.threshold)), 0.0
 
 
 class LeastPremium(Dual):

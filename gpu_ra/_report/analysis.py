@@ -118,7 +118,7 @@ class Analysis:
         return {"name": name, "value": value, "sampling_error": error}
 
     def _entry(self, bound: Bound) -> dict[str, Any]:
-        """Resampling would take many times as long as the whole report, so it is not done here."""
+        """A sampling error that needs resampling is left out, as it would take far too long."""
         error, origin = None, bound._live()
         if any(x is not None for x in self._units.samples) and self._has_time("sampling errors"):
             origin.warn_of_few(bound)

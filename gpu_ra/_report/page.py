@@ -60,8 +60,8 @@ def _figures(figures: Figures) -> str:
     basis = (
         f"Every figure is the {figures['measure']} at {percent(figures['level'])} of the total of "
         f"the same {len(figures['units']):,} {units}. Each keeps its own distribution, and only "
-        "the dependence between them changes. Positive amounts are losses. Copulas are simulated. A "
-        "proven range holds for the data as they are, and leaves out the sampling error."
+        "the dependence between them changes. Positive amounts are losses. Copulas are simulated. "
+        "A proven range holds for the data as they are, and leaves out the sampling error."
     )
     header = ["Dependence", figures["measure"], "Sampling error", "Proven range"]
     assumed = _list(f"assumed: {text}" for text in figures["assumptions"])

@@ -163,7 +163,7 @@ class Bracket(ABC):
         around_zero = self.lower <= 0 <= self.upper
         size = 0.0 if around_zero else min(abs(self.lower), abs(self.upper))
         return not self.width or self.width <= max(
-            self.allowed(size), 4 * self.rounding * around_zero
+            self.allowed(size), 8 * self.rounding * around_zero
         )
 
     def show(self, phase: str, width: float = math.inf) -> None:

@@ -144,12 +144,16 @@ class Search(Bracket):
         # A cheap grid gets a second chance to help, since rearrangement has its luck.
         futile = self.agreed(self.grid_error() < _FUTILE * width) or width <= 4 * self.rounding
         if (
-            stalls > cheap
+            stalls > (cheap and (self._moved() or self._cheap(4 * n_rows)))
             or (futile and (stalls or not cheap))
             or not (math.isfinite(width) or (cheap and self.finds_with_rows))
         ):
             return Status.NO_GAIN
         return None
+
+    def _moved(self) -> bool:
+        """Whether the last grid narrowed the bracket at all."""
+        return len(self.stages) < 2 or self.stages[-1][1:] != self.stages[-2][1:]
 
     def _wanted_rows(self, before: Stage | None, n_rows: int, stalled: bool) -> float:
         """The next grid's rows. With no ``rtol`` given, a value near 0 gets only cheap ones."""

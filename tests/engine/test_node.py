@@ -41,6 +41,7 @@ def test_a_launch_that_fails_loses_only_its_own_job(monkeypatch):
     jobs = [ra.Job(ra.worst_var, [stats.lomax(2)] * n, 0.9, n_rows=50) for n in (3, 4, 5)]
     alone = [job() for job in jobs]
     monkeypatch.setattr("gpu_ra._matrix.run.sweep_all", sweep_all)
+    monkeypatch.setattr("gpu_ra._batch.local.sweep_all", sweep_all)
     first, failed, last = ra.run_batch(jobs)
     assert (first, str(failed.error), last) == (alone[0], "a launch failed", alone[2])
 

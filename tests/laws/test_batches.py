@@ -27,7 +27,7 @@ FROZEN = [
 ]
 
 
-def on_grid(risks, grid, n_cells, backend="numpy", top=None, rounded=None):
+def on_grid(risks, grid, n_cells, backend="numpy", top=1.0, rounded=None):
     values, engine = (
         GridValues(portfolio_of(risks, top), grid, n_cells, rounded),
         select_engine(backend),

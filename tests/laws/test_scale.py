@@ -132,6 +132,9 @@ class OnGpu:
     def copy(self):
         return OnGpu(self._array.copy())
 
+    def __len__(self):
+        return len(self._array)
+
     def get(self):
         OnGpu.fetched += self.size
         return self._array.copy()

@@ -255,7 +255,7 @@ def test_refusals(marginals, options, message):
 
 
 def test_states_are_checked():
-    with pytest.raises(ValueError, match="state 2.*only one of them has 'b'"):
+    with pytest.raises(ValueError, match="state 2.*it has no 'b'"):
         ra.states([{"a": [1], "b": [2]}, {"a": [1], "c": [2]}])
     with pytest.raises(TypeError, match="states.* for VaR"):
         ra.min_variance(ra.states([[[1, 2]]]))

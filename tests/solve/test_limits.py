@@ -76,11 +76,12 @@ def test_atol_lets_a_value_near_0_converge():
     assert 0 <= bound.lower <= bound.upper <= 1e-7
 
 
-def test_progress_gives_the_width_in_every_phase(caplog):
+def test_progress_gives_the_width_once_it_is_finite(caplog):
     with caplog.at_level(logging.INFO, "gpu_ra"):
         CALLS["best_es"]()
         CALLS["best_var"]()
-    assert all("width" in message for message in caplog.messages)
+    assert sum("width" not in message for message in caplog.messages) <= 4  # before there is one
+    assert "width inf" not in caplog.text
     assert all(word in caplog.text for word in ("convex floor", "convolution bound", "%"))
 
 

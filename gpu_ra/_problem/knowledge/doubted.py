@@ -16,7 +16,7 @@ from gpu_ra._model.book import Book
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._problem.knowledge.base import Found, Given, Knowledge
 from gpu_ra._problem.knowledge.states import InStates
-from gpu_ra._types import Floats, Mask
+from gpu_ra._types import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,17 @@ class Doubted(Knowledge):
         """Rows × risks."""
         table = self.book.table()
         return table if self.sign > 0 else self.book.kept("negated", table.size, table.__neg__)
+
+    @property
+    def rows(self) -> tuple[Floats, Integers, Floats, float]:
+        """Their totals; the descending order; the totals in it; and the greatest Σ |xⱼ|."""
+
+        def make() -> tuple[Floats, Integers, Floats, float]:
+            order = np.argsort(-(totals := (table := self.table).sum(axis=1)), kind="stable")
+            parts = (table[k : k + 2**12] for k in range(0, len(table), 2**12))
+            return totals, order, totals[order], max(float(abs(x).sum(axis=1).max()) for x in parts)
+
+        return self.book.kept(("rows", self.sign), 3 * len(self.table), make)
 
     @property
     def slack(self) -> bool:

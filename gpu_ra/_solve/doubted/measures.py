@@ -15,11 +15,11 @@ from gpu_ra._numerics.roots import mean_of_least
 from gpu_ra._problem.knowledge.base import Unknown
 from gpu_ra._proofs.doubt import Dual, LeastPremium, Reaching, WorstShortfall
 from gpu_ra._solve.bracket import Request
-from gpu_ra._solve.doubted.search import Choice, DoubtedSearch
+from gpu_ra._solve.doubted.search import FEW_ROWS, Choice, DoubtedSearch
 from gpu_ra._types import Floats, Integers
 
 _WIDTHS = (0.3, 1.0, 5.0)  # of the sum's own spread, for the first prices
-_NEAR_PARTS, _FEW_ROWS = (0.9, 0.8, 0.7, 0.55, 0.4, 0.2), 50
+_NEAR_PARTS = (0.9, 0.8, 0.7, 0.55, 0.4, 0.2)
 _ROUNDS, _BISECTIONS = 5, 24
 _RETENTIONS, _MAX_RETENTIONS, _PRICED, _SPLITS = 17, 300, 5, 64
 
@@ -30,25 +30,21 @@ class _DoubtedTail(DoubtedSearch):
     def begin(self) -> None:
         super().begin()
         self.dual, self._units = (
-            Reaching(self.table, self.share),
+            Reaching(self.table, self.share, self.ranked),
             np.append(self.spreads, 1),
         )
 
-    def first_prices(self, threshold: float, mass: float) -> Floats:
+    def first_prices(self, threshold: float, mass: float) -> Iterator[Floats]:
+        """From the likeliest start, and then from the next."""
         self.dual.threshold, spread = threshold, self.totals.std() or 1.0
         starts = self.quantiles(1 - min(mass, 1))
         shapes = [(starts, max(threshold - starts.sum(), 1e-3 * spread))]
         means = self.portfolio.mean().value[self.portfolio.source, 0]
         shapes += [(means, share * spread) for share in _WIDTHS]
         tried = sorted((np.append(x, math.log(width)) for x, width in shapes), key=self.dual.bound)
-        return min(
-            (
-                self.dual.improve(z, self._units, rough=True)
-                for z in tried[:2]
-                if z is tried[0] or not _clock.halt_reason()
-            ),
-            key=self.dual.bound,
-        )
+        for z in tried[:2]:
+            if z is tried[0] or not _clock.halt_reason():
+                yield self.dual.improve(z, self._units, rough=True)
 
     @abstractmethod
     def nearest(self, count: int) -> slice:
@@ -56,13 +52,15 @@ class _DoubtedTail(DoubtedSearch):
 
     def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
         """Rows that narrowly miss, with others that have values to spare."""
-        order, count = np.argsort(-self.totals, kind="stable"), self.share * self.table.n_rows
-        if repeats > 1 and count > _FEW_ROWS:
+        order, count = self.order, self.share * self.table.n_rows
+        if repeats > 1 and count > FEW_ROWS:
             return
         spare = self.table.layers(
             self.table.some(order[self.nearest(math.ceil(count) + 1)]).means()
         )
-        for donors in (order, np.argsort(-spare, kind="stable")):
+        most = min(2 * math.ceil(count) + 2, spare.size)
+        richest = np.sort(np.argpartition(-spare, most - 1)[:most])
+        for donors in (order[:most], richest[np.argsort(-spare[richest], kind="stable")]):
             for part in _NEAR_PARTS:
                 near = order[self.nearest(math.ceil(part * count))]
                 others = donors[~np.isin(donors, near)][: math.ceil(count - part * count)]
@@ -77,12 +75,15 @@ class _DoubtedTail(DoubtedSearch):
     def bisect(
         self, choice: Choice, counts: range, too_many: Callable[[int, float], bool]
     ) -> Task[dict[int, tuple[Store | None, float]]]:
-        """Some counts near the one that is sought: each with its matrix, and its least total."""
+        """Some counts near the one that is sought: each with its matrix, and its least total.
+
+        Once a coupling is known, most choices of rows fail at the least count, so that comes first.
+        """
         found: dict[int, tuple[Store | None, float]] = {}
         low, high, size = counts.start, counts.stop - 1, choice.rows.size
         while low <= high and not (found and self.halted()):
             top, least = None, math.inf
-            if count := (low + high + 1) // 2:
+            if count := (low + high + 1) // 2 if found or self.coupling is None else low:
                 top = yield from self.arranged(choice.values[:, size - count :], "min")
                 least = top.engine.moments(top.sums).least
             found[count] = top, least
@@ -94,8 +95,8 @@ class DoubtedVar(_DoubtedTail):
     def __init__(self, request: Request) -> None:
         super().__init__(request, request.problem.measure.tail.mass)
 
-    def prove(self) -> Dual:
-        dual, ranked = self.dual, np.sort(self.totals)[::-1]
+    def prove(self) -> Iterator[Dual]:
+        dual, ranked = self.dual, self.ranked
         own = float(
             ranked[min(max(math.ceil(self.mass * ranked.size - 1e-9) - 1, 0), ranked.size - 1)]
         )
@@ -106,8 +107,9 @@ class DoubtedVar(_DoubtedTail):
         if (kept := math.ceil((self.mass - self.share) * ranked.size - 1e-9)) > 0:
             self.limit(End.by(Source.DOUBT, ranked[kept - 1] + self.rounding, rank=kept))
         if self.halted():
-            return dual
-        z = self.first_prices(own + 0.7 * (self.upper - own), self.mass)
+            yield dual
+            return
+        z = next(starts := self.first_prices(own + 0.7 * (self.upper - own), self.mass))
         for turn in range(_ROUNDS):
             low, high, part = (
                 own,
@@ -131,13 +133,11 @@ class DoubtedVar(_DoubtedTail):
                     Source.DOUBT, value if short else math.inf, at=dual.threshold, **self.prices(z)
                 )
             )
-            if (
-                turn > 1 and not before - self.upper > self.allowed(before) / 20
-            ) or _clock.halt_reason():
+            yield dual
+            if turn > 1 and not before - self.upper > self.allowed(before) / 20:
                 break
             dual.threshold = self.upper
-            z = dual.improve(z, self._units)
-        return dual
+            z = dual.improve(min([z, *starts], key=dual.bound), self._units)
 
     def nearest(self, count: int) -> slice:
         needed = max(math.ceil(self.mass * self.table.n_rows - 1e-7), 1)
@@ -147,9 +147,13 @@ class DoubtedVar(_DoubtedTail):
         needed, kept = math.ceil(self.mass * self.table.n_rows * choice.repeats - 1e-7), choice.kept
 
         def others(count: int) -> float:
-            return float(kept[needed - count - 1]) if count < needed else math.inf
+            place = np.searchsorted(kept, needed - count) - 1
+            return float(self.ranked[place]) if count < needed else math.inf
 
-        counts = range(max(needed - kept.size, 0), min(needed, choice.rows.size) + 1)
+        # Fewer rows than this would leave the others under the total that is attained already.
+        fewest = needed - int(kept[self.n_above(self.lower + 2 * self.rounding)])
+        if not (counts := range(max(fewest, 0), min(needed, choice.rows.size) + 1)):
+            return
         found = yield from self.bisect(choice, counts, lambda count, least: least < others(count))
         count, (top, least) = max(found.items(), key=lambda x: min(x[1][1], others(x[0])))
         rounding = max(self.rounding, top.rounding(least) if top else 0.0)
@@ -166,11 +170,12 @@ class DoubtedProbability(_DoubtedTail):
         self._threshold = measure.threshold - self.portfolio.slack(measure.threshold)
         self._offset, self.rounding = int(measure.offset), 4 * EDGE
 
-    def prove(self) -> Dual:
+    def prove(self) -> Iterator[Dual]:
         own = float((self.totals >= self._threshold).mean())
         self.limit(End.by(Source.RANGE, 1 - self._offset))
         self.limit(End.by(Source.DOUBT, own + self.share + EDGE - self._offset))
-        z = self.dual.improve(self.first_prices(self._threshold, own + self.share / 2), self._units)
+        starts = self.first_prices(self._threshold, own + self.share / 2)
+        z = self.dual.improve(min(starts, key=self.dual.bound), self._units)
         self.limit(
             End.by(
                 Source.DOUBT,
@@ -179,7 +184,7 @@ class DoubtedProbability(_DoubtedTail):
                 **self.prices(z),
             )
         )
-        return self.dual
+        yield self.dual
 
     def nearest(self, count: int) -> slice:
         first = min(int((self.totals >= self._threshold).sum()), self.table.n_rows - 1)
@@ -189,13 +194,12 @@ class DoubtedProbability(_DoubtedTail):
         def short(count: int, least: float) -> bool:
             return bool(least < self._threshold)
 
-        found = yield from self.bisect(choice, range(choice.rows.size + 1), short)
-        size, counts = (
-            self.table.n_rows * choice.repeats,
-            [k for k, x in found.items() if not short(k, x[1])],
-        )
-        if counts:
-            count = max(counts) + int((choice.kept >= self._threshold).sum())
+        size = self.table.n_rows * choice.repeats
+        own = int(choice.kept[self.n_above(math.nextafter(self._threshold, -math.inf))])
+        fewest = math.floor(max((self.lower + self._offset) * size + 1e-6 - own, -1)) + 1
+        found = yield from self.bisect(choice, range(fewest, choice.rows.size + 1), short)
+        if counts := [k for k, x in found.items() if not short(k, x[1])]:
+            count = max(counts) + own
             self.offer(choice, found[max(counts)][0], (count - self._offset * size) / size)
 
 
@@ -205,9 +209,10 @@ class DoubtedShortfall(DoubtedSearch):
     def __init__(self, request: Request) -> None:
         super().__init__(request, request.problem.measure.top_mass)
 
-    def prove(self) -> Dual:
-        if not self.problem.worst:
-            return self._least()
+    def prove(self) -> Iterator[Dual]:
+        yield self._most() if self.problem.worst else self._least()
+
+    def _most(self) -> Dual:
         dual = WorstShortfall(self.table, self.share, self.mass)
         z = self.quantiles(1 - self.mass)
         shifted = (
@@ -283,7 +288,7 @@ class DoubtedShortfall(DoubtedSearch):
 
     def other_rows(self, repeats: int) -> Iterator[tuple[Integers, Floats]]:
         """The greatest totals with the least, in the parts that would be best if they mixed."""
-        order, count = np.argsort(self.totals), math.floor(self.share * self.table.n_rows)
+        order, count = self.order[::-1], math.floor(self.share * self.table.n_rows)
 
         def rows(n_least: int) -> Integers:
             return np.append(order[:n_least], order[order.size - count + n_least :])
@@ -304,7 +309,10 @@ class DoubtedShortfall(DoubtedSearch):
         elif choice.rows.size:
             store = yield from self.arranged(choice.values, "variance")
         sums = store.engine.download(store.sums) if store else []
-        value = -mean_of_least(-np.append(sums, choice.kept), self.mass)
+        n_tail = self.mass * self.table.n_rows * choice.repeats
+        near = choice.kept[: np.searchsorted(choice.kept, n_tail) + 2]  # no other row can count
+        totals = np.append(sums, np.repeat(self.ranked[: near.size - 1], np.diff(near)))
+        value = -mean_of_least(-totals, min(n_tail / totals.size, 1.0))
         margin = max(self.rounding, store.rounding(store.magnitude) if store else 0.0)
         margin += SUM_ERROR * abs(value)
         self.offer(choice, store, value - margin if self.problem.worst else value + margin)

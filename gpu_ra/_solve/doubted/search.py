@@ -1,6 +1,9 @@
 """What searches under a doubted share have in common: choosing rows, and pairing them afresh."""
 
+import bisect
+import itertools
 import math
+import operator
 from abc import abstractmethod
 from collections.abc import Iterator
 from fractions import Fraction
@@ -27,7 +30,8 @@ from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._types import DeviceArray, Floats, Integers
 
 _REPEATS = (1, 4, 16)  # of the table, so that parts of rows can be doubted
-_ENOUGH_ROWS, _MAX_CELLS = 2**12, 2**23
+_ENOUGH_ROWS, _MAX_CELLS, _MAX_ROWS = 2**12, 2**23, 2**25
+FEW_ROWS = 50  # among more doubted rows, parts of rows and other choices of them gain little
 _PATIENCE = 1e-3  # of the tolerance
 
 
@@ -37,7 +41,7 @@ class Choice(NamedTuple):
     repeats: int
     rows: Integers
     values: DeviceArray  #: risks × doubted rows, each ascending
-    kept: Floats  #: the others' totals, descending, as far as they matter
+    kept: Integers  #: of the rows with the k greatest totals, how many copies stay as they are
 
 
 class DoubtedSearch(Bracket):
@@ -46,23 +50,27 @@ class DoubtedSearch(Bracket):
         known = self.problem.knowledge
         assert isinstance(known, Doubted)
         self._known, self.share, self.mass, self._descents = known, known.share, mass, 0
+        self._best: Choice | None = None
+        self._in_blocks = False
 
     def begin(self) -> None:
         known, self._given = self._known, self._known.table
-        self.totals, engine = known.table.sum(axis=1), self.run.engine(known.table.size)
+        (self.totals, self.order, self.ranked, size), engine = (
+            known.rows,
+            self.run.engine(known.table.size),
+        )
         if 2 * known.table.nbytes > min(
             engine.free_bytes(), self.run.settings.memory_limit or math.inf
         ):
             engine = reading_engine(known.table.size, may_move=False)
         self.table = table = Outcomes(engine, known.table, self.totals)
-        sizes = 2 * table.layers(np.zeros(table.n_risks)) - self.totals
-        self.rounding = of_additions(table.n_risks) * float(sizes.max())
+        self.rounding = of_additions(table.n_risks) * size
         least = 1e-3 * (self.totals.std() or 1.0) / table.n_risks
         self.spreads = np.sqrt(self.portfolio.variances)[self.portfolio.source] + least
 
     @abstractmethod
-    def prove(self) -> Dual:
-        """Set the outer end, and give the dual whose rows are the ones to doubt."""
+    def prove(self) -> Iterator[Dual]:
+        """Set the outer end ever closer. Each time, give the dual whose rows are to be doubted."""
 
     @abstractmethod
     def pair(self, choice: Choice) -> Task[None]:
@@ -74,7 +82,12 @@ class DoubtedSearch(Bracket):
 
     def refine(self) -> Task[Status]:
         self.show("prices")
-        dual, size = self.prove(), self.table.n_rows
+        for dual in self.prove():
+            if self.agreed(dual.weights.any() or not _clock.halt_reason()):
+                yield from self._try(*self.agreed((dual.rows, dual.weights)), 1)
+            if self.closed() or self.halted():
+                break
+        size, priced = self.table.n_rows, self.agreed((dual.rows, dual.weights))
         whole = math.lcm(
             *(
                 Fraction(x * size).limit_denominator(200).denominator
@@ -85,23 +98,46 @@ class DoubtedSearch(Bracket):
             12, 1 << (max(_ENOUGH_ROWS // (whole * size), 1) - 1).bit_length()
         )
         for repeats in sorted({*_REPEATS, whole, whole * _REPEATS[1], finest}):
-            costly = repeats > 1 and repeats * self.share * self._given.size > _MAX_CELLS
-            if costly or not self.agreed(dual.weights.any() or not _clock.halt_reason()):
-                break
-            if repeats > 1 and (self.closed() or self.halted()):
+            costly = repeats > 1 and (
+                repeats * self.share * self._given.size > _MAX_CELLS or repeats * size > _MAX_ROWS
+            )
+            if costly or self.closed() or self.halted() or self._stalled():
                 break
             self.show("pairing the doubted rows")
-            yield from self.pair(self._choose(*self.agreed((dual.rows, dual.weights)), repeats))
-            for rows in self.other_rows(repeats) if repeats <= _REPEATS[1] else ():
-                if not (self.closed() or self.halted()):
-                    yield from self.pair(self._choose(*rows, repeats))
+            others = self.other_rows(repeats) if repeats <= _REPEATS[1] else ()
+            for rows in itertools.chain([priced] * (repeats > 1), others):
+                yield from self._try(*rows, repeats)
+            yield from self._polish()
             self.mark(repeats * size)
+        if not self.stages:
+            self.mark(size)
         if not (self.closed() or self.halted()) and self.share > min(self.mass, 1 - self.mass):
             yield from (
                 free := self.within(self.problem.but(knowledge=Unknown()), self.name)
             ).refine()
             self.limit(free.ends[self.problem.worst])
         return Status.RTOL_MET if self.closed() else self.halted() or Status.NO_GAIN
+
+    def _stalled(self) -> bool:
+        widths = [stage.upper - stage.lower for stage in self.stages[-2:]]
+        many = self.share * self.table.n_rows > FEW_ROWS
+        return many and len(widths) == 2 and widths[1] > 0.9 * widths[0]
+
+    def n_above(self, total: float) -> int:
+        """How many of the table's rows exceed a total."""
+        return bisect.bisect_left(self.ranked, -total, key=operator.neg)
+
+    def _try(self, candidates: Integers, weights: Floats, repeats: int) -> Task[None]:
+        if self.coupling is None or not (self.closed() or self.halted()):
+            yield from self.pair(self._choose(candidates, weights, repeats))
+
+    def _polish(self) -> Task[None]:
+        """Block steps find more in a small matrix, but are slow, so only the best rows get them."""
+        choice, self._best = self._best, None
+        if choice and choice.values.size <= _ENOUGH_ROWS and not (self.closed() or self.halted()):
+            self._in_blocks = True
+            yield from self.pair(choice)
+            self._best, self._in_blocks = None, False
 
     def estimate(self) -> float:
         return self.attained
@@ -127,7 +163,10 @@ class DoubtedSearch(Bracket):
         gain = _PATIENCE * self.allowed(size) * (1 if objective == "min" else self.totals.std())
         small = values.size <= _ENOUGH_ROWS
         goal = Goal(
-            objective, least_gain=gain, thorough=small, method="block" if small else "column"
+            objective,
+            least_gain=gain,
+            thorough=small,
+            method="block" if self._in_blocks else "column",
         )
         outcome = yield from best_descent(self.run, name, store, goal, 1)
         self.sweeps += outcome.descent.sweeps
@@ -139,6 +178,7 @@ class DoubtedSearch(Bracket):
         orders = partial(_orders, top, values.shape)
         if not self.attain(End.by(Source.PAIRED, value, repeats=repeats, rows=rows, orders=orders)):
             return
+        self._best = choice
 
         def columns(_: object) -> Floats:
             dense = np.tile(table.T, repeats)
@@ -158,8 +198,7 @@ class DoubtedSearch(Bracket):
         places, copies = np.divmod(np.argsort(-claims, kind="stable")[:count], repeats)
         rows, left = candidates[places], np.full(size, repeats)
         np.subtract.at(left, rows, 1)
-        order = np.argsort(-self.totals, kind="stable")
-        kept = np.repeat(self.totals[order], left[order])
+        kept = np.append(0, np.cumsum(left[self.order]))
         return Choice(repeats, rows + size * copies, self.table.sorted(rows), kept)
 
 

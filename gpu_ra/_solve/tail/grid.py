@@ -31,6 +31,7 @@ _ROW_MARGIN = 1.45  # rearrangement ends up to a third further off than its grid
 _SMALL_CELLS = 2**14  # a matrix this small is swept several times to a launch
 _POLISH_CELLS = 2**19  # the most that restarts with block steps may add up to
 _POLISH_RESTARTS = 8
+_PATIENT_ROWS = 2**12  # among more rows, a polish that has stopped gaining does not start again
 _UNFOLDED_CELLS = 2**26  # once folding has trapped the search, it only keeps a matrix this small
 _QUICKLY_PACKED = 60  # atoms, whose programme is solved sooner than any other remedy is tried
 _TILED_CELLS = 2**28  # a larger grid is left in tiles, if its cells explain what it lacks
@@ -115,6 +116,7 @@ class TailSearch(Search):
         resolved = self.aligns(self._rows) or all(x.is_few(self._rows) for x in portfolio.atoms())
         if restarts and resolved and not (portfolio.smooth or settings.max_sweeps):
             goal = replace(self._goal(), method=settings.method or "block")
+            goal = replace(goal, thorough=self._rows <= _PATIENT_ROWS)
             yield from self._descend(goal, restarts, "polish")
         if packs and not self.closed() and (packing := self.packing()):
             self._bisect(packing)
