@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import gpu_ra as ra
-from bench import large
+from bench import firm, large
 from bench.cases import LEVEL, paretos
 from bench.node.meter import Counter
 from gpu_ra._engine import selection
@@ -61,6 +61,10 @@ JOBS = {
     "worst VaR, 200,000 x 60": lambda **on: ra.worst_var(table(200_000, 60), 0.995, **on),
     "best VaR, 200,000 x 60": lambda **on: ra.best_var(table(200_000, 60), 0.995, **on),
     **{name: of_large(name) for name in large.JOBS if name.startswith(("best ES", "least"))},
+    **{
+        name: lambda name=name, **on: firm.work(name)(**on)
+        for name in ("report, 200,000 x 60 in 12 units", "200 what-if tables")
+    },
 }
 
 if __name__ == "__main__":

@@ -31,15 +31,13 @@ def test_a_doubted_share(unit, function, n_risks, units):
 
 @pytest.mark.filterwarnings("ignore::gpu_ra.DataWarning")
 @pytest.mark.parametrize("level", [0.95, 0.995])
-@pytest.mark.parametrize("function", [ra.worst_var, ra.worst_es])
+@pytest.mark.parametrize("function", [ra.worst_var, ra.worst_es, ra.best_var])
 def test_sampling_error_against_fresh_samples(function, level):
     """Three Lomax laws of shape 3, each with 2,000 observations."""
     tables = np.random.default_rng(0).pareto(3, (120, 2000, 3))
     bounds = [function(table, level, rtol=0.01) for table in tables]
     truth = np.std([bound.value for bound in bounds], ddof=1)
-    low, middle, high = np.quantile(
-        [x.sampling_error(25) / truth for x in bounds[:15]], [0.1, 0.5, 0.9]
-    )
+    low, middle, high = np.quantile([x.sampling_error() / truth for x in bounds], [0.1, 0.5, 0.9])
     assert middle > 0
     name = f"sampling error over the true one, {function.__name__} at {level}"
     report(name, middle, detail=f"{low:.2f} to {high:.2f} in four of five")

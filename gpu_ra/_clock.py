@@ -8,13 +8,18 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
+T = TypeVar("T")
+_MANY_PARTS = 100
 TIME_LIMIT, INTERRUPTED = "time_limit reached", "interrupted"
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+#: False among MPI ranks, which would not all give up at the same point.
+may_give_up: ContextVar[bool] = ContextVar("may_give_up", default=True)
 _interrupted = threading.Event()
 _on_sigterm: list[Callable[[], None]] = []  #: who takes note of it, from the outermost in
 
@@ -26,6 +31,22 @@ def seconds_left() -> float:
 def halt_reason() -> str:
     """Why to stop; empty if there is no reason."""
     return INTERRUPTED if _interrupted.is_set() else TIME_LIMIT if seconds_left() <= 0 else ""
+
+
+class OutOfTime(Exception):
+    """A search over many parts gives up. Even in a hurry, each part would take a millisecond."""
+
+
+def paced(parts: Sequence[T]) -> Iterator[T]:
+    """The parts in turn, until the time is up, if they are too many to finish in a hurry."""
+    for part in parts:
+        keep_pace(len(parts))
+        yield part
+
+
+def keep_pace(n_parts: int) -> None:
+    if n_parts > _MANY_PARTS and may_give_up.get() and halt_reason():
+        raise OutOfTime
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The jobs of bench/large.py on the GPU, and then on its host, while the stage has time."""
+"""The jobs of bench/large.py and bench/firm.py on the GPU, and then on its host, time allowing."""
 
 import os
 import sys
@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from bench import large, zoo
+from bench import firm, large, zoo
 from bench.node.meter import HOST, measured
 
 SMALL_RISKS, SMALL_RTOL = 3, 0.1
+ANALYSIS_SECONDS = 25  # the longest takes about this on two cores
 RESERVE = 10  # seconds, since a job may pass its time limit
 
 
@@ -43,6 +44,24 @@ def line(name, found, on_gpu):
     return f"{name:34}{found.backend:10}{figures}"
 
 
+def analyses(backend, small):
+    """A firm's whole analyses, which show whether many small problems fill the card."""
+    failures = 0
+    for name in ["2 what-if books of laws"] if small else firm.ON_ENGINE:
+        if seconds_left() < ANALYSIS_SECONDS and not small:
+            print(f"{name:42}{backend:10}not run: the time is up")
+            continue
+        try:
+            work = firm.what_if_laws(np.random.default_rng(0), 2) if small else firm.work(name)
+            _, seconds, launches, waits, blocks = measured(partial(work, backend=backend))
+            counts = f"{launches:8,} launches {waits:5,} waits {blocks:5,} blocks"
+            print(f"{name:42}{backend:10}{seconds:7.2f} s{counts * (backend == 'cuda')}")
+        except Exception:
+            traceback.print_exc()
+            failures += 1
+    return failures
+
+
 def main(small):
     """A time limit changes a search's first grids, so a job gets one only if time is short."""
     warnings.simplefilter("ignore")
@@ -68,6 +87,7 @@ def main(small):
             except Exception:
                 traceback.print_exc()
                 failures += 1
+        failures += analyses(backend, small)
     return int(failures > 0)
 
 

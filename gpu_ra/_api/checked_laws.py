@@ -57,7 +57,9 @@ def _family(name: str, keys: tuple[str, ...]) -> Callable[..., Floats]:
 
     def quantile(p: Floats, top: bool, *parameters: Floats) -> Floats:
         inverse = getattr(getattr(stats, name), "isf" if top else "ppf")
-        return _finite(p, inverse(p, **dict(zip(keys, parameters, strict=True))))
+        shapes = dict(zip(keys, parameters, strict=True))
+        loc, scale = shapes.pop("loc"), shapes.pop("scale")  # SciPy would copy them for each point
+        return _finite(p, inverse(p, **shapes) * scale + loc)
 
     return quantile
 

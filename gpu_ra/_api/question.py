@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._api.cautions import cautions, sampled_laws
 from gpu_ra._api.origin import Origin
 from gpu_ra._api.plan import plan_of
 from gpu_ra._bounds.bound import Bound
+from gpu_ra._bounds.end import End, Source
+from gpu_ra._bounds.status import Status
 from gpu_ra._checks import check_choice, check_flag, to_host
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._matrix.matrix import QuantileMatrix
@@ -28,7 +31,7 @@ from gpu_ra._problem.measures.base import Measure
 from gpu_ra._problem.measures.var import Quantiles, depths_read
 from gpu_ra._problem.problem import Problem, Sense
 from gpu_ra._routes import KEYWORDS, KNOWLEDGE, solver_for
-from gpu_ra._solve.bracket import Request
+from gpu_ra._solve.bracket import Bracket, Request, Unbegun
 from gpu_ra._solve.result import offer_rows, result
 from gpu_ra._solve.tail.two_grid import two_grid_range
 
@@ -79,7 +82,7 @@ class Question:
             raise ValueError(f"levels 0 and 1 cannot be given with {self._words[0]}")
         portfolio = self.portfolio(cases, run.settings.tolerance)
         run.data, run.check_input = portfolio.on_gpu, book.source.borrowed.require_unchanged
-        states = [x.portfolio for x in known.states] if isinstance(known, InStates) else []
+        states = known.states if isinstance(known, InStates) else ()
 
         def described(laws: Portfolio) -> list[Any]:
             return [*header, laws.describe(), *known.identity()]
@@ -87,8 +90,10 @@ class Question:
         run.declare(
             lambda: described(portfolio),
             len(cases) * max(len(states), 1),
-            lambda: described(states[0] if states else book.portfolio()),
-            digest=lambda: "".join(laws.digest() for laws in states or [portfolio]),
+            lambda: described(states[0].portfolio if states else book.portfolio()),
+            digest=lambda: "".join(
+                laws.digest() for laws in [x.portfolio for x in states] or [portfolio]
+            ),
         )
         portfolio.build()
         return together(self._bound(run, Problem(portfolio, *case, known)) for case in cases)
@@ -100,8 +105,17 @@ class Question:
 
     def _bound(self, run: Run, problem: Problem[Any]) -> Task[Bound]:
         measure, known, book = problem.measure, self.knowledge, self.book
-        bracket = solver_for(Request(run, problem, solver_for, on_grid=self._two_grid))
-        status = yield from bracket.refine()
+        bracket: Bracket = Unbegun(
+            request := Request(run, problem, solver_for, on_grid=self._two_grid)
+        )
+        try:
+            bracket = solver_for(request)
+            status = yield from bracket.refine()
+        except _clock.OutOfTime:
+            status = Status(_clock.halt_reason())
+            if "threshold" in measure.parameters:
+                bracket.raise_lower(End.by(Source.RANGE, 0.0))
+                bracket.lower_upper(End.by(Source.RANGE, 1.0))
         may_gain = not run.settings.n_rows and (self._words or not bracket.closed())
         if may_gain and not book.obstacle and known.admits_own_rows(book):
             offer_rows(bracket, book, self.aggregate)

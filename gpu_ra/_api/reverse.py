@@ -21,7 +21,7 @@ from gpu_ra._types import Marginals
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 _PRECISION, _MAX_STEPS = 0.01, 24  # of the share
-_INTERPOLATED = 8  # after this many steps the figure must have jumps, and bisection is surer
+_INTERPOLATED = 12  # after this many steps the figure must have jumps, and bisection is surer
 _NARROW = 0.05  # a bracket around the share that is any wider than this gets a warning
 
 
@@ -130,22 +130,24 @@ def _next_share(
 ) -> float:
     """The share to try next, or 0 once the least is known closely enough.
 
-    The figure rises about as a power of the share, so shares are interpolated in their logarithms.
-    Each aims a little to one side of the capital, so that its bracket will not hold it.
+    One end of the bounds is followed by the secant method, in the logarithm of the share. Each step
+    aims a little past the capital, so that its bracket will not hold it.
     """
     if high == math.inf:
         return min(max(4 * max(found), mass / 4), 1.0)
     inside = sorted(x for x in found if low < x < high)
     start, stop = max([(low, (inside or [high])[0]), ((inside or [low])[-1], high)], key=np.ptp)
-    if stop - start <= _PRECISION * stop or (inside and high - low <= 3 * _PRECISION * high):
+    is_narrow = bool(inside) and high - low <= _NARROW * high
+    if stop - start <= (2 if is_narrow else 1) * _PRECISION * stop:
         return 0.0
     if not start:
         return stop / 4
-    if inside:  # step outwards from the shares that could not be decided
-        step = max(inside[-1] / inside[0], 1 + _PRECISION * len(inside))
-        middle = math.sqrt(start * stop)
-        return max(stop / step, middle) if start == low else min(start * step, middle)
-    under, over = found[low].upper, found[high].lower
-    way = (capital - under) / (over - under) if len(found) < _INTERPOLATED else 0.5
-    aside = _PRECISION / 2.5 / math.log(high / low) * (1 if way < 0.5 else -1)
-    return float(low * (high / low) ** np.clip(np.nan_to_num(way + aside, nan=0.5), 0.02, 0.98))
+    under, over = capital - found[low].upper, found[high].lower - capital
+    from_below = start == low and (bool(inside) or under > over)
+    misses = {x: (b.upper if from_below else b.lower) - capital for x, b in found.items() if x}
+    near, far = sorted(misses, key=lambda x: abs(misses[x]))[:2]
+    with np.errstate(all="ignore"):
+        step = np.log(far / near) * misses[near] / np.float64(misses[near] - misses[far])
+        guess = float(near * np.exp(step + _PRECISION / 2.5 * (-1 if from_below else 1)))
+    is_useful = len(found) < _INTERPOLATED and start * 1.002 < guess < stop / 1.002
+    return guess if is_useful else math.sqrt(start * stop)

@@ -1,5 +1,6 @@
 """A batch in this process. The jobs that are running send their sweeps to the engine together."""
 
+import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -24,13 +25,21 @@ _LEAST_BYTES = 2**26  # of a memory limit, for each job; with less it would be s
 
 def side_by_side(calls: Mapping[int, Call]) -> Finished:
     """A job that finishes makes room for the next. One that its company brought down runs alone."""
-    waiting, running = deque(calls), dict[int, Task[Any]]()
+    waiting, running, begun = deque(calls), dict[int, Task[Any]](), dict[int, float]()
     limit = next((call.memory_limit for call in calls.values()), None)
     most = min(max(limit // _LEAST_BYTES, 1), _MOST_JOBS) if limit else _MOST_JOBS
     while waiting or running:
         wanted, due, cells, alone = list[Sweeps](), deque(running), 0, []
         while due or (waiting and len(running) < most and cells < _MOST_CELLS):
-            k = (due or waiting).popleft()
+            k, started = (due or waiting)[0], time.time()
+            # A job that is cut short takes about as long to finish as it took to begin.
+            if (
+                not due
+                and running
+                and sum(begun[j] for j in running) > (calls[k].deadline - started) / 4
+            ):
+                break
+            (due or waiting).popleft()
             if not _shares_launches(calls[k].job):
                 yield k, attempt(calls[k].run)
                 continue
@@ -39,6 +48,7 @@ def side_by_side(calls: Mapping[int, Call]) -> Finished:
                     if k not in running:
                         running[k] = _task(calls[k])
                     wanted += (own := next(running[k]))
+                begun.setdefault(k, time.time() - started)
                 cells += sum(x.store.n_rows * x.store.n_columns for x in own)
             except StopIteration as end:
                 del running[k]

@@ -53,7 +53,7 @@ def _sliced(at: Quantiles, starts: Array, stops: Array, effort: Effort) -> Array
         effort.assumed.add("a tail goes on as a power beyond where its quantiles are known")
     ends = np.array([starts.clip(min=DEEPEST), stops])
     first, last = np.arcsinh(np.log(ends / (1 - ends)))
-    count = int(min(8 * (last - first).max() / np.sqrt(effort.accuracy), 2**13)) + 16
+    count = int(min(14 * (last - first).max() / np.sqrt(effort.accuracy), 2**13)) + 16
     cuts = 1 / (1 + np.exp(-np.sinh(np.linspace(first, last, count, axis=1))))
     cuts[:, 0], cuts[:, -1] = ends
     weights, edges = np.diff(cuts) / (stops - ends[0])[:, None], at(cuts)

@@ -111,7 +111,7 @@ def _windows(tail: Tail, starts: Array, stops: Array, bend: int) -> Array:
     has_density = (lows == highs) | np.array([not risk.edges for risk in tail.risks])
     need(monotone & has_density, "a density is not monotone where it must be")
     effort = replace(
-        tail.effort, smooth=True, accuracy=min(tail.effort.accuracy * 10, 2e-3), assumed=set()
+        tail.effort, smooth=True, accuracy=min(tail.effort.accuracy * 10, 1e-3), assumed=set()
     )
     tail.effort.assumed.add(
         "the tails' densities are monotone, as a few dozen points of each show, and so they mix "

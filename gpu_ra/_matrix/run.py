@@ -132,6 +132,9 @@ class Run:
     def perform(self, task: Task[T]) -> T:
         with self._cleanup:
             self._cleanup.callback(chosen_backend.reset, chosen_backend.set(self.settings.backend))
+            self._cleanup.callback(
+                _clock.may_give_up.reset, _clock.may_give_up.set(self.ring.size == 1)
+            )
             if self.settings.progress and self.ring.rank == 0:
                 from tqdm import tqdm
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Generator, Iterable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
+from gpu_ra import _clock
 from gpu_ra._engine.contract import Engine, Slab
 from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tiles import Tiling, sweep_together
@@ -23,13 +24,14 @@ class Sweeps(NamedTuple):
 Task: TypeAlias = Generator[list[Sweeps], None, T]
 
 
-def together(tasks: Iterable[Task[T]]) -> Task[list[T]]:
-    """One task that advances all of these in step."""
+def together(tasks: Iterable[Task[T]], paced: bool = False) -> Task[list[T]]:
+    """One task that advances all of these in step. If ``paced``, it gives up when out of time."""
     running = dict(enumerate(tasks))
     results: dict[int, T] = {}
     while running:
         wanted: list[Sweeps] = []
         for k, task in list(running.items()):
+            _clock.keep_pace(paced * len(running))
             try:
                 wanted += next(task)
             except StopIteration as end:

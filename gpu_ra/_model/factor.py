@@ -1,10 +1,12 @@
 """A table of joint outcomes, split into states by its rows' labels and by which are trusted."""
 
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpu_ra._checks import check_number, naming, to_host
+from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._model.book import Book
 from gpu_ra._model.labels import labels_of, match
 from gpu_ra._model.listing import Listing
@@ -46,9 +48,12 @@ def split(book: Book, factor: Any, trusted: Any) -> list[State]:
         each.append(State(rows.size / len(table), total, table[rows] if free.size else table, rows))
     free = free[np.argsort(codes[free], kind="stable")]
     for rows in np.split(free, np.flatnonzero(np.diff(codes[free])) + 1) if free.size else ():
-        own = Book(Listing(book.listing.names, list(table[rows].T))).portfolio()
-        each.append(State(rows.size / len(table), own, None, rows))
+        each.append(State(rows.size / len(table), cache(partial(_laws, book, rows)), None, rows))
     return each
+
+
+def _laws(book: Book, rows: Integers) -> Portfolio:
+    return Book(Listing(book.listing.names, list(book.table()[rows].T))).portfolio()
 
 
 def _column(given: Any, n_rows: int) -> Any:

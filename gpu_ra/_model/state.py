@@ -1,6 +1,6 @@
 """One state of a factor, and the states of a whole model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,13 @@ class State(NamedTuple):
     """If ``rows`` are given, they are the joint outcomes, and the portfolio is their total."""
 
     weight: float
-    portfolio: Portfolio
+    laws: Portfolio | Callable[[], Portfolio]  #: thousands of states are made as they are needed
     rows: Floats | None = None
     places: Integers = np.empty(0, np.int64)  #: its rows in the caller's table, if any
+
+    @property
+    def portfolio(self) -> Portfolio:
+        return self.laws() if callable(self.laws) else self.laws
 
     def negated(self) -> "State":
         rows = None if self.rows is None else -self.rows

@@ -27,7 +27,7 @@ class Reduction(Bracket):
         """Set this problem's ends and coupling from theirs."""
 
     def refine(self) -> Task[Status]:
-        statuses = yield from together(bracket.refine() for bracket in self.inner)
+        statuses = yield from together((x.refine() for x in self.inner), paced=True)
         self.sweeps = sum(bracket.sweeps for bracket in self.inner)
         self.rows_needed = max((bracket.rows_needed for bracket in self.inner), default=0)
         return self.invert(statuses)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._numerics.allowances import EDGE
@@ -34,7 +35,7 @@ class Mixture(Reduction):
                 f"states, {worst=}, threshold {threshold!r}, state {k + 1} ",
                 is_part=True,
             )
-            for k, state in enumerate(known.states)
+            for k, state in enumerate(_clock.paced(known.states))
         ]
 
     def invert(self, statuses: Sequence[Status]) -> Status:

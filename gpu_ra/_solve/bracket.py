@@ -177,3 +177,14 @@ class Bracket(ABC):
         """Note the bracket as it stands after a grid."""
         self.stages.append(Stage(n_rows, self.lower, self.upper))
         self.trace.append((n_rows, self.width))
+
+
+class Unbegun(Bracket):
+    """What is known if the time runs out before a search is even set up."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request, request.problem.name)
+
+    def refine(self) -> Task[Status]:
+        yield from ()
+        return Status.TIME_LIMIT

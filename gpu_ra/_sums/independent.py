@@ -100,14 +100,16 @@ class _Convolution(Law):
 
     def variance(self) -> tuple[float, float]:
         found, centre = np.zeros(2), float(self.mean().value)
-        for weight, own, *_ in self._states or [State(1.0, self._portfolio)]:
+        for weight, own in _weighted(self._portfolio, self._states):
             found += weight * own.total(np.array([law.variance() for law in own.laws]))
             if self._states and math.isfinite(centre):
                 found[0] += weight * (own.total(own.mean().value)[0] - centre) ** 2
         return float(found[0]), float(found[1])
 
     def ends(self) -> tuple[float, float]:
-        ends = np.array([own.total(own.support) for own in self._each()])
+        ends = np.array(
+            [own.total(own.support) for _, own in _weighted(self._portfolio, self._states)]
+        )
         return float(ends[:, 0].min()), float(ends[:, 1].max())
 
     def horizon(self, top: bool = True) -> Horizon:
@@ -119,13 +121,10 @@ class _Convolution(Law):
     def probability_error(self, top: bool) -> float:
         return 1e-10
 
-    def _each(self) -> list[Portfolio]:
-        return [state.portfolio for state in self._states] or [self._portfolio]
-
     @cached_property
     def _terms(self) -> list[tuple[float, list[Term]]]:
         found = []
-        for weight, own, *_ in self._states or [State(1.0, self._portfolio)]:
+        for weight, own in _weighted(self._portfolio, self._states):
             kinds = np.stack([own.source, self._portfolio.source], axis=1)
             pairs, counts = (x.tolist() for x in np.unique(kinds, axis=0, return_counts=True))
             each = zip(pairs, counts, strict=True)
@@ -166,9 +165,13 @@ class _Convolution(Law):
         return self._lattices[doublings, size]
 
 
+def _weighted(pooled: Portfolio, states: Sequence[State]) -> list[tuple[float, Portfolio]]:
+    return [(state.weight, state.portfolio) for state in states] or [(1.0, pooled)]
+
+
 def _exact(portfolio: Portfolio, states: Sequence[State]) -> Atoms | None:
     values, weights = [], []
-    for weight, own, *_ in states or [State(1.0, portfolio)]:
+    for weight, own in _weighted(portfolio, states):
         if not (own.all_atoms and (found := exact(own))):
             return None
         values.append(found[0])

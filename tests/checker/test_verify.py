@@ -207,3 +207,14 @@ def test_a_cap_that_lies_just_beyond_the_least_depth():
     assert ra.verify(ra.worst_var(risks, 0.9), risks)
     risks = [stats.expon(scale=np.append(np.geomspace(0.001, 0.1, 600), [1, 1]))]
     assert ra.verify(ra.worst_var(risks, 0.9), risks)
+
+
+@pytest.mark.parametrize("function", [ra.worst_var, ra.best_var, ra.worst_es])
+def test_many_laws_of_a_family_are_checked_together(function):
+    shapes = np.linspace(2, 4, 520)
+    bound = function(stats.lomax(shapes), 0.9, rtol=0.01)
+    found = ra.verify(bound, stats.lomax(shapes))
+    assert (found.lower, found.upper) == pytest.approx((bound.lower, bound.upper), rel=1e-3)
+    for scale in (0.98, 1.02):
+        with pytest.raises(ValueError, match="not supported"):
+            ra.verify(bound, stats.lomax(shapes, scale=scale))

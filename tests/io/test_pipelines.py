@@ -174,3 +174,17 @@ def test_an_old_dlpack_producer_gets_a_remedy():
 
     with pytest.raises(TypeError, match="too old.*cpu"):
         ra.worst_var(Old(), 0.9)
+
+
+def test_a_write_clears_what_a_killed_one_left_and_spares_a_live_one(tmp_path):
+    (tmp_path / "a.json.0123456789ab.partial").write_text("torn")
+    (kept := tmp_path / "a.json.mine.partial").write_text("the user's")
+    with replacing(tmp_path / "a.json") as live:
+        live.write(b"last")
+        live.flush()
+        with replacing(tmp_path / "a.json") as other:
+            other.write(b"first")
+    assert {x.name: x.read_text() for x in tmp_path.iterdir()} == {
+        "a.json": "last",
+        kept.name: "the user's",
+    }

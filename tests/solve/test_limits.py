@@ -13,6 +13,7 @@ import gpu_ra as ra
 from gpu_ra import _clock
 from gpu_ra._cli.main import main
 from gpu_ra._laws.composite import compound
+from gpu_ra._matrix import tasks
 from gpu_ra._matrix.run import Run
 from tests.cli.test_commands import OPRISK
 from tests.truth import Couplings, DoubtedCouplings, StateCouplings, holds
@@ -154,3 +155,39 @@ def test_a_bracket_made_after_the_time_is_up_holds_a_programmes_value(seed):
     rows = cut.scenarios()
     assert rows.sum(axis=1).min() >= cut.lower
     assert all(np.isin(own, column).all() for own, column in zip(rows.T, table.T, strict=True))
+
+
+@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+@pytest.mark.parametrize("function", [ra.worst_var, ra.best_var, ra.best_es])
+def test_many_labels_give_up_with_the_tables_own_figure(function):
+    table = np.random.default_rng(0).lognormal(size=(900, 3))
+    bound = function(table, 0.9, factor=np.arange(900) // 3, time_limit=1e-4)
+    assert bound.stop_reason == "time_limit reached"
+    assert bound.value == pytest.approx(function(table, 0.9, doubted=0).value)
+    assert bound.upper - bound.lower == np.inf
+
+
+def test_absurd_sizes_are_refused():
+    with pytest.raises(ValueError, match="under a million"):
+        ra.worst_var([[1, 2]] * 3, 0.5, restarts=10**9)
+    with pytest.raises(ValueError, match="smaller size"):
+        ra.copula_table([stats.norm()] * 3, 0.2, size=10**13)
+
+
+@pytest.mark.parametrize("flags", [[], ["--checkpoint", "run.ra"]])
+def test_sigterm_prints_the_bracket_so_far(monkeypatch, tmp_path, capsys, flags):
+    def terminating(wanted):
+        signal.raise_signal(signal.SIGTERM)
+        tasks.sweep_all(wanted)
+
+    monkeypatch.chdir(tmp_path)
+    np.save("losses.npy", table := np.random.default_rng(0).lognormal(size=(3000, 4)))
+    given = ["es", "losses.npy", "--level", "0.9", "--json", *flags]
+    with monkeypatch.context() as patch:
+        patch.setattr("gpu_ra._matrix.run.sweep_all", terminating)
+        assert main(given) == 143
+    best, truth = json.loads(capsys.readouterr().out)[0]["best"], ra.best_es(table, 0.9)
+    assert best["lower"] <= truth.value <= best["upper"] * (1 + 1e-3)
+    assert best["stop_reason"] == "interrupted"
+    assert main(given) == 0
+    assert json.loads(capsys.readouterr().out)[0]["best"]["upper"] == truth.upper

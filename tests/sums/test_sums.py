@@ -207,3 +207,27 @@ def test_sharpness_is_claimed_only_with_a_reason():
 def test_the_cut_end_of_a_discrete_law_makes_no_crossing():
     total = ra.countermonotonic_sum([stats.logistic(-3, 0.11), stats.poisson(1.62)])
     assert total.decompose_var(0.9).total == pytest.approx(total.value_at_risk(0.9))
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.01])
+def test_many_independent_loans_against_a_recursion(unit):
+    rng = np.random.default_rng(0)
+    sizes, chances = rng.integers(1, 400, 300), rng.uniform(0.001, 0.05, 300)
+    masses = np.eye(1, sizes.sum() + 1)[0]
+    for size, p in zip(sizes, chances, strict=True):
+        masses = (1 - p) * masses + p * np.roll(masses, size)
+    loans = [ra.discrete([0, x * unit], [1 - p, p]) for x, p in zip(sizes, chances, strict=True)]
+    total, levels = ra.independent_sum(loans), np.array([0.5, 0.99, 0.9999])
+    truth = np.searchsorted(np.cumsum(masses), levels)
+    assert total.value_at_risk(levels) / unit == pytest.approx(truth, abs=0.5 * (unit < 1))
+
+
+def test_independence_within_states_and_its_use_as_a_marginal():
+    total = ra.independent_sum(ra.states([[stats.expon(scale=s)] * 3 for s in (1, 4)], [0.7, 0.3]))
+    x = np.array([1.0, 5.0, 30.0])
+    assert total.cdf(x) == pytest.approx(
+        0.7 * stats.gamma(3).cdf(x) + 0.3 * stats.gamma(3).cdf(x / 4)
+    )
+    assert total.variance() == pytest.approx(0.7 * 12 + 0.3 * 192 - 5.7**2)
+    both = ra.worst_es([total, stats.uniform()], 0.9)
+    assert both.value == pytest.approx(total.expected_shortfall(0.9) + 0.95)

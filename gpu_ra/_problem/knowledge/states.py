@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds import statement
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._bounds.scenarios import Plan, Pool, has_laws
@@ -48,7 +49,7 @@ class InStates(Knowledge):
         return len(self.states) == 1 and self.states[0].rows is None
 
     def negated(self) -> Self:
-        return replace(self, states=tuple(state.negated() for state in self.states))
+        return replace(self, states=tuple(x.negated() for x in _clock.paced(self.states)))
 
     def admits(self, rows: Floats) -> bool:
         def fits(state: State, own: Floats) -> bool:

@@ -82,12 +82,13 @@ class DoubtedSearch(Bracket):
 
     def refine(self) -> Task[Status]:
         self.show("prices")
+        size, priced = self.table.n_rows, list[tuple[Integers, Floats]]()
         for dual in self.prove():
             if self.agreed(dual.weights.any() or not _clock.halt_reason()):
-                yield from self._try(*self.agreed((dual.rows, dual.weights)), 1)
+                priced = [self.agreed((dual.rows, dual.weights))]
+                yield from self._try(*priced[0], 1)
             if self.closed() or self.halted():
                 break
-        size, priced = self.table.n_rows, self.agreed((dual.rows, dual.weights))
         whole = math.lcm(
             *(
                 Fraction(x * size).limit_denominator(200).denominator
@@ -105,7 +106,7 @@ class DoubtedSearch(Bracket):
                 break
             self.show("pairing the doubted rows")
             others = self.other_rows(repeats) if repeats <= _REPEATS[1] else ()
-            for rows in itertools.chain([priced] * (repeats > 1), others):
+            for rows in itertools.chain(priced * (repeats > 1), others):
                 yield from self._try(*rows, repeats)
             yield from self._polish()
             self.mark(repeats * size)

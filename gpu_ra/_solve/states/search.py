@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import of_additions
 from gpu_ra._problem.knowledge.base import Unknown
@@ -27,7 +28,7 @@ class StatesSearch(Bracket):
         assert isinstance(self.problem.knowledge, InStates)
         self.states = self.problem.knowledge.states
         self.weights = np.array([state.weight for state in self.states])
-        self.all_atoms = all(state.portfolio.all_atoms for state in self.states)
+        self.all_atoms = all(state.portfolio.all_atoms for state in _clock.paced(self.states))
 
     def begin(self) -> None:
         pooled = self.portfolio
@@ -36,6 +37,7 @@ class StatesSearch(Bracket):
             self.rounding = of_additions(pooled.n_risks) * float(pooled.counts @ sizes)
 
     def in_state(self, k: int, measure: Measure, label: object = "") -> Bracket:
+        _clock.keep_pace(len(self.states))
         laws = self.states[k].portfolio
         problem = self.problem.but(portfolio=laws, measure=measure, knowledge=Unknown())
         return self.within(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_ra import _clock
 from gpu_ra._bounds.end import End, Source
 from gpu_ra._bounds.status import Status
 from gpu_ra._laws.composite.derived import Comonotonic, mixed
@@ -36,7 +37,7 @@ class StatesShortfall(StatesSearch):
         if not self.problem.worst:
             return (yield from self._best())
         # The worst sum is comonotonic within each state.
-        law = mixed([_together(state.portfolio) for state in self.states], self.weights)
+        law = mixed([_together(x.portfolio) for x in _clock.paced(self.states)], self.weights)
         value, error = self._measure.of(law)
         if math.isnan(value):
             raise ValueError("the measure is undefined: it has infinite parts of both signs")
@@ -50,21 +51,22 @@ class StatesShortfall(StatesSearch):
     def _best(self) -> Task[Status]:
         """From below, the states' convex floors. From above, each state's most even coupling."""
         portfolios = [state.portfolio for state in self.states]
-        if any(map(self._measure.infinite, portfolios)):
+        if any(map(self._measure.infinite, _clock.paced(portfolios))):
             self.raise_lower(End.by(Source.INFINITE, math.inf))
             return Status.INFINITE
         if not np.isfinite(self.portfolio.mean().value).all():
             raise ValueError("this best case needs every risk to have a finite mean")
         self.show("convex floors")
         floors, shifts, depths = zip(
-            *(convex_floor(own, _FLOOR_POINTS, self._mass) for own in portfolios), strict=True
+            *(convex_floor(own, _FLOOR_POINTS, self._mass) for own in _clock.paced(portfolios)),
+            strict=True,
         )
         value, error = self._measure.of(floor := mixed(floors, self.weights))
         self.rounding += RUNNING_SUM_ERROR * abs(value) + max(shifts)
         self.raise_lower(End.by(Source.FLOOR, value - error - self.rounding, floors=depths))
         retention = float(floor.quantile(self._mass, top=True))
         searches = [self._state_search(k, own, retention) for k, own in enumerate(floors)]
-        yield from together(search.refine() for search in searches)
+        yield from together((search.refine() for search in searches), paced=True)
         self.sweeps = sum(search.sweeps for search in searches)
         self._cap(searches, floors, retention)
         if not (self.closed() or self.run.settings.n_rows) and Programmes.suit(portfolios):
@@ -90,7 +92,9 @@ class StatesShortfall(StatesSearch):
         """ES is the least over t of t + E (S - t)₊ / mass, and any t bounds it."""
 
         def ceiling(t: float) -> float:
-            return float(t + self.weights @ [search.premium(t) for search in searches] / self._mass)
+            return float(
+                t + self.weights @ [x.premium(t) for x in _clock.paced(searches)] / self._mass
+            )
 
         # It is convex in t, and a coupling's VaR lies between a floor's lowest mean and its ES.
         most, mean = ceiling(start), float(self.weights @ [x.mean().value for x in floors])

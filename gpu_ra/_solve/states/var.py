@@ -42,7 +42,7 @@ class StatesVar(StatesSearch):
     def begin(self) -> None:
         super().begin()
         tail = self._tail
-        self._frontiers = [Frontier(state.portfolio) for state in self.states]
+        self._frontiers = [Frontier(state.portfolio) for state in _clock.paced(self.states)]
         self._reaching: list[Point] = []
         self._splits = _SPLITS * any(own.has_rows for own in self._frontiers)
         slight = (
@@ -90,7 +90,7 @@ class StatesVar(StatesSearch):
         if not self._splits or self.halted():
             return False
         self._splits -= 1
-        for own in self._frontiers:
+        for own in _clock.paced(self._frontiers):
             own.split_cells(_PARTS)
         return True
 
@@ -141,7 +141,7 @@ class StatesVar(StatesSearch):
         """The total that the tail's mass is guessed to reach."""
 
         def reached(total: Floats) -> Floats:
-            guesses = [own.guess(total, attained) for own in self._frontiers]
+            guesses = [own.guess(total, attained) for own in _clock.paced(self._frontiers)]
             return np.asarray(
                 np.tensordot(self.weights, guesses, 1) >= self._tail.mass - self._snap
             )
@@ -198,9 +198,12 @@ class StatesVar(StatesSearch):
             )
 
         yield from together(
-            one(k, mass)
-            for k, (own, mass) in enumerate(zip(self._frontiers, masses, strict=True))
-            if mass and own.known is None and not own.has_searched(mass)
+            (
+                one(k, mass)
+                for k, (own, mass) in enumerate(zip(self._frontiers, masses, strict=True))
+                if mass and own.known is None and not own.has_searched(mass)
+            ),
+            paced=True,
         )
         self._update()
 
@@ -209,7 +212,7 @@ class StatesVar(StatesSearch):
         mass, snap = self._tail.mass, self._snap
 
         def reached(total: Floats) -> Floats:
-            masses = [own.reached(total) for own in self._frontiers]
+            masses = [own.reached(total) for own in _clock.paced(self._frontiers)]
             return np.asarray(np.tensordot(self.weights, masses, 1) >= mass - snap)
 
         def open_(total: Floats) -> Floats:
