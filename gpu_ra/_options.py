@@ -74,6 +74,7 @@ class InformedOptions(Options, total=False):
     factor: ArrayLike | str | None
     trusted: ArrayLike | str | float | None
     doubted: float | None
+    independent: Iterable[Iterable[str | int]] | Mapping[Any, Iterable[str | int]] | None
     aggregate: str
 
 

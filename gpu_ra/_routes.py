@@ -7,11 +7,13 @@ from gpu_ra._problem.knowledge.aggregates import Extreme, Product
 from gpu_ra._problem.knowledge.base import Knowledge, Unknown
 from gpu_ra._problem.knowledge.cap import VarianceCap
 from gpu_ra._problem.knowledge.doubted import Doubted
+from gpu_ra._problem.knowledge.independent import Independent
 from gpu_ra._problem.knowledge.ordered import Ordered
 from gpu_ra._problem.knowledge.states import InStates
 from gpu_ra._problem.measures.base import ConvexMeasure, Measure
 from gpu_ra._problem.measures.distortion import Distortion
 from gpu_ra._problem.measures.expectation import Expectation
+from gpu_ra._problem.measures.layer import Layer
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._problem.measures.shortfall import LowerTailMean, Shortfall
 from gpu_ra._problem.measures.var import Quantiles, RangeVar, ValueAtRisk
@@ -23,11 +25,14 @@ from gpu_ra._reductions.mixture import Mixture
 from gpu_ra._reductions.negation import Negation
 from gpu_ra._reductions.relaxation import Relaxation
 from gpu_ra._reductions.remainder import Remainder
+from gpu_ra._solve.blocks.shortfall import BlocksShortfall
+from gpu_ra._solve.blocks.tail import BlocksTail
 from gpu_ra._solve.bracket import Bracket, Request
 from gpu_ra._solve.capped.measures import CappedProbability, CappedShortfall, CappedVar
 from gpu_ra._solve.convex.search import ConvexSearch
 from gpu_ra._solve.doubted.measures import DoubtedProbability, DoubtedShortfall, DoubtedVar
 from gpu_ra._solve.extremes import ExtremeSearch
+from gpu_ra._solve.layer import LayerSearch
 from gpu_ra._solve.states.shortfall import StatesShortfall
 from gpu_ra._solve.states.var import StatesVar
 from gpu_ra._solve.support import SupportSearch, needs_no_grid
@@ -71,7 +76,8 @@ ROUTES = (
     Route(Measure, Knowledge, Remainder, _sees_cut),
     Route(_Ranks, Product, Logarithms),
     Route(Quantiles | TailProbability, _Plain, Negation, _best),
-    Route(_Ranks, _Binding | Extreme, Negation, _best),
+    Route(Layer, Unknown, Negation, _best),
+    Route(_Ranks, _Binding | Extreme | Independent, Negation, _best),
     Route(
         ValueAtRisk, _Plain, SupportSearch, lambda x: not x.decision and needs_no_grid(x.problem)
     ),
@@ -96,14 +102,27 @@ ROUTES = (
     Route(Shortfall, Doubted, DoubtedShortfall),
     Route(TailProbability, Doubted, DoubtedProbability),
     Route(_Ranks, Extreme, ExtremeSearch),
+    Route(Layer, Unknown, LayerSearch),
+    Route(_Ranks, Independent, BlocksTail),
+    Route(Shortfall, Independent, BlocksShortfall),
 )
-MEASURES = ValueAtRisk, RangeVar, Shortfall, TailProbability, Variance, Expectation, Distortion
+MEASURES = (
+    ValueAtRisk,
+    RangeVar,
+    Shortfall,
+    TailProbability,
+    Variance,
+    Expectation,
+    Distortion,
+    Layer,
+)
 KNOWLEDGE: tuple[type[Knowledge], ...] = (
     Unknown,
     Ordered,
     VarianceCap,
     InStates,
     Doubted,
+    Independent,
     Product,
     Extreme,
 )

@@ -14,6 +14,7 @@ from gpu_ra._options import INFORMED
 from gpu_ra._problem.measures.base import Measure
 from gpu_ra._problem.measures.distortion import Distortion
 from gpu_ra._problem.measures.expectation import Expectation
+from gpu_ra._problem.measures.layer import layer
 from gpu_ra._problem.measures.probability import TailProbability
 from gpu_ra._problem.measures.shortfall import LowerTailMean, Shortfall
 from gpu_ra._problem.measures.var import RangeVar, ValueAtRisk
@@ -79,6 +80,9 @@ def task(
     if name == "expectation":
         measure = Expectation(arguments[0], question.book.portfolio())
         measures, header = list[Measure]([measure]), list[Any]([measure.values.tolist()])
+    elif name == "layer":
+        measures = [layer(arguments[0], arguments[1], question.book.portfolio())]
+        header = list(measures[0].parameters.values())
     elif name in ("var", "es"):
         many, header = bool(np.ndim(arguments[0])), [levels(arguments[0])]
         measures = [MEASURES[name](level) for level in header[0]]

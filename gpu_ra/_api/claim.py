@@ -5,6 +5,7 @@ Two things are too large for a record, a table's labels and the values of g. Tho
 evidence, and count only if they have the hash that the record states.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -40,11 +41,18 @@ _MEASURES: dict[str, set[str]] = {
         "rvar": {"p", "q"},
         "tail_probability": {"threshold"},
         "distortion": {"g"},
+        "layer": {"attachment", "limit"},
     }.items()
     for sense in ("worst", "best")
 } | {"min_variance": set(), "max_variance": set()}
 #: The parameters that may stand together beside those.
-_KNOWLEDGE = {"max_variance", "max_correlation"}, {"states", "trusted"}, {"doubted"}, {"aggregate"}
+_KNOWLEDGE = (
+    {"max_variance", "max_correlation"},
+    {"states", "trusted"},
+    {"doubted"},
+    {"aggregate"},
+    {"independent"},
+)
 FIRST_WITH_EVIDENCE = "0.2.0"  #: its records have no hashes
 
 
@@ -88,6 +96,8 @@ def question_of(
         table=table,
         doubted=check_level(stated.get("doubted", 0), "doubted", ends=True) or None,
         distortion=distortion,
+        layer=_layer(stated) if "limit" in stated else None,
+        blocks=_blocks(bound) if "independent" in stated else None,
         scale=Scale.of(states),
         exact=exact,
         effort=Effort(1.0, False, focus or 1.0, 2 if bound.measure.endswith("variance") else 1),
@@ -99,10 +109,26 @@ def _require_known(bound: Bound) -> None:
         what = "ordered=True" if bound.parameters.get("ordered") else bound.measure
         raise ValueError(f"verify does not cover {what}, so this result is not checked")
     own, names = _MEASURES[bound.measure], set(bound.parameters)
-    takes_knowledge = not bound.measure.endswith(("variance", "distortion"))
+    takes_knowledge = not bound.measure.endswith(("variance", "distortion", "layer"))
     fits = names == own or (takes_knowledge and any(names - own <= x for x in _KNOWLEDGE))
     if not (own <= names and fits):
         raise ValueError(f"{bound._call()} is no question that gpu_ra answers")
+
+
+def _layer(stated: Mapping[str, Any]) -> tuple[float, float]:
+    if not 0 < stated["limit"] < math.inf:
+        raise ValueError(
+            "verify does not cover a layer with no limit, so this result is not checked"
+        )
+    return check_number(stated["attachment"], "attachment"), check_number(stated["limit"], "limit")
+
+
+def _blocks(bound: Bound) -> list[list[int]]:
+    places = {name: k for k, name in enumerate(bound.names)}
+    blocks = [[places.get(name, -1) for name in own] for own in bound.parameters["independent"]]
+    if not all(blocks) or sorted(k for own in blocks for k in own) != [*range(len(places))]:
+        raise ValueError(f"the blocks of {bound._call()} do not hold each risk once")
+    return blocks
 
 
 def _levels(bound: Bound) -> tuple[float, float] | None:

@@ -25,6 +25,10 @@ q : float
     The level at which it ends, up to 1.
 threshold : float
     A total. A sum of atoms that differs from it by rounding alone is on it.
+attachment : float
+    The total above which the cover pays.
+limit : float
+    The most that it pays. With ``math.inf`` the result cannot be verified.
 f : callable
     A convex or concave function of the sum.
 g : callable
@@ -54,6 +58,9 @@ trusted : array_like, str or float, optional
 doubted : float, optional
     The share of a table's probability that may be paired differently, with the marginals kept.
     At 0 the result is the table's own figure, and at 1 the bound from the marginals alone.
+independent : sequence of sequences, optional
+    Blocks of risks, by name or position, that are independent of each other. Nothing is known of
+    the dependence within a block. Every risk must be in one.
 groups : mapping, optional
     For each group's name, the names or positions of its columns. Their joint rows are believed,
     and the dependence between groups is unknown. ``marginals`` may also be a dict of tables.

@@ -296,3 +296,29 @@ def best_distortion(
     """
     bound: Bound = cases.ask("distortion", Sense.BEST, marginals, [g], options, ordered)
     return warn_if_wide(bound)
+
+
+@documented
+def worst_layer(
+    marginals: Marginals, attachment: float, limit: float, **options: Unpack[Options]
+) -> Bound:
+    """The greatest expected payout of a cover on the total: E min((S - attachment)₊, limit).
+
+    >>> round(worst_layer([[0, 10], [0, 10], [0, 10]], 10, 10).value, 6)
+    7.5
+    """
+    bound: Bound = cases.ask("layer", Sense.WORST, marginals, [attachment, limit], options)
+    return warn_if_wide(bound)
+
+
+@documented
+def best_layer(
+    marginals: Marginals, attachment: float, limit: float, **options: Unpack[Options]
+) -> Bound:
+    """The least expected payout of a cover on the total: E min((S - attachment)₊, limit).
+
+    >>> round(best_layer([[0, 10], [0, 10], [0, 10]], 10, 10).value, 6)
+    2.5
+    """
+    bound: Bound = cases.ask("layer", Sense.BEST, marginals, [attachment, limit], options)
+    return warn_if_wide(bound)

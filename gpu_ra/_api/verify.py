@@ -159,10 +159,13 @@ def _slack(question: "Question", claim: float) -> float:
 
     Only its rounding depends on the risks' location.
     """
-    scale, exact = question.scale, question.exact and not question.distortion
+    scale, exact = question.scale, question.exact and not (question.distortion or question.blocks)
     if not math.isfinite(claim):
         return 0.0
-    if question.threshold is not None:
+    if question.layer:
+        limit = question.layer[1]
+        size, whole, rounding = max(claim, 1e-6 * limit), limit, 64 * scale.rounding
+    elif question.threshold is not None:
         size, whole, rounding = max(claim, 1e-9), claim + 1e-6, 1e-14
     elif not question.depths:
         size, whole = max(claim, 1e-3 * scale.spread**2), claim + scale.spread**2

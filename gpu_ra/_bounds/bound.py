@@ -10,6 +10,7 @@ from gpu_ra import _clock
 from gpu_ra._bounds import certificate, shares, statement
 from gpu_ra._bounds.end import Evidence
 from gpu_ra._bounds.scenarios import MAX_CELLS, Scenarios
+from gpu_ra._bounds.status import Status
 from gpu_ra._checks import check_choice, check_count, check_flag, check_repeats, check_seed
 from gpu_ra._io import export
 from gpu_ra._matrix.archive import Archive, Lines, save_archive
@@ -26,6 +27,10 @@ from gpu_ra._types import Floats, Integers, Mask, PathLike, Seed
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
 T = TypeVar("T")
+_KNOWN_LIMIT = (
+    "with independent blocks, the bracket of a VaR or a tail probability is proven but stays wide. "
+    "No narrower one is known, and more time would not help"
+)
 _MISSED = 0.1  # of rtol: rows that come nearer to their end than this attain it
 
 
@@ -205,6 +210,8 @@ class Bound(export.Tabular):
         wanted = halted or {"rtol", "atol"} & options.keys() or "n_rows" not in options
         if self.converged or not wanted:
             return []
+        if self.stop_reason == Status.KNOWN_LIMIT:
+            return [_KNOWN_LIMIT]
         with np.errstate(all="ignore"):
             width = np.float64(self.upper - self.lower) / abs(self.value)
         return [f"rtol was not met, as the relative width is {width:.2g}: {self!r}"]
@@ -286,13 +293,18 @@ class Bound(export.Tabular):
         given, width = self.parameters, self.upper - self.lower
         observed = "observed" in str(self._record.get("sources"))
         # A coupling of the tail alone binds at its end, and one of the whole law near the VaR.
-        if not (observed or given.keys() & {"max_variance", "states", "trusted", "doubted"}):
+        if not (
+            observed
+            or given.keys() & {"max_variance", "states", "trusted", "doubted", "independent"}
+        ):
             return shares.near(
                 sums, sums.min() if self.measure == "worst_var" else sums.max(), width
             )
         edge = sums[abs(sums - self.value).argmin()]
         binding = shares.near(sums, edge, width)
-        if given.get("doubted", 1) < 1 or given.get("trusted"):  # a model has few rows that near
+        if "independent" in given:
+            binding |= shares.ranks_around(sums, edge)
+        elif given.get("doubted", 1) < 1 or given.get("trusted"):  # a model has few rows that near
             size = self.record["marginals"][0].get("sample", sums.size)
             binding |= shares.ranks_around(sums, edge, max(sums.size // size, 1))
         return binding
@@ -402,7 +414,7 @@ def _read(archive: Archive, backend: str, memory_limit: int | str | None) -> Bou
 
 def warn_if_wide(result: T) -> T:
     """Warn of each bracket that missed an ``rtol`` it was working to."""
-    for bound in result if isinstance(result, list) else [result]:
-        for message in bound._too_wide() if isinstance(bound, Bound) else ():
-            warn_caller(message, ConvergenceWarning)
+    bounds = [x for x in (result if isinstance(result, list) else [result]) if isinstance(x, Bound)]
+    for message in dict.fromkeys(text for bound in bounds for text in bound._too_wide()):
+        warn_caller(message, ConvergenceWarning)
     return result

@@ -61,6 +61,7 @@ class Plan(NamedTuple):
     #: Under other knowledge: arrangements of some ascending columns that may obey it.
     arrangements: Callable[[Floats], Iterator[Floats]] | None = None
     states: Sequence[Integers] = ()  #: rows of the table whose values stay among themselves
+    n_rows: int | None = None  #: if no fewer will do
 
 
 class Scenarios:
@@ -159,7 +160,9 @@ class Scenarios:
         ):
             row = Fraction(abs(plan.covered) / coupling.n_rows).limit_denominator(MAX_CELLS)
             exact = row.denominator
-        if self._is_table:
+        if plan.n_rows:
+            sizes, whole = {unit * max(plan.n_rows // unit, 1)}, unit
+        elif self._is_table:
             step = whole if whole * n_risks <= _CELLS else unit
             sizes = {unit, math.lcm(unit, exact), *(k * step for k in _REPEATS)}
             sizes = {size for size in sizes if size <= exact} if plan.pools else sizes
@@ -193,7 +196,9 @@ class Scenarios:
             return rows
 
         free = plan.objective is not None and plan.arrangements is None
-        if self._is_table and n_rows == size == found.n_rows:  # it may be the caller's own table
+        if (
+            self._is_table or plan.n_rows
+        ) and n_rows == size == found.n_rows:  # it may be the caller's own table
             yield _ranked_like(values, found.to_numpy())
         elif built(found) is not None or not free:
             rng = np.random.default_rng(0)

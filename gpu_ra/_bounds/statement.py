@@ -14,7 +14,8 @@ _MOST_NAMES = 12  # a longer list is cut short, with a count of the rest
 
 def arguments(parameters: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """What tells one result from another of the same measure and marginals."""
-    return dict(parameters) | ({"groups": text} if (text := _groups(record)) else {})
+    blocks = {"independent": _blocks(parameters)} if "independent" in parameters else {}
+    return dict(parameters) | blocks | ({"groups": text} if (text := _groups(record)) else {})
 
 
 def call(measure: str, parameters: Mapping[str, Any], record: Mapping[str, Any]) -> str:
@@ -40,6 +41,8 @@ def assumptions(parameters: Mapping[str, Any], record: Mapping[str, Any]) -> tup
         found.append(f"a trusted share of {given['trusted']:.7g} of the rows are joint outcomes")
     if given.get("states"):
         found.append(f"each risk's law is known in each of {given['states']:,} states")
+    if "independent" in given:
+        found.append(f"the blocks {_blocks(given)} are independent of each other")
     if "aggregate" in given:
         found.append(f"the total is the {given['aggregate']} of the risks, and not their sum")
     return (*found, *record.get("sampled", ()))
@@ -53,6 +56,14 @@ def footnotes(each: Sequence[Sequence[str]]) -> str:
 def listed(names: Sequence[str]) -> str:
     rest = len(names) - _MOST_NAMES
     return ", ".join(names[:_MOST_NAMES]) + f" and {rest:,} more" * (rest > 0)
+
+
+def _blocks(parameters: Mapping[str, Any]) -> str:
+    few = sum(map(len, blocks := parameters["independent"])) <= _MOST_NAMES
+    each = [
+        ", ".join(x) if few or len(x) == 1 else f"{x[0]} and {len(x) - 1:,} more" for x in blocks
+    ]
+    return listed([f"[{text}]" for text in each])
 
 
 def _groups(record: Mapping[str, Any]) -> str:

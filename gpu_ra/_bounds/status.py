@@ -16,6 +16,7 @@ class Status(StrEnum):
     NO_GAIN = "more rows no longer help"
     NEAR_ZERO = "the value is too near 0 for a relative tolerance"
     DISCRETISED = "a discretised law is known no more closely"
+    KNOWN_LIMIT = "no narrower bracket is known for independent blocks"
     TOO_COSTLY = "a finer grid is tried only if rtol is given"
     NO_MEMORY = "rtol needs about {:.2g} rows, which do not fit in memory"
     MAX_SWEEPS = "max_sweeps reached"

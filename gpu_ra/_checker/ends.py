@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checker import couplings, inequalities, tails
+from gpu_ra._checker import blocks, couplings, inequalities, layers, tails
 from gpu_ra._checker import evidence as ev
 from gpu_ra._checker.question import Question
 from gpu_ra._checker.risks import (
@@ -20,6 +20,11 @@ from gpu_ra._checker.risks import (
 def end(question: Question, upper: bool, evidence: ev.Evidence) -> float:
     kind = evidence.kind
     try:
+        if question.layer:
+            need(kind in _OF_LAYERS, "it is not for a layer")
+            return float(_OF_LAYERS[kind](question, upper, evidence))
+        if question.blocks and kind not in ("range", "negation", "independent blocks"):
+            need(upper == question.worst, "it ignores the blocks' independence")
         if kind in tails.KINDS:
             return _tail(question, upper, evidence)
         return float(_CHECKS[kind](question, upper, evidence))
@@ -120,6 +125,26 @@ def _shares(q: Question, upper: bool, evidence: ev.StateShares) -> float:
     return float(max(values) if upper else min(values))
 
 
+def _negated_layer(q: Question, upper: bool, evidence: ev.Negation) -> float:
+    attachment, limit = q.layer
+    mirror = q.of_risks(lambda risk: risk.negated)
+    mirror = mirror._replace(worst=not q.worst, layer=(-attachment - limit, limit))
+    return float(limit - end(mirror, not upper, evidence.of))
+
+
+def _observed_layer(q: Question, upper: bool, _: ev.ObservedRows) -> float:
+    need(upper != q.worst, "the rows are not allowed here")
+    return float(layers.payouts(q, q.table().sum(axis=0)).mean())
+
+
+_OF_LAYERS: dict[str, Callable[[Question, bool, Any], float]] = {
+    "range": lambda q, upper, _: upper * q.layer[1],
+    "negation": _negated_layer,
+    "observed rows": _observed_layer,
+    "single covers": layers.covers,
+    "layer rows": layers.rows,
+    "transport programme": layers.transport,
+}
 _CHECKS: dict[str, Callable[[Question, bool, Any], float]] = {
     "range": _range,
     "negation": _negation,
@@ -139,4 +164,5 @@ _CHECKS: dict[str, Callable[[Question, bool, Any], float]] = {
     "doubted share": inequalities.doubted,
     "infinite moment": inequalities.infinite,
     "greatest or least": inequalities.extreme,
+    "independent blocks": blocks.end,
 }

@@ -276,6 +276,29 @@ class StateShares(Evidence, kind="state shares"):
     each: list[StateShare]
 
 
+# Layers, and independent blocks.
+
+
+class SingleCovers(Evidence, kind="single covers"):
+    starts: Vector
+    widths: Sizes
+    gap: Size
+
+
+class LayerRows(Evidence, kind="layer rows"):
+    mass: Probability
+    orders: Orders
+
+
+class IndependentBlocks(Evidence, kind="independent blocks"):
+    starts: Vector
+    step: Size
+    size: Count
+    tops: list[StateShare] | None = None
+    floors: list[Floor | None] | None = None
+    couplings: list[Evidence] | None = None
+
+
 def read(stored: Any) -> Evidence:
     """From plain data and arrays.
 

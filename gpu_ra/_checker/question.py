@@ -60,6 +60,8 @@ class Question(NamedTuple):
     effort: Effort
     doubted: Any = None
     distortion: Distortion | None = None  #: the depths are then 0 and 1, and the measure is ∫ Q dg
+    layer: Any = None  #: the attachment and the limit, if the measure is a layer's mean payout
+    blocks: Any = None  #: the places of each block's risks, if the blocks are independent
 
     @property
     def is_var(self) -> bool:

@@ -197,6 +197,12 @@ class Portfolio:
         names = self.given_names and [self.given_names[k] for k in firsts]
         return Portfolio([self.laws[k] for k in laws.tolist()], np.arange(len(laws)), names)
 
+    def of_risks(self, places: Integers) -> "Portfolio":
+        """Some of the risks, with only the laws that they have."""
+        used, source = np.unique(self.source[places], return_inverse=True)
+        names = [self.names[k] for k in places.tolist()]
+        return Portfolio([self.laws[k] for k in used.tolist()], source.astype(np.int32), names)
+
     def ordered(self, places: Integers | None) -> "Portfolio":
         """Its risks in another order, if one is given."""
         if places is None:

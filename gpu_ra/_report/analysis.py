@@ -102,11 +102,11 @@ class Analysis:
             "the worst case": (worst, self._columns),
         }
         curve: list[dict[str, Any]] = []
+        marginals = self._columns if model is None or model is self._units else model
         for share, pair in zip(doubted, pairs, strict=True):
             curve.append({"share": share})
             for sense, bound in zip(_SENSES, pair, strict=True):
-                assert model is not None
-                self.bounds[f"the {sense} case with {100 * share:.3g}% doubted"] = bound, model
+                self.bounds[f"the {sense} case with {100 * share:.3g}% doubted"] = bound, marginals
                 curve[-1][sense.value] = _ends(bound)
         return best, worst, curve
 

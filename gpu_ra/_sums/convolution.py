@@ -97,7 +97,7 @@ def _tree(leaves: Sequence[Callable[[], Floats]], size: int) -> Floats:
     if len(leaves) == 1:
         return leaves[0]()
     half = len(leaves) // 2
-    return _convolve(_tree(leaves[:half], size), _tree(leaves[half:], size), size)
+    return convolve(_tree(leaves[:half], size), _tree(leaves[half:], size), size)
 
 
 def _of_few(terms: Sequence[Term], step: float, size: int) -> Floats:
@@ -107,13 +107,13 @@ def _of_few(terms: Sequence[Term], step: float, size: int) -> Floats:
         for _ in range(copies):
             values, weights = _paired(values - floor, weights, law)
             values, weights = values[kept := weights > _NEGLIGIBLE], weights[kept]
-    return _split(values / step, weights, size)
+    return split(values / step, weights, size)
 
 
 def _of_copies(term: Term, step: float, size: int) -> Floats:
     law, floor, copies = term
     if isinstance(law, Atoms):
-        return _power(_split((law.values - floor) / step, law.weights, size), copies, size)
+        return _power(split((law.values - floor) / step, law.weights, size), copies, size)
     means = law.beyond(floor + step * (np.arange(size) + _GAUSS)).mean(axis=0)
     if np.isfinite(law.ends()[0]):  # the density may be unbounded there
         means[:16] = np.diff(law.excess(floor + step * np.arange(17), top=False)) / step
@@ -124,7 +124,7 @@ def _paired(values: Floats, weights: Floats, law: Atoms) -> tuple[Floats, Floats
     return np.add.outer(law.values, values).ravel(), np.outer(law.weights, weights).ravel()
 
 
-def _split(places: Floats, weights: Floats, size: int) -> Floats:
+def split(places: Floats, weights: Floats, size: int) -> Floats:
     """Each atom is shared between the two points beside it, so that its mean is kept."""
     places = places.clip(0, size)
     right = (places - (left := places.astype(np.int64))) * weights
@@ -132,7 +132,7 @@ def _split(places: Floats, weights: Floats, size: int) -> Floats:
     return np.asarray(masses[:size], dtype=np.float64)
 
 
-def _convolve(first: Floats, second: Floats, size: int) -> Floats:
+def convolve(first: Floats, second: Floats, size: int) -> Floats:
     from scipy import fft
 
     length = fft.next_fast_len(whole := first.size + second.size - 1, real=True)
@@ -145,5 +145,5 @@ def _power(masses: Floats, count: int, size: int) -> Floats:
     if count == 1:
         return masses
     half = _power(masses, count // 2, size)
-    square = _convolve(half, half, size)
-    return _convolve(masses, square, size) if count % 2 else square
+    square = convolve(half, half, size)
+    return convolve(masses, square, size) if count % 2 else square

@@ -81,7 +81,7 @@ def test_progress_gives_the_width_once_it_is_finite(caplog):
     with caplog.at_level(logging.INFO, "gpu_ra"):
         CALLS["best_es"]()
         CALLS["best_var"]()
-    assert sum("width" not in message for message in caplog.messages) <= 4  # before there is one
+    assert all("width" in x for x in caplog.messages if "zooming" in x or "proven in" in x)
     assert "width inf" not in caplog.text
     assert all(word in caplog.text for word in ("convex floor", "convolution bound", "%"))
 
@@ -182,11 +182,11 @@ def test_sigterm_prints_the_bracket_so_far(monkeypatch, tmp_path, capsys, flags)
 
     monkeypatch.chdir(tmp_path)
     np.save("losses.npy", table := np.random.default_rng(0).lognormal(size=(3000, 4)))
-    given = ["es", "losses.npy", "--level", "0.9", "--json", *flags]
+    given = ["es", "losses.npy", "--level", "0.9", "--rtol", "5e-5", "--json", *flags]
     with monkeypatch.context() as patch:
         patch.setattr("gpu_ra._matrix.run.sweep_all", terminating)
         assert main(given) == 143
-    best, truth = json.loads(capsys.readouterr().out)[0]["best"], ra.best_es(table, 0.9)
+    best, truth = json.loads(capsys.readouterr().out)[0]["best"], ra.best_es(table, 0.9, rtol=5e-5)
     assert best["lower"] <= truth.value <= best["upper"] * (1 + 1e-3)
     assert best["stop_reason"] == "interrupted"
     assert main(given) == 0

@@ -9,6 +9,7 @@ import numpy as np
 from gpu_ra._laws.composite.mixtures import FEW, FewMixture, ManyMixture, weighted_horizon
 from gpu_ra._laws.composite.pieces import Piecewise
 from gpu_ra._laws.empirical.atoms import Atoms
+from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Horizon, Law, Traits, stacked
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._numerics.allowances import EDGE
@@ -25,7 +26,7 @@ def sliced(law: Law, below: float, mass: float, above: float, listed: bool = Tru
     """
     if below == above == 0:
         return law
-    few = isinstance(law, Atoms) and not law.on_gpu and law.is_few(_FEW_ATOMS)
+    few = isinstance(law, Atoms) and not isinstance(law, Sample) and law.is_few(_FEW_ATOMS)
     if not (isinstance(law, Atoms) and (listed or few)):
         return Slice(law, below, mass, above)
     top = above < below

@@ -46,7 +46,9 @@ def side_by_side(bracket: Bracket, states: Sequence[State], parts: Sequence[Part
     counts = _row_counts(states, parts, bracket.portfolio.n_risks)
 
     def columns(run: Run) -> Floats:
-        dense = np.hstack([_columns(run, *own) for own in zip(states, parts, counts, strict=True)])
+        dense = np.hstack(
+            [columns_of(run, *own) for own in zip(states, parts, counts, strict=True)]
+        )
         if not (size := sum(state.places.size for state in states)):
             return dense
         repeats = size * np.arange(sum(counts) // size)[:, None]
@@ -77,7 +79,7 @@ def _row_counts(states: Sequence[State], parts: Sequence[Part], n_risks: int) ->
     return [max(round(weight * total), 1) for weight in weights.tolist()]
 
 
-def _columns(run: Run, state: State, part: Part, n_rows: int) -> Floats:
+def columns_of(run: Run, state: State, part: Part, n_rows: int) -> Floats:
     if state.rows is not None:
         return np.tile(state.rows.T, n_rows // len(state.rows))
     grid = Grid(0.0, 1.0, 0.0, "midpoint")

@@ -1,0 +1,1 @@
+"""Bounds when blocks of risks are independent of each other."""
