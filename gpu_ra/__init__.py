@@ -42,6 +42,7 @@ from gpu_ra._api.measures import (
 )
 from gpu_ra._api.reverse import ReverseStress, reverse_stress
 from gpu_ra._api.risk_table import RiskTable, risk_table
+from gpu_ra._api.sensitivity import Sensitivity, sensitivity
 from gpu_ra._api.spread import SpreadReduction, spread_reduction
 from gpu_ra._api.verify import Verification, verify
 from gpu_ra._batch.job import Job, JobFailure
@@ -54,7 +55,7 @@ from gpu_ra._files.losses import Risks, read_losses
 from gpu_ra._files.portfolio_file import read_portfolio
 from gpu_ra._io.spill import TooLargeError
 from gpu_ra._matrix.matrix import QuantileMatrix
-from gpu_ra._matrix.rearrange import Rearrangement, rearrange
+from gpu_ra._matrix.rearrange import Rearrangement
 from gpu_ra._mixing.ladder import Mixability, check_mixability
 from gpu_ra._model.actuarial import compound, exceedance_curve, layer, mixture, spliced
 from gpu_ra._model.marginal import Marginal, discrete, negate
@@ -72,6 +73,7 @@ from gpu_ra._sums.countermonotonic import CountermonotonicSum, Crossing, counter
 from gpu_ra._sums.decomposition import Decomposition, Term
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._sums.independent import IndependentSum, independent_sum
+from gpu_ra._targets.rearrange import rearrange
 from gpu_ra._version import __version__
 from gpu_ra._warnings import ConvergenceWarning, DataWarning
 
@@ -104,6 +106,7 @@ __all__ = [
     "ReverseStress",
     "RiskTable",
     "Risks",
+    "Sensitivity",
     "SpreadReduction",
     "Stage",
     "States",
@@ -154,6 +157,7 @@ __all__ = [
     "reverse_stress",
     "risk_table",
     "run_batch",
+    "sensitivity",
     "set_num_threads",
     "spliced",
     "spread_reduction",

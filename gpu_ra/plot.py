@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_ra._api.risk_table import MEASURES, RiskTable
+from gpu_ra._api.sensitivity import Sensitivity
 from gpu_ra._bounds.bound import Bound
 from gpu_ra._io.figures import BEST, NEUTRAL, WORST, drawing, literal
 from gpu_ra._matrix.matrix import QuantileMatrix, ranks
@@ -18,9 +19,18 @@ from gpu_ra._order.directional import DirectionalSum
 from gpu_ra._sums.countermonotonic import CountermonotonicSum
 from gpu_ra._types import PathLike
 
-__all__ = ["bounds", "convergence", "copula", "crossings", "directional", "ladder", "narrowing"]
+__all__ = [
+    "bounds",
+    "convergence",
+    "copula",
+    "crossings",
+    "directional",
+    "ladder",
+    "narrowing",
+    "sensitivity",
+]
 
-_POINTS = 4000
+_POINTS, _UNITS = 4000, 25
 _KNOWN = {
     "max_correlation": "cap on the average correlation",
     "max_variance": "cap on the variance of the sum",
@@ -219,4 +229,27 @@ def crossings(
         )
         low, high = min(np.quantile(g, 0.005), x), max(np.quantile(g, 0.995), x)
         ax.set_ylim(low - (margin := 0.08 * (high - low) or 1.0), high + margin)
+    return ax.figure
+
+
+def sensitivity(result: Sensitivity, path: PathLike | None = None, *, ax: Any = None) -> Any:
+    """A bar for each of the 25 worst units, from its best case to its worst, about the model's.
+
+    >>> import gpu_ra as ra
+    >>> figure = sensitivity(ra.sensitivity({"a": [0, 0, 1, 9], "b": [4, 0, 0, 1]}, 0.5))
+    >>> figure.axes[0].get_xlabel()
+    'VaR of the sum'
+    """
+    name, units = MEASURES[result.measure], result.units[:_UNITS]
+    title = "If only one unit's pairing with the rest is freed"
+    with drawing(ax, path, title, f"{name} of the sum", "") as ax:
+        for bounds, colour, label in ((result.best, BEST, "best"), (result.worst, WORST, "worst")):
+            moves = [bound.value - result.value for bound in bounds[:_UNITS]]
+            ax.barh(
+                range(len(units)), moves, left=result.value, color=colour, label=f"{label} case"
+            )
+        ax.axvline(result.value, color=NEUTRAL, label="the model")
+        ax.set_yticks(range(len(units)), map(literal, units))
+        ax.invert_yaxis()
+        ax.legend()
     return ax.figure

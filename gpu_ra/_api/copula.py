@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_ra._checks import check_count, check_number, check_seed
+from gpu_ra._checks import check_choice, check_count, check_number, check_seed
 from gpu_ra._engine.host import free_host_bytes, share_out
 from gpu_ra._io.spill import TooLargeError
 from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._model.correlation import read_correlation, square_root
 from gpu_ra._model.model import book_of, portfolio_of
+from gpu_ra._targets.rearrange import rearrange
 from gpu_ra._types import Marginals, Seed
 from gpu_ra._warnings import warn_caller
 
@@ -23,6 +24,8 @@ def copula_table(
     df: float | None = None,
     size: int | None = None,
     rng: Seed = 0,
+    *,
+    exact: str | None = None,
 ) -> Any:
     """A table of joint outcomes, whose ranks are those of a Gaussian or t copula.
 
@@ -39,6 +42,8 @@ def copula_table(
         The rows, which must be a multiple of each sample's length. By default the least such
         number, or for laws alone 100,000.
     rng : int, numpy.random.Generator or None, default 0
+    exact : {"correlation", "rank_correlation"}, optional
+        Go on to rearrange the table until that is the matrix given, within 0.001.
 
     Returns
     -------
@@ -52,7 +57,7 @@ def copula_table(
     [[1.0, 10.0], [2.0, 20.0], [3.0, 30.0]]
     """
     portfolio = portfolio_of(book := book_of(marginals).grouped())
-    valid, moved = read_correlation(correlation, book.names).nearest_valid()
+    valid, moved = (given := read_correlation(correlation, book.names)).nearest_valid()
     if moved:
         warn_caller(moved)
     root, lengths = square_root(valid), [len(x) for x in book.samples if x is not None]
@@ -82,6 +87,10 @@ def copula_table(
         scores[k][np.argsort(scores[k])] = tables[portfolio.source[k]]
 
     share_out(fill, range(len(scores)))
+    if exact is not None:
+        kind = check_choice(exact, "exact", ("correlation", "rank_correlation"))
+        target: dict[str, Any] = {kind: given._replace(matrix=valid), "rng": generator}
+        scores = rearrange(scores.T, **target).matrix.T
     if portfolio.given_names is None:
         return scores.T
     columns = dict(zip(portfolio.names, scores, strict=True))

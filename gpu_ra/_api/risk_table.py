@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpu_ra._laws.law import Law
 from gpu_ra._matrix.run import solve
 from gpu_ra._model.groups import OPERATIONS
 from gpu_ra._options import DEFAULT_RTOL, INFORMED, InformedOptions
+from gpu_ra._problem.measures.layer import layer
 from gpu_ra._problem.problem import Sense
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
@@ -142,7 +144,8 @@ def best_and_worst(
     options: InformedOptions,
 ) -> list[Bound]:
     """For each list of a measure's arguments, the best and then the worst case."""
-    question, make = Question(marginals, options), cases.MEASURES[measure]
+    question = Question(marginals, options)
+    make = cases.MEASURES.get(measure) or partial(layer, portfolio=question.book.portfolio())
     asked: list[Case] = [
         (make(*x), sense) for x in questions for sense in (Sense.BEST, Sense.WORST)
     ]

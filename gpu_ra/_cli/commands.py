@@ -19,6 +19,9 @@ from gpu_ra._files.correlation import correlation_table
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export, guard
 from gpu_ra._io.figures import new_panels
+from gpu_ra._model.correlation import read_correlation
+from gpu_ra._model.groups import places_of
+from gpu_ra._model.model import book_of
 from gpu_ra._report.report import write as write_report
 from gpu_ra._routes import KEYWORDS
 
@@ -124,12 +127,14 @@ def _percent(entry: dict[str, Any], name: str) -> float | str:
 
 
 def cases(given: Namespace, risks: ra.Risks) -> None:
-    """``gpu-ra rvar``, ``gpu-ra tail`` and ``gpu-ra variance``."""
+    """``gpu-ra rvar``, ``gpu-ra tail``, ``gpu-ra layer`` and ``gpu-ra variance``."""
     questions: list[list[float]] = [[]]
     if given.measure == "rvar":
         questions = [[level, given.up_to] for level in given.level]
     elif given.measure == "tail":
         questions = [[threshold] for threshold in given.threshold]
+    elif given.measure == "layer":
+        questions = [[given.attachment, given.limit]]
     measure = "tail_probability" if given.measure == "tail" else given.measure
     bounds = best_and_worst(risks, measure, questions, _options(given))
     lines = [bound._rows()[0] for bound in bounds]
@@ -142,6 +147,42 @@ def cases(given: Namespace, risks: ra.Risks) -> None:
         panels = new_panels(2)
         plot.convergence(bounds[-2], ax=panels[0])
         plot.convergence(bounds[-1], given.plot, ax=panels[1])
+
+
+def sensitivity(given: Namespace, risks: ra.Risks) -> None:
+    result = ra.sensitivity(risks, given.level, measure=given.reported, **_options(given))
+    _print(given, result.to_dict(), repr(result))
+    _save(given, [bound for pair in zip(result.best, result.worst, strict=True) for bound in pair])
+    if given.csv:
+        result.to_csv(given.csv)
+    if given.plot:
+        plot.sensitivity(result, given.plot)
+
+
+def reorder(given: Namespace, risks: ra.Risks) -> None:
+    """With no target, the rows' totals are made as even as they can be."""
+    (book := book_of(risks)).require_rows("reorder needs")
+    names, fixed = book.names, _names(given.fixed) if given.fixed else []
+    target: dict[str, Any] = {}
+    for kind in ("correlation", "rank_correlation"):
+        if (source := _correlation(getattr(given, kind), given.correlation_sheet)) is not None:
+            target[kind] = read_correlation(source, names, str(getattr(given, kind)), free=True)
+            for note in target[kind].notes if isinstance(getattr(given, kind), str) else ():
+                _note(note)
+
+    def places(what: str, listed: list[str]) -> list[int]:
+        return places_of([(what, listed)], names, "flag")[0] if listed else []
+
+    for name, _, parts in (text.partition("=") for text in given.total or ()):
+        law = book.samples[places("--total", [name])[0]]
+        target.setdefault("totals", []).append((places("--total", _names(parts)), law))
+    options = _options(given) | target | {"fixed": places("--fixed", fixed) or None}
+    result = ra.rearrange(book.table(), **options)
+    export.write_csv(given.out, names, (row.tolist() for row in result.matrix))
+    if given.source_rows:
+        export.write_csv(given.source_rows, names, (row.tolist() for row in result.indices))
+    what = "greatest miss" if target else "variance of the totals"
+    _print(given, result.to_dict(), f"wrote {given.out}; the {what} is {result.value:.3g}")
 
 
 def mix(given: Namespace, risks: ra.Risks) -> None:
@@ -281,7 +322,7 @@ def _read(given: Namespace) -> ra.Risks:
 
 
 def _risks(given: Namespace) -> ra.Risks:
-    columns = given.columns and next(csv.reader([given.columns], skipinitialspace=True))
+    columns = given.columns and _names(given.columns)
     options = {name: getattr(given, name) for name in FILE_OPTIONS}
     if Path(given.file).suffix.lower() != ".toml":
         labels = [
@@ -309,8 +350,14 @@ def _options(given: Namespace) -> Any:
         name, _, members = group.partition("=")
         if not (name and members) or name in options.setdefault("groups", {}):
             raise ValueError(f"--group {group}: give each group once, as NAME=A,B")
-        options["groups"][name] = next(csv.reader([members], skipinitialspace=True))
+        options["groups"][name] = _names(members)
+    if "independent" in options:
+        options["independent"] = [*map(_names, options["independent"])]
     return options | {"progress": sys.stderr.isatty()}
+
+
+def _names(text: str) -> list[str]:
+    return next(csv.reader([text], skipinitialspace=True), [])
 
 
 def _print(given: Namespace, data: Any, text: str) -> None:

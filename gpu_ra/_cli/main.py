@@ -93,6 +93,38 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_knowledge(sub, aggregates=True)
     _add_common(command("variance", commands.cases, "least and greatest variance"), levels=False)
+    sub = command("layer", commands.cases, "least and greatest expected payout of a cover")
+    _add_common(sub, levels=False)
+    sub.add_argument(
+        "--attachment", type=float, required=True, help="the total above which it pays"
+    )
+    sub.add_argument("--limit", type=float, required=True, help="the most that it pays, or inf")
+
+    sub = command("sensitivity", commands.sensitivity, "which unit's dependence matters most")
+    _add_common(sub, levels=False)
+    sub.add_argument("--level", type=float, required=True, help="such as 0.995")
+    sub.add_argument("--measure", dest="reported", choices=("var", "es"), default="var")
+
+    sub = command("reorder", commands.reorder, "reorder each column to a correlation or to totals")
+    _add_input(sub)
+    sub.add_argument("--out", metavar="FILE", required=True, help="the reordered table, as CSV")
+    sub.add_argument("--source-rows", metavar="FILE", help="write each value's input row, from 0")
+    target = sub.add_mutually_exclusive_group().add_argument
+    for flag, whose in (("--correlation", "Pearson's"), ("--rank-correlation", "Spearman's")):
+        target(flag, type=_number_or_file, metavar="FILE|NUMBER", help=f"{whose}; blanks are free")
+    target(
+        "--total",
+        action="append",
+        metavar="COLUMN=A,B",
+        help="give the total of A and B the law of that column; may repeat",
+    )
+    sub.add_argument("--correlation-sheet", metavar="SHEET", help="if that file is a workbook")
+    sub.add_argument("--fixed", metavar="A,B", help="columns that stay as they are")
+    sub.add_argument("--time-limit", type=float, metavar="SECONDS", help="then give the nearest")
+    sub.add_argument("--rng", type=int, default=0, metavar="SEED", help="default 0")
+    sub.add_argument("--backend", choices=BACKENDS, default="auto")
+    sub.add_argument("--json", action="store_true", help="print JSON in place of a line")
+
     sub = command("mix", commands.mix, "whether the risks can sum to a constant")
     _add_common(sub, levels=False, bracket=False)
     part = sub.add_mutually_exclusive_group()
@@ -166,6 +198,7 @@ def _add_knowledge(parser: argparse.ArgumentParser, aggregates: bool) -> None:
     add(
         "--doubted", type=float, metavar="SHARE", help="of the rows, that may be paired differently"
     )
+    add("--independent", action="append", metavar="A,B", help="a block of risks; give each block")
     if aggregates:
         parser.add_argument("--aggregate", choices=AGGREGATES, help="the total (default sum)")
 

@@ -27,7 +27,6 @@ OBJECTIVES: dict[str, Callable[[Moments], float]] = {
 }
 HALTED = "halted"
 _MAX_SWEEPS = 1000
-_VARIANCE_GAIN = 1e-9
 _FIRST_CELLS, _CELLS_AT_ONCE = 2**21, 2**26  # of restarts that run together: at first, and at most
 
 
@@ -48,6 +47,7 @@ class Goal:
     least_gain: float = 0.0
     #: ...and, if set, the variance has stopped falling too, for with ties a score moves in jumps.
     thorough: bool = False
+    least_evening: float = 1e-9  #: the share of the variance by which it counts as falling
     method: str = "column"
     sweeps_per_round: int = 1
     #: Arranges the first start in place of a shuffle, and says whether it could.
@@ -190,7 +190,7 @@ def _stop_reason(descent: Descent, goal: Goal, max_sweeps: int, first: bool = Fa
         return "target reached"
     least_gain = goal.patience * (score - goal.floor) if math.isfinite(goal.floor) else 0.0
     gaining = min(earlier) - score > max(least_gain, goal.least_gain)
-    evening = descent.variances[-1] < (1 - _VARIANCE_GAIN) * min(descent.variances[:-1])
+    evening = descent.variances[-1] < (1 - goal.least_evening) * min(descent.variances[:-1])
     if not (gaining or first or (goal.thorough and evening)):
         return "no further gain"
     return "max_sweeps" if descent.sweeps >= max_sweeps else ""

@@ -1,8 +1,10 @@
-"""``rearrange``: the algorithm on a matrix of the caller's own."""
+"""The rearrangement algorithm on a matrix of the caller's own."""
 
 import hashlib
 import itertools
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,6 +14,7 @@ from gpu_ra._io import export
 from gpu_ra._matrix import custom
 from gpu_ra._matrix.dense import Dense
 from gpu_ra._matrix.descent import HALTED, OBJECTIVES, Goal, best_descent, descend
+from gpu_ra._matrix.indices import source_rows
 from gpu_ra._matrix.matrix import QuantileMatrix, internals
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.store import Store
@@ -20,6 +23,9 @@ from gpu_ra._options import METHODS, RunOptions
 from gpu_ra._types import DeviceArray, Floats
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
 
+#: Among more rows than this, block steps find a sliver in each of hundreds of rounds, and a round
+#: costs six sweeps. They stop at one that gains less than this share.
+_FEW_ROWS, _BLOCK_GAIN = 2**12, 0.05
 _CUSTOM_OPTIONS = RunOptions.__optional_keys__ - {"checkpoint", "comm", "memory_limit"}
 
 
@@ -29,11 +35,30 @@ class Rearrangement(export.Tabular):
 
     matrix: Any = field(repr=False)  #: of the kind that was given, in float64
     row_sums: Any = field(repr=False)
-    value: float  #: the variance of the row sums, the least of them, or the greatest
+    value: float  #: the variance of the row sums, their least or greatest; or a target's miss
     sweeps: int
     history: Floats = field(repr=False)  #: the value after each sweep
-    converged: bool  #: false if ``max_sweeps`` or ``time_limit`` ended the run
+    converged: bool  #: false if a limit ended the run, or a target was missed
     backend: str
+    #: The matrix as it was given, and the result, as arrays.
+    _arrays: tuple[Any, Any] | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def indices(self) -> Any:
+        """The row that each value came from: ``take_along_axis(given, indices, 0)`` is ``matrix``.
+
+        Each column is a permutation. It is worked out on first use, so read it before you change
+        either array.
+        """
+        if self._arrays is None:
+            raise ValueError("this result does not have the matrix that it was made from")
+        return source_rows(*self._arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The indices go in place of the matrix that was given."""
+        with suppress(ValueError):
+            self.indices  # noqa: B018 (it is kept)
+        return vars(self) | {"_arrays": None}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data: everything but the matrix and its row sums."""
@@ -52,19 +77,7 @@ def rearrange(
     aggregate: Any = None,
     **options: Unpack[RunOptions],
 ) -> Rearrangement:
-    """Reorder each column so that the row sums are as even as the algorithm can make them.
-
-    ``objective`` lowers their "variance", raises their "min" or lowers their "max". The "block"
-    method also moves groups of columns. The search starts from a shuffle, and ends at a local
-    optimum that is never worse than the matrix given.
-
-    ``aggregate`` takes the place of the sum: "product", "max", "min", or a supermodular function
-    from rows × risks to a number a row. It always gets every column, in place. It runs in NumPy.
-
-    >>> result = rearrange([[1, 1], [2, 2], [3, 3]], "min")
-    >>> result.value, result.row_sums.tolist()
-    (4.0, [4.0, 4.0, 4.0])
-    """
+    """The public function of this name, with no target and no fixed column."""
     goal = Goal(
         check_choice(objective, "objective", OBJECTIVES),
         floor=0.0 if objective == "variance" else -np.inf,
@@ -91,7 +104,7 @@ class _Held:
 
     def __init__(self, matrix: QuantileMatrix, run: Run) -> None:
         self._given, self._names, self._fold = internals(matrix)
-        self._run = run
+        self._matrix, self._run = matrix, run
 
     def arrange(self, store: Store) -> None:
         store.follow(self._given)
@@ -111,15 +124,17 @@ class _Held:
             digest.update(chunk.data)
         return [self._given.n_rows, digest.hexdigest()]
 
-    def like_given(self, store: Store) -> tuple[Any, Any]:
+    def like_given(self, store: Store) -> tuple[Any, Any, tuple[Any, Any]]:
         matrix = QuantileMatrix(store, self._names, self._fold)
-        return matrix, matrix.row_sums()
+        return matrix, matrix.row_sums(), (self._matrix, matrix)
 
 
 def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
     given = _Held(matrix, run) if isinstance(matrix, QuantileMatrix) else Dense(matrix, run)
     run.declare(lambda: ["rearrange", goal.objective, goal.method, given.fingerprint()])
     store, sums = given.store()
+    if goal.method == "block" and store.n_rows > _FEW_ROWS:
+        goal = replace(goal, patience=_BLOCK_GAIN, least_evening=_BLOCK_GAIN)
     score_as_given = OBJECTIVES[goal.objective](store.engine.moments(sums))
     outcome = yield from best_descent(run, "shuffled", store, goal, run.settings.restarts or 1)
 
@@ -130,12 +145,11 @@ def _task(run: Run, matrix: Any, goal: Goal) -> Task[Rearrangement]:
             outcome.descent.scores[-1] = goal.judge(outcome.store)[0]
     store, descent = outcome
     history = np.array(descent.scores[1:]) * (-1 if goal.objective == "min" else 1)
-    result, row_sums = given.like_given(store)
+    result, row_sums, arrays = given.like_given(store)
     converged = descent.stop_reason not in ("max_sweeps", HALTED)
     _warn_unless(converged, run)
-    return Rearrangement(
-        result, row_sums, float(history[-1]), descent.sweeps, history, converged, store.engine.name
-    )
+    course = float(history[-1]), descent.sweeps, history, converged
+    return Rearrangement(result, row_sums, *course, store.engine.name, arrays)
 
 
 def _warn_unless(converged: bool, run: Run) -> None:
@@ -158,11 +172,7 @@ def _custom(
     _warn_unless(converged, run)
     store.arrange([np.argsort(rows.T, axis=1, kind="stable").astype(np.int32)])
     history = np.array(scores) * (-1 if objective == "min" else 1)
-    result = (
-        QuantileMatrix(store, matrix.names)
-        if isinstance(matrix, QuantileMatrix)
-        else given.like_given(store)[0]
-    )
-    return Rearrangement(
-        result, aggregate(rows), float(history[-1]), history.size, history, converged, "numpy"
-    )
+    result, _, arrays = given.like_given(store)
+    result = QuantileMatrix(store, matrix.names) if isinstance(matrix, QuantileMatrix) else result
+    course = float(history[-1]), history.size, history, converged
+    return Rearrangement(result, aggregate(rows), *course, "numpy", arrays)

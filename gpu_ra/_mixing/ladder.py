@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpu_ra._checks import check_interval
+from gpu_ra._checks import check_interval, naming
 from gpu_ra._io import export
 from gpu_ra._laws.composite.derived import sliced
 from gpu_ra._laws.portfolio import Portfolio
@@ -20,6 +20,7 @@ from gpu_ra._matrix.store import Store
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._mixing import atoms, theorems
 from gpu_ra._model.model import portfolio_of
+from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._options import RunOptions
 from gpu_ra._types import EPSILON, DeviceArray, Floats, Integers, Marginals
 from gpu_ra._warnings import ConvergenceWarning, warn_caller
@@ -75,13 +76,15 @@ def check_mixability(
     marginals: Marginals,
     interval: tuple[float, float] = (0, 1),
     *,
+    total: Any = None,
     n_rows: int | None = None,
     method: str | None = None,
     **options: Unpack[RunOptions],
 ) -> Mixability:
     """Whether the risks, each confined to ``interval`` in probability, can sum to a constant.
 
-    ``n_rows`` is the top of the ladder, which halves from there.
+    With ``total``, a law or a sample, it is whether their sum can have that law. The coupling then
+    has minus that total as its last column. ``n_rows`` is the top of the ladder, which halves.
 
     >>> from scipy import stats
     >>> check_mixability([stats.uniform()] * 3, n_rows=256).verdict
@@ -90,15 +93,20 @@ def check_mixability(
     'the mean condition fails'
     """
     settings = options | {"n_rows": n_rows, "method": method}
-    return solve(lambda run: mixability_task(run, marginals, interval), settings, LADDER_OPTIONS)
+    return solve(
+        lambda run: mixability_task(run, marginals, interval, total), settings, LADDER_OPTIONS
+    )
 
 
 LADDER_OPTIONS = RunOptions.__optional_keys__ | {"n_rows", "method"}
 
 
-def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> Task[Mixability]:
+def mixability_task(
+    run: Run, marginals: Marginals, interval: Any = (0, 1), total: Any = None
+) -> Task[Mixability]:
     low, high = check_interval(interval)
     portfolio = portfolio_of(marginals).mapped(lambda law: sliced(law, low, high - low, 1 - high))
+    portfolio, unequal = (portfolio, "") if total is None else _less(portfolio, total)
     run.declare(lambda: ["mixability", portfolio.describe()], n_matrices=_RUNGS)
     default = min(max(_DEFAULT_CELLS // portfolio.n_risks, 2**10), 2**16)
     top = run.settings.n_rows or 1 << default.bit_length() - 1
@@ -116,7 +124,7 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
         np.array([v for v, _ in rungs]),
     )
     rate = _rate(n_rows[-_FITTED_RUNGS:], variances[-_FITTED_RUNGS:])
-    reason, coupling = theorems.obstacle(portfolio), None
+    reason, coupling = unequal or theorems.obstacle(portfolio), None
     decided = None
     if portfolio.all_atoms and not reason:
         found = (store for _, store in rungs if store and atoms.is_constant(store, portfolio))
@@ -141,6 +149,21 @@ def mixability_task(run: Run, marginals: Marginals, interval: Any = (0, 1)) -> T
             f"the ladder was cut short ({why}), so its rate may mislead", ConvergenceWarning
         )
     return Mixability(verdict, reason, n_rows, variances, rate, backend, coupling)
+
+
+def _less(portfolio: Portfolio, total: Any) -> tuple[Portfolio, str]:
+    """The risks and minus the total, which must sum to 0; and why their means forbid it, if so."""
+    with naming("total"):
+        if (own := portfolio_of([total])).n_risks > 1:
+            raise ValueError("it must be one law")
+    (parts, *sides), (whole, *ends) = (
+        [float(x.total(y)[0]) for y in x.mean()] for x in (portfolio, own)
+    )
+    slack = SUM_ERROR * (portfolio.size + own.size)
+    differ = sides[0] > ends[1] + slack or ends[0] > sides[1] + slack
+    why = f"the total's mean is {whole:.9g}, but the risks' means add up to {parts:.9g}"
+    laws = [*(portfolio.laws[k] for k in portfolio.source), own.laws[0].negated()]
+    return Portfolio.of(laws, [*portfolio.names, "minus the total"]), why * differ
 
 
 def _climb(

@@ -1,6 +1,5 @@
 """The figures of a report, as plain data. All are for the same units: the groups' totals."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,10 +11,9 @@ from gpu_ra._api import cases, sampling
 from gpu_ra._api.question import Question
 from gpu_ra._api.reverse import reverse_stress
 from gpu_ra._api.risk_table import in_order
+from gpu_ra._api.sensitivity import freed, own_shares
 from gpu_ra._api.verify import verify
-from gpu_ra._bounds import shares
 from gpu_ra._bounds.bound import Bound
-from gpu_ra._checks import to_host
 from gpu_ra._matrix.run import Run, solve
 from gpu_ra._matrix.tasks import Task, together
 from gpu_ra._model.book import Book
@@ -28,6 +26,7 @@ from gpu_ra._warnings import ConvergenceWarning, warn_caller
 _DOUBTED = (0.02, 0.1, 0.3, 1, 3, 10)  # of the tail's own probability
 _DOUBTED_RTOL = 0.01  # finer than the chart can show
 _SEARCHING = 0.6  # of a time limit, for the bounds; the rest is for checking them
+_FREED = 12  # the units whose pairing is freed in turn; more would not fit the page
 _SENSES = (Sense.BEST, Sense.WORST)
 
 
@@ -71,6 +70,7 @@ class Analysis:
             "worst": self._entry(worst),
             "capital": None if capital is None else self._capital(capital, model, best, worst),
             "doubted": curve,
+            "sensitivity": self._sensitivity(model),
             "shares": self._shares(worst, model is units),
             "correlation": None if matrix is None else matrix.matrix.tolist(),
             "checks": self._checks(),
@@ -153,12 +153,22 @@ class Analysis:
         return found
 
     def _own_shares(self, book: Book) -> dict[str, float]:
-        weights = shares.of_model(self._units.totals(), self._measure, self._level)
-        rows = np.flatnonzero(weights)
-        means = np.array([to_host(x)[rows] @ weights[rows] for x in book.samples])
-        if not (total := math.fsum(means)):
+        if np.isnan(found := own_shares(book, self._units, self._measure, self._level)).any():
             raise ValueError("it is 0")
-        return dict(zip(book.names, (means / total).tolist(), strict=True))
+        return dict(zip(book.names, found, strict=True))
+
+    def _sensitivity(self, model: Book | None) -> list[dict[str, Any]]:
+        """Of the units with the greatest shares. Two units would only repeat the bounds above."""
+        if model is None or model.n_risks < 3 or not self._has_time("the single units"):
+            return []
+        sizes = np.array(own_shares(model, model, self._measure, self._level))
+        chosen = np.argsort(-abs(sizes), kind="stable")[:_FREED].tolist()
+        run = Run(replace(self._settings, checkpoint=None, progress=False))
+        found = run.perform(freed(run, model, self._measure, self._level, chosen))
+        for name, *pair in zip(found.units, found.best, found.worst, strict=True):
+            for sense, bound in zip(_SENSES, pair, strict=True):
+                self.bounds[f"the {sense} case for {name}"] = bound, bound._live().book
+        return found._rows()
 
     def _checks(self) -> dict[str, Any]:
         passed, failures, assumed = 0, [], set[str]()

@@ -31,6 +31,7 @@ def page(figures: Figures) -> str:
     sections = {
         "The figures": _figures(figures),
         "If a share of the outcomes is paired wrongly": _curve(figures),
+        "Which dependence matters": _sensitivity(figures),
         "Each group's share": _shares("Group", shares.get("group")),
         "Each risk's share": _shares("Risk", shares.get("column")),
         "Warnings": _list(figures["warnings"] or ["None"]),
@@ -70,6 +71,19 @@ def _figures(figures: Figures) -> str:
 
 def _error(error: float | None) -> str:
     return "" if error is None else money(error, 2)
+
+
+def _sensitivity(figures: Figures) -> str:
+    if not (units := figures["sensitivity"]):
+        return ""
+    rows = [[x["unit"], money(x["best_lower"]), money(x["worst_upper"])] for x in units]
+    which = f" These are the {len(units)} with the greatest shares." * (
+        len(units) < len(figures["units"])
+    )
+    return html_table(["Paired afresh", "At best", "At worst"], rows) + (
+        "<small>In each line only that one is paired differently, and all the others keep their "
+        f"joint outcomes.{which}</small>"
+    )
 
 
 def _shares(kind: str, cases: dict[str, dict[str, float]] | None) -> str:

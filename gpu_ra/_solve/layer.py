@@ -21,12 +21,13 @@ from gpu_ra._solve.bracket import NEGLIGIBLE, Request
 from gpu_ra._solve.refinement import Search
 
 _FIRST_ROWS = 2**9
+_MOST_CELLS = 2**23  # unless a tolerance is given; such a grid takes a few seconds
 _WHOLE = (
     30.0  # a mass with this logit, or a greater, is taken to be 1, if no risk is unbounded below
 )
 #: The first grid tries masses this far apart in logits, and then halves that so many times. Each
-#: later grid starts from the best so far, with a step that is as much finer as it is.
-_FIRST_STEP, _FIRST_HALVINGS, _LATER_TRIALS = 3.0, 7, 3
+#: later grid starts from the best so far, with a step that is as wide as the bracket is.
+_FIRST_STEP, _FIRST_HALVINGS, _LATER_TRIALS = 3.0, 7, 5
 _PATIENCE = 0.02  # of the width that is wanted: what a sweep must gain
 
 
@@ -50,15 +51,20 @@ class LayerSearch(Search):
     def first_rows(self) -> int:
         return max(_FIRST_ROWS, 4 * self.portfolio.n_risks)
 
+    def most_rows(self) -> float:
+        return _MOST_CELLS / self.portfolio.n_risks if self.run.settings.rtol is None else math.inf
+
     def attempt(self, n_rows: int) -> Task[None]:
         if self.stages:
-            self._step *= max(8 * self.stages[-1].n_rows / n_rows, 1.0)
+            odds = self.width / max(min(abs(self.lower), abs(self.upper)), self.negligible, 1e-300)
+            self._step = max(min(2 * math.log1p(odds), _FIRST_STEP), 2 * self._step)
         else:  # no less mass can pay as much as the covers do
             share = (self.upper - self._layer.least) / self._layer.limit
             least = float(special.logit(min(max(share, 1e-30), 1 - 1e-12))) - _FIRST_STEP
             logits = [*np.arange(least, 12, _FIRST_STEP)[:8].tolist(), least + _FIRST_STEP, _WHOLE]
         found = yield from self._tried(n_rows, [self._logit] if self.stages else logits)
-        for _ in range(_LATER_TRIALS if self.stages else _FIRST_HALVINGS):
+        trials = _LATER_TRIALS if self._cheap(n_rows / 4) else 0
+        for _ in range(trials if self.stages else _FIRST_HALVINGS):
             if (
                 self.closed()
                 or self.halted()

@@ -123,6 +123,7 @@ class ArrayModule:
             "copysign",
             "equal",
             "floor_divide",
+            "matmul",
             "multiply",
             "not_equal",
             "searchsorted",

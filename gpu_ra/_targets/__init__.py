@@ -1,0 +1,1 @@
+"""Rearranging a caller's table to a target: a correlation matrix, or the laws of totals."""
