@@ -115,3 +115,12 @@ CASES = {
     "observed": Case(lambda: table(400), given(ra.worst_var, 0.8, doubted=0.01, time_limit=1e-9)),
     "range": Case(atoms, given(ra.worst_tail_probability, -1)),
 }
+_BLOCKS = {"independent": [[0, 1, 2], [3, 4, 5]]}
+#: The kinds of evidence that no release has saved yet. Their results are made afresh.
+UNRELEASED = {
+    "layer": Case(fitted, given(ra.worst_layer, 8, 6, rtol=0.02)),
+    "best-layer": Case(lambda: [stats.lomax(2)] * 3, given(ra.best_layer, 8, 20, n_rows=400)),
+    "priced-layer": Case(awkward_atoms, given(ra.worst_layer, 60, 25, rtol=1e-6)),
+    "blocks-var": Case(lambda: atoms() * 2, given(ra.worst_var, 0.6, rtol=0.01, **_BLOCKS)),
+    "blocks-best-es": Case(lambda: atoms() * 2, given(ra.best_es, 0.8, n_rows=64, **_BLOCKS)),
+}

@@ -12,6 +12,7 @@ import gpu_ra as ra
 from gpu_ra._bounds import certificate
 from gpu_ra._checker import evidence as ev
 from gpu_ra._matrix.matrix import internals
+from tests.certified import UNRELEASED
 
 CHANGES = {
     "set to": lambda old, new: new,
@@ -51,6 +52,8 @@ def unpacked(bound):
 
 @cache
 def pinned(case):
+    if case in UNRELEASED:
+        return unpacked(UNRELEASED[case].ask(UNRELEASED[case].marginals()))
     return unpacked(ra.Bound.load(Path(__file__).parent / f"released/evidence-a82ae5b/{case}.ra"))
 
 

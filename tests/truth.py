@@ -1,5 +1,6 @@
 """Independent truth for a few atoms: linear programmes over every coupling."""
 
+import bisect
 import itertools
 
 import numpy as np
@@ -146,3 +147,43 @@ def questions(truth, level, threshold):
         (ra.worst_tail_probability, threshold, truth.most(truth.totals >= threshold)),
         (ra.best_tail_probability, threshold, truth.least(truth.totals > threshold)),
     ]
+
+
+class BlockCouplings:
+    """Two independent blocks. The first has two samples of equal size, or only one.
+
+    Given the first block's coupling, a probability or a premium is linear in the second's. So it is
+    extreme at a vertex of the first's, which is a permutation, and a programme does the rest.
+    """
+
+    def __init__(self, first, second):
+        self._second = Couplings(second)
+        orders = itertools.permutations(first[-1])
+        self._firsts = np.unique(
+            [np.sort(np.sum([*first[:-1], x], axis=0)) for x in orders], axis=0
+        )
+        self.totals = np.unique(np.add.outer(self._firsts, self._second.totals).round(9))
+
+    def most(self, function):
+        sums = (np.add.outer(own, self._second.totals).round(9) for own in self._firsts)
+        return max(self._second.most(np.mean(function(x), axis=0)) for x in sums)
+
+    def least(self, function):
+        return -self.most(lambda totals: -1.0 * function(totals))
+
+    def worst_var(self, level):
+        def is_short(s):
+            return self.most(lambda totals: totals >= s) < 1 - level - 1e-9
+
+        return self.totals[bisect.bisect_left(self.totals, True, key=is_short) - 1]
+
+    def best_var(self, level):
+        def is_enough(s):
+            return self.most(lambda totals: totals <= s) >= level - 1e-9
+
+        return self.totals[bisect.bisect_left(self.totals, True, key=is_enough)]
+
+    def shortfall(self, level, worst):
+        extreme = self.most if worst else self.least
+        premiums = [extreme(lambda s, t=t: np.maximum(s - t, 0)) for t in self.totals]
+        return min(self.totals + np.array(premiums) / (1 - level))

@@ -152,7 +152,6 @@ def cases(given: Namespace, risks: ra.Risks) -> None:
 def sensitivity(given: Namespace, risks: ra.Risks) -> None:
     result = ra.sensitivity(risks, given.level, measure=given.reported, **_options(given))
     _print(given, result.to_dict(), repr(result))
-    _save(given, [bound for pair in zip(result.best, result.worst, strict=True) for bound in pair])
     if given.csv:
         result.to_csv(given.csv)
     if given.plot:

@@ -101,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--limit", type=float, required=True, help="the most that it pays, or inf")
 
     sub = command("sensitivity", commands.sensitivity, "which unit's dependence matters most")
-    _add_common(sub, levels=False)
+    _add_common(sub, levels=False, saves=False)
     sub.add_argument("--level", type=float, required=True, help="such as 0.995")
     sub.add_argument("--measure", dest="reported", choices=("var", "es"), default="var")
 
@@ -238,7 +238,11 @@ def _add_input(parser: argparse.ArgumentParser, metavar: str = "file") -> None:
 
 
 def _add_common(
-    parser: argparse.ArgumentParser, levels: bool, bracket: bool = True, outputs: bool = True
+    parser: argparse.ArgumentParser,
+    levels: bool,
+    bracket: bool = True,
+    outputs: bool = True,
+    saves: bool = True,
 ) -> None:
     _add_input(parser)
     if levels:
@@ -275,5 +279,5 @@ def _add_common(
     add("--json", action="store_true", help="print JSON in place of a table")
     add("--csv", metavar="FILE", help="also write the table as CSV")
     add("--plot", metavar="FILE", help="also draw it, as .png, .svg or .pdf")
-    if bracket:
+    if bracket and saves:
         add("--save", metavar="FILE", help="also save the results with their evidence, for verify")

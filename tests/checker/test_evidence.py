@@ -16,12 +16,13 @@ from gpu_ra._bounds.end import Source
 from gpu_ra._checker import ends
 from gpu_ra._checker import evidence as ev
 from tests import forgery
-from tests.certified import CASES, sample, table
+from tests.certified import CASES, UNRELEASED, sample, table
 from tests.soundness.trials import few_atoms, pick
 from tests.truth import Couplings, DoubtedCouplings, StateCouplings, questions, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
 
+EVERY = CASES | UNRELEASED
 ROOT = Path(__file__).parents[2]
 INVALID = {x.stem: tomllib.loads(x.read_text()) for x in sorted(ROOT.glob("tests/invalid/*.toml"))}
 
@@ -39,7 +40,7 @@ def test_an_invalid_certificate_is_refused(entry):
     case = entry["certificate"]
     bound = forgery.forged(forgery.pinned(case), entry["path"], entry["change"], entry.get("by"))
     with pytest.raises(ValueError, match=f"{entry['path'][0]} end.*{re.escape(entry['refusal'])}"):
-        ra.verify(bound, CASES[case].marginals())
+        ra.verify(bound, EVERY[case].marginals())
 
 
 @pytest.mark.parametrize("part", forgery.all_parts(), ids=lambda part: part.__name__)
@@ -129,11 +130,22 @@ def test_altered_evidence_that_still_passes_is_true_by_a_linear_programme(seed):
         never_proves_a_falsehood(rng, bound, marginals, value, value, 40)
 
 
+@pytest.mark.parametrize("seed", seeds(3, 100))
+def test_altered_evidence_for_a_layer_is_true_by_a_linear_programme(seed):
+    rng = np.random.default_rng(seed)
+    truth = Couplings(marginals := few_atoms(rng, 3))
+    cover = np.median(truth.totals), np.ptp(truth.totals) / 4 + 0.1
+    paid = (truth.totals - cover[0]).clip(0, cover[1])
+    for function, value in ((ra.worst_layer, truth.most(paid)), (ra.best_layer, truth.least(paid))):
+        bound = forgery.unpacked(function(marginals, *cover, **pick(rng, ({}, {"n_rows": 12}))))
+        never_proves_a_falsehood(rng, bound, marginals, value, value, 60)
+
+
 @pytest.mark.parametrize("n_trials", [10, pytest.param(400, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", EVERY)
 def test_altered_evidence_never_contradicts_the_valid_certificate(case, n_trials, rng):
     bound = forgery.pinned(case)
-    marginals = CASES[case].marginals()
+    marginals = EVERY[case].marginals()
     never_proves_a_falsehood(rng, bound, marginals, bound.lower, bound.upper, n_trials)
 
 
@@ -149,6 +161,9 @@ def test_altered_evidence_never_contradicts_the_valid_certificate(case, n_trials
         ({"factor": table().sum(axis=1) > 200}, {"states": 1}),
         ({"max_variance": 24_500, "n_rows": 120}, {"max_variance": None}),
         ({"aggregate": "max"}, {"aggregate": None}),
+        ({}, {"independent": [["X1"], ["X2", "X3"]]}),
+        ({"independent": [[0], [1, 2]]}, {"independent": None}),
+        ({"independent": [[0], [1, 2]]}, {"independent": [["X1"], ["X2"], ["X3"]]}),
         ({}, {"level": 0.9}),
         ({}, {"unheard_of": 1}),
     ],

@@ -41,7 +41,12 @@ class Audit:
                 found,
             )
             self.verified.update(part for route in found.sources for part in route.split(" of "))
-        if bound.coupling is not None and math.prod(bound.coupling.shape) <= _CELLS:
+        is_sampled = "independent" in bound.parameters  # its rows are only nearly independent
+        if (
+            bound.coupling is not None
+            and not is_sampled
+            and math.prod(bound.coupling.shape) <= _CELLS
+        ):
             self.coupling(bound, samples)
         return bound
 

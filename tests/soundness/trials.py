@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import gpu_ra as ra
 from bench import zoo
@@ -12,7 +12,7 @@ from gpu_ra._problem.tail import Tail
 from gpu_ra._proofs.lumps import Lumps
 from tests.soundness import oracles
 from tests.soundness.oracles import law_of, typed
-from tests.truth import Couplings, DoubtedCouplings, StateCouplings, questions
+from tests.truth import BlockCouplings, Couplings, DoubtedCouplings, StateCouplings, questions
 
 LEVELS = (0.5, 0.75, 0.8, 0.9, 0.95, 0.975, 0.99, 0.83)
 LP = 1e-7  # the solver's tolerance, not the bracket's
@@ -508,6 +508,41 @@ def heavy_tails_that_need_a_zoom(rng, audit):
     )
 
 
+def a_layer(rng, audit):
+    """On a fixed grid no programme is solved, so the single covers stand alone."""
+    truth = Couplings(risks := few_atoms(rng, pick(rng, (1, 2, 3, 4)), 5))
+    attachment = pick(rng, truth.totals) + pick(rng, (0, -0.05, -3))
+    limit = pick(rng, (0.01, 0.3, 3)) * (np.ptp(truth.totals) + 1)
+    paid = (truth.totals - attachment).clip(0, limit)
+    for function, value in ((ra.worst_layer, truth.most(paid)), (ra.best_layer, truth.least(paid))):
+        for options in ({}, {"n_rows": 60}):
+            audit(function(risks, attachment, limit, **options), risks, value, slack=LP)
+    law = pick(rng, (stats.lomax(0.8), stats.t(2), stats.lognorm(2)))
+    paid = integrate.quad(law.sf, 1, 4)[0]
+    for function in (ra.worst_layer, ra.best_layer):
+        audit(function([law], 1, 3, rtol=0.002), [law], paid)
+
+
+def independent_blocks(rng, audit):
+    first = list(rng.integers(-2, 7, (pick(rng, (1, 2, 2)), 3)) ** 2 / pick(rng, (1, 10)))
+    truth = BlockCouplings(first, second := few_atoms(rng, pick(rng, (1, 2, 3)), 2))
+    risks, level, s = first + second, pick(rng, LEVELS[:5]), pick(rng, truth.totals)
+    known = {"independent": np.split(np.arange(len(risks)), [len(first)])}
+    for function, argument, value in (
+        (ra.worst_var, level, truth.worst_var(level)),
+        (ra.best_var, level, truth.best_var(level)),
+        (ra.worst_es, level, truth.shortfall(level, True)),
+        (ra.best_es, level, truth.shortfall(level, False)),
+        (ra.worst_tail_probability, s, truth.most(lambda totals: totals >= s)),
+        (ra.best_tail_probability, s, truth.least(lambda totals: totals > s)),
+    ):
+        audit(function(risks, argument, **known), risks, value, slack=LP)
+    spreads = rng.uniform(1, 2, (3, 2))
+    normal, size = stats.norm(0, spreads.ravel()), np.linalg.norm(spreads.sum(axis=1))
+    bound = ra.worst_es(normal, level, independent=np.arange(6).reshape(3, 2))
+    audit(bound, normal, size * stats.norm.pdf(stats.norm.ppf(level)) / (1 - level))
+
+
 #: Each trial, with its runs in ``make test`` and in ``make test-soundness``.
 TRIALS = {
     one_or_two_samples: (10, 250),
@@ -534,4 +569,6 @@ TRIALS = {
     laws_against_their_definitions: (2, 12),
     sums_and_products_of_laws: (2, 20),
     heavy_tails_that_need_a_zoom: (2, 20),
+    a_layer: (2, 100),
+    independent_blocks: (1, 60),
 }
