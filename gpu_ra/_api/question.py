@@ -101,7 +101,7 @@ class Question:
     def notes(self) -> dict[str, Any]:
         """What a result's record needs, beside its parameters, to state the question."""
         groups = {name: group.names for name, group in self.book.groups.items()}
-        return {"groups": groups} if groups else {}
+        return {name: x for name, x in (("groups", groups), ("gains", self.book.source.gains)) if x}
 
     def _bound(self, run: Run, problem: Problem[Any]) -> Task[Bound]:
         measure, known, book = problem.measure, self.knowledge, self.book

@@ -120,7 +120,8 @@ def freed(
 
     found = dict(zip(chosen, (yield from together(map(one, chosen))), strict=True))
     ranked = sorted(chosen, key=lambda k: -found[k][1].value)
-    groups = {"groups": {name: group.names for name, group in units.groups.items()}}
+    groups: dict[str, Any] = {"groups": {name: group.names for name, group in units.groups.items()}}
+    groups |= {"gains": units.source.gains}
     assumed = "the rows are joint outcomes of all the units but the one that is freed"
     return Sensitivity(
         measure,

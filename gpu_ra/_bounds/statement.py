@@ -15,7 +15,10 @@ _MOST_NAMES = 12  # a longer list is cut short, with a count of the rest
 def arguments(parameters: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """What tells one result from another of the same measure and marginals."""
     blocks = {"independent": _blocks(parameters)} if "independent" in parameters else {}
-    return dict(parameters) | blocks | ({"groups": text} if (text := _groups(record)) else {})
+    gains = {"sign": "a positive figure is a loss"} if record.get("gains") else {}
+    return (
+        dict(parameters) | blocks | gains | ({"groups": text} if (text := _groups(record)) else {})
+    )
 
 
 def call(measure: str, parameters: Mapping[str, Any], record: Mapping[str, Any]) -> str:
@@ -45,6 +48,8 @@ def assumptions(parameters: Mapping[str, Any], record: Mapping[str, Any]) -> tup
         found.append(f"the blocks {_blocks(given)} are independent of each other")
     if "aggregate" in given:
         found.append(f"the total is the {given['aggregate']} of the risks, and not their sum")
+    if record.get("gains"):
+        found.append("the input is gains, with its signs turned, so a positive figure is a loss")
     return (*found, *record.get("sampled", ()))
 
 

@@ -16,6 +16,7 @@ from gpu_ra._api.spread import spread_reductions
 from gpu_ra._bounds import statement
 from gpu_ra._bounds.bound import load_bounds, save_bounds
 from gpu_ra._files.correlation import correlation_table
+from gpu_ra._files.loans import LOAN_OPTIONS
 from gpu_ra._files.losses import FILE_OPTIONS
 from gpu_ra._io import export, guard
 from gpu_ra._io.figures import new_panels
@@ -177,7 +178,8 @@ def reorder(given: Namespace, risks: ra.Risks) -> None:
         target.setdefault("totals", []).append((places("--total", _names(parts)), law))
     options = _options(given) | target | {"fixed": places("--fixed", fixed) or None}
     result = ra.rearrange(book.table(), **options)
-    export.write_csv(given.out, names, (row.tolist() for row in result.matrix))
+    rows = 0.0 - result.matrix if given.gains else result.matrix  # with the signs that they had
+    export.write_csv(given.out, names, (row.tolist() for row in rows))
     if given.source_rows:
         export.write_csv(given.source_rows, names, (row.tolist() for row in result.indices))
     what = "greatest miss" if target else "variance of the totals"
@@ -322,12 +324,12 @@ def _read(given: Namespace) -> ra.Risks:
 
 def _risks(given: Namespace) -> ra.Risks:
     columns = given.columns and _names(given.columns)
-    options = {name: getattr(given, name) for name in FILE_OPTIONS}
+    options = {name: getattr(given, name) for name in (*FILE_OPTIONS, *LOAN_OPTIONS)}
     if Path(given.file).suffix.lower() != ".toml":
         labels = [
             x for flag in ("factor", "trusted") if isinstance(x := getattr(given, flag, None), str)
         ]
-        risks = ra.read_losses(given.file, columns=columns, labels=labels, **options)
+        risks: ra.Risks = ra.read_losses(given.file, columns=columns, labels=labels, **options)
     elif stray := [
         name for name, value in options.items() if value is not None and value is not False
     ]:

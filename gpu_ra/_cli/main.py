@@ -235,6 +235,14 @@ def _add_input(parser: argparse.ArgumentParser, metavar: str = "file") -> None:
     add("--header-row", type=int, metavar="N", help="the line of the names; 0 if there is none")
     add("--lines", metavar="FIRST:LAST", help="the lines of the values, none of which is a total")
     add("--skip-missing", action="store_true", help="leave out cells such as NA")
+    add("--gains", action=argparse.BooleanOptionalAction, help="whether a negative value is a loss")
+    add("--transpose", action="store_true", help="each row is a risk, and each column a scenario")
+    add = parser.add_argument_group("a loan tape, with a row for each loan").add_argument
+    add("--exposure", metavar="COLUMN", help="the amount at default")
+    add("--default-probability", metavar="COLUMN", help="a fraction, or a percentage with its sign")
+    either: dict[str, Any] = {"type": _share_or_name, "metavar": "COLUMN|NUMBER"}
+    add("--loss-given-default", help="the share of the exposure that is lost (default 1)", **either)
+    add("--asset-correlation", help="gives the one-factor model", **either)
 
 
 def _add_common(

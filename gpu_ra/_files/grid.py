@@ -175,6 +175,8 @@ def _names_line(rows: list[tuple[int, list[Any]]], comment: list[tuple[int, list
         return names.number
     labels = [parse(rows[k][1][place], ".") or 0.0 for place in sorted(line.numbers)]
     counting = len(labels) > 1 and (np.diff(labels) == 1).all()
+    if counting and len(labels) > max(2 * len(lines), 12) and line.words:  # numbered scenarios
+        return line.number
     if counting and (labels[0] in (0, 1) or 1900 < labels[0] < 2200):
         raise ValueError(
             f"line {line.number} may be names or values; give --header-row {line.number}, "

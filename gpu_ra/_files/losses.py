@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checks import check_choice, check_count, naming
+from gpu_ra._checks import check_choice, check_count, check_flag, naming
 from gpu_ra._files import shapes
 from gpu_ra._files.formats import read_table
 from gpu_ra._files.grid import Layout
+from gpu_ra._files.loans import LOAN_OPTIONS, read_loans
 from gpu_ra._tables import roles
 from gpu_ra._tables.frames import from_frame, is_frame
 from gpu_ra._tables.samples import Selection
@@ -31,6 +32,7 @@ FILE_OPTIONS = (
         "where",
     ),
     *("sheet", "delimiter", "decimal", "encoding", "header_row", "lines", "skip_missing"),
+    *("gains", "transpose"),
 )
 _COPIED_CELLS = 2**23  # more are left in the type and the place that they have
 
@@ -46,7 +48,7 @@ class Risks(dict[str, Any]):
         super().__init__(marginals or {})
         self.notes = list(notes)
         self.doubts: list[str] = []  #: what reading it warned of
-        self.aligned = False
+        self.aligned = self.gains = False
         self.labels: dict[str, Any] = {}
 
 
@@ -71,12 +73,20 @@ def read_losses(
     lines: str | tuple[int | None, int | None] | None = None,
     skip_missing: bool = False,
     labels: Sequence[str] = (),
-) -> Risks:
+    gains: bool | None = None,
+    transpose: bool = False,
+    exposure: str | None = None,
+    default_probability: str | None = None,
+    loss_given_default: str | float | None = None,
+    asset_correlation: str | float | None = None,
+) -> Any:
     """Marginals from a CSV, TSV, Excel, Parquet or .npy file, or from a table in memory.
 
     Each numeric column is a risk or, given ``value`` and ``by``, each group is. ``columns``
     chooses among them. Names match whatever their case and spacing. docs/files.md gives the rules.
     The columns in ``labels`` are no risks, and are kept for ``factor`` and ``trusted`` to name.
+    With ``gains`` a negative value is a loss, and with ``transpose`` each row is a risk. The last
+    four arguments read a loan tape; an asset correlation gives states in place of ``Risks``.
 
     >>> _ = Path("losses.csv").write_text("Fire;Flood\\n1,5;10\\n2,5;\\n")
     >>> {name: sample.tolist() for name, sample in read_losses("losses.csv").items()}
@@ -92,6 +102,8 @@ def read_losses(
         "periods": None if periods is None else check_count(periods, "periods"),
         "rest": rest and check_choice(rest, "rest", shapes.RESTS),
     }
+    tape = exposure, default_probability, loss_given_default, asset_correlation
+    loans, gains = dict(zip(LOAN_OPTIONS, tape, strict=True)), gains and check_flag(gains, "gains")
     decimal = decimal and check_choice(decimal, "decimal", (".", ","))
     header_row = header_row and check_count(header_row, "header_row")
     labels = [labels] if isinstance(labels, str) else list(labels)
@@ -103,9 +115,23 @@ def read_losses(
         table = from_frame(path) if is_frame(path) else read_table(Path(path), layout)
         table.doubts += layout.unused(("decimal",), "a table in memory") if is_frame(path) else []
         table.decimal, table.skip_missing = decimal or table.decimal, skip_missing
-        risks = _read(
-            table, [columns] if isinstance(columns, str) else columns, given, where, lines, labels
+        if lines is not None:
+            _keep_lines(table, lines)
+        if check_flag(transpose, "transpose"):
+            table, lines = table.transposed(_n_labels(table)), None
+        chosen_by, wanted = (
+            shapes.choose_rows(table, where),
+            [columns] if isinstance(columns, str) else columns,
         )
+        if all(x is None for x in loans.values()):
+            risks: Any = _read(table, wanted, given, chosen_by, lines, labels, gains)
+        elif others := [
+            key for key, x in (given | {"columns": wanted, "gains": gains}).items() if x
+        ]:
+            raise ValueError(f"--{others[0].replace('_', '-')} does not apply to a loan tape")
+        else:
+            risks = read_loans(table, loans, lines is not None)
+            (risks := Risks(risks) if isinstance(risks, dict) else risks).notes = table.notes
     risks.doubts = [f"{source}: {doubt}" for doubt in table.doubts]
     for doubt in risks.doubts:
         warn_caller(doubt)
@@ -116,14 +142,12 @@ def _read(
     table: Table,
     wanted: Sequence[str] | None,
     given: dict[str, Any],
-    where: Any,
+    chosen_by: set[int],
     lines: Any,
     labels: list[str],
+    gains: bool | None,
 ) -> Risks:
-    if lines is not None:
-        _keep_lines(table, lines)
     places = {name: find(name, table.names) for name in labels}
-    chosen_by = shapes.choose_rows(table, where)
     shape = shapes.Shape.of(table, given, [*(wanted or ()), *labels])
     alone = shape.helpers() or not given["value"]
     if (shape.value is None) != (shape.by is None) and (shape.value is None or not alone):
@@ -151,6 +175,12 @@ def _read(
     groups = selection.wide(shape.period is not None) if shape.value is None else selection.long()
     if not (shape.helpers() or given["period"]):
         selection.refuse_periods(groups)
+    selection.judge(groups, gains is not None or points, are_curves=points)
+    if gains and points:
+        raise ValueError("--gains does not apply to exceedance curves, which are of losses")
+    if gains:
+        table.notes.append("the values are gains, so their signs are turned: a loss is positive")
+        groups = {name: x._replace(values=0.0 - x.values) for name, x in groups.items()}
     marginals = shape.marginals(table, groups)
     if not shape.helpers() and sum(x.size for x in marginals.values()) <= _COPIED_CELLS:
         marginals = {name: np.array(x, dtype=np.float64) for name, x in marginals.items()}
@@ -159,11 +189,20 @@ def _read(
     risks = Risks(marginals, [*table.notes, f"used: {used}", *left_out])
     plain = shape.value is None and not shape.helpers()
     whole = plain and all(group.values.size == len(table.rows) for group in groups.values())
-    risks.aligned = whole or shape.period is not None
+    risks.aligned, risks.gains = whole or shape.period is not None, bool(gains)
     if labels and not whole:
         raise ValueError(f"labels such as {labels[0]!r} need a column for each risk, and no gaps")
     risks.labels = {name: table.row_labels(place) for name, place in places.items()}
     return risks
+
+
+def _n_labels(table: Table) -> int:
+    """How many of the first columns name the rows. A data frame's index is moved there."""
+    for place in table.indices - {0}:
+        table.names.insert(0, table.names.pop(place))
+        table.columns.insert(0, table.columns.pop(place))
+    places = range(len(table.names))
+    return next((k for k in places if not roles.not_numbers(table, k).startswith("not num")), 0)
 
 
 def _keep_lines(table: Table, lines: Any) -> None:

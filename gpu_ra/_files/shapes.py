@@ -123,7 +123,7 @@ class Shape:
             return _by_period(table, self, groups)
         if self.weights is not None:
             table.notes.append(f"the rows are weighted by {table.label(self.weights)!r}")
-            weights = _column(table, self.weights)
+            weights = helper_column(table, self.weights)
             return {
                 name: _weighted(table, name, x.values, weights[x.rows], self.rest)
                 for name, x in groups.items()
@@ -196,7 +196,7 @@ def _holds_levels(table: Table, place: int | None) -> bool:
     return np.unique(levels).size > 1 and bool(((levels >= 0) & (levels <= 100)).all())
 
 
-def _column(table: Table, place: int) -> Floats:
+def helper_column(table: Table, place: int) -> Floats:
     """A helper's numbers, none of which may be absent. A name with % in it means hundredths."""
     if not np.isfinite(values := roles.points(table, place)).all():
         values = table.numbers(place, padded=False, percentages=True).astype(np.float64)
@@ -244,7 +244,7 @@ def _by_period(table: Table, shape: Shape, groups: dict[str, Group]) -> dict[str
     _doubt_repeats(table, codes, groups)
     count = shape.periods
     if shape.weights is not None:
-        weights = _column(table, shape.weights)
+        weights = helper_column(table, shape.weights)
         for row in np.flatnonzero(weights != weights[firsts][codes])[:1]:
             raise ValueError(f"line {table.line(row)} gives its {name} a second weight")
         if np.ptp(weights):
@@ -319,7 +319,7 @@ def _doubt_repeats(table: Table, periods: Any, groups: dict[str, Group]) -> None
 def _curves(table: Table, shape: Shape, groups: dict[str, Group]) -> dict[str, Any]:
     (place,), curves = shape.helpers(), {}
     points, keyword = (
-        _column(table, place),
+        helper_column(table, place),
         "probabilities" if shape.return_period is None else "return_periods",
     )
     if shape.exceedance in roles.named(table, "level"):

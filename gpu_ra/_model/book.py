@@ -34,6 +34,7 @@ class Source:
     def __init__(self, listing: Listing, memory_limit: int | None = None) -> None:
         self.notes: tuple[str, ...] = ()  #: how the input was read
         self.warnings: tuple[str, ...] = ()  #: what reading it warned of
+        self.gains = False  #: whether the signs have been turned
         self.memory_limit = memory_limit
         self._kept: dict[Hashable, tuple[Any, int]] = {}
         self._lock = threading.RLock()

@@ -6,10 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from gpu_ra._checks import naming, to_host
 from gpu_ra._engine.selection import on_gpu
 from gpu_ra._laws.empirical import ranking
-from gpu_ra._laws.law import Law
+from gpu_ra._laws.law import Law, built_from
 from gpu_ra._laws.parametric.arrays import members
 from gpu_ra._laws.portfolio import subject
 from gpu_ra._model.labels import match
@@ -45,17 +47,26 @@ class Listing:
                 return f"{subject(self.names, k)} has {len(item):,} values, not {size:,}"
         return self.unaligned
 
+    def negated(self) -> "Listing":
+        def turned(item: Any) -> Any:
+            if isinstance(item, Law):
+                return built_from(lambda law: law.negated(), [item])
+            return np.subtract(0.0, to_host(item), dtype=np.float64)
+
+        found = {id(item): turned(item) for item in {id(x): x for x in self.items}.values()}
+        return replace(self, items=[found[id(item)] for item in self.items], array=None)
+
     def some(self, places: Iterable[int], names: Sequence[str]) -> "Listing":
         """Some of the risks, under these names."""
         items = [self.items[k] for k in places]
         return replace(self, names=names, items=items, array=None, tables={})
 
 
-def listing_of(marginals: Any, labels: Sequence[str] = ()) -> Listing:
+def listing_of(marginals: Any, labels: Sequence[str] = (), knows_sign: bool = False) -> Listing:
     """The columns that ``labels`` names are kept as labels of the rows, and are no risks."""
     if isinstance(marginals, Mapping) and any(map(_is_table, marginals.values())):
-        return _of_tables(marginals)
-    given = _unpacked(marginals, labels)
+        return _of_tables(marginals, knows_sign)
+    given = _unpacked(marginals, labels, knows_sign)
     if not given.items:
         raise ValueError("marginals is empty: give at least one risk")
     return _read(given)
@@ -66,13 +77,13 @@ def numbered(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name} {k + 1}" for k in range(count)]
 
 
-def _unpacked(marginals: Any, labels: Sequence[str]) -> Listing:
+def _unpacked(marginals: Any, labels: Sequence[str], knows_sign: bool) -> Listing:
     """The entries as they were given. One may yet stand for many risks."""
     if isinstance(marginals, Mapping):
         return _of_mapping(marginals, labels)
     if is_frame(marginals):
         with naming("marginals"):
-            frame = read_frame(marginals, labels)
+            frame = read_frame(marginals, labels, knows_sign=knows_sign)
         names, items = list(frame.samples), list(frame.samples.values())
         return Listing(names, items, True, _GAPS * frame.has_gaps, frame.index, None, frame.labels)
     if hasattr(marginals, "__array__") or hasattr(marginals, "__dlpack__"):
@@ -161,12 +172,12 @@ def _is_table(given: Any) -> bool:
     return is_frame(given) or isinstance(given, Mapping) or len(getattr(given, "shape", ())) == 2
 
 
-def _of_tables(marginals: Mapping[Any, Any]) -> Listing:
+def _of_tables(marginals: Mapping[Any, Any], knows_sign: bool) -> Listing:
     """Each table is a group. Tables that merely have one length need not share their rows."""
     owned, items, tables = list[tuple[str, str]](), list[Any](), dict[str, list[int]]()
     for key, given in marginals.items():
         with naming(f"group {key!r}"):
-            own = listing_of(given if _is_table(given) else {key: given})
+            own = listing_of(given if _is_table(given) else {key: given}, (), knows_sign)
             if _is_table(given) and len(own.items) > 1 and (why := own.obstacle()):
                 raise ValueError(f"it needs samples in common rows, but {why}")
         names = own.names or [f"{key} {k + 1}" for k in range(len(own.items))]

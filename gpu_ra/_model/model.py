@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gpu_ra._checks import to_host
+from gpu_ra._checks import check_flag, to_host
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._model.book import Book, Source
@@ -28,6 +28,9 @@ class Model:
         call raises ``ValueError``.
     labels : sequence of str, optional
         Columns that are no risks, and are kept for ``factor`` and ``trusted`` to name.
+    gains : bool, optional
+        True if the values are profits or returns, so that a negative one is a loss. Their signs are
+        turned, and results say so. False says that they are losses, whatever their headings.
     memory_limit : int or str, optional
         The most that it keeps, in bytes or as a size such as "8GB". What does not fit is worked out
         again when it is needed.
@@ -47,13 +50,18 @@ class Model:
         marginals: Marginals,
         *,
         labels: Sequence[str] = (),
+        gains: bool | None = None,
         memory_limit: int | str | None = None,
     ) -> None:
         limit = None if memory_limit is None else check_bytes(memory_limit, "memory_limit")
         labels = [labels] if isinstance(labels, str) else list(labels)
         with collecting() as warned:
-            listing, states = _listed(marginals, labels)
+            listing, states = _listed(marginals, labels, gains is not None)
+        was_turned = _is_ours(marginals) and getattr(marginals, "gains", False)
+        if gains is not None and check_flag(gains, "gains") and not was_turned:
+            listing, states = listing.negated(), [state.negated() for state in states]
         source = Source(listing, limit)
+        source.gains = bool(gains or was_turned)
         source.notes = tuple(getattr(marginals, "notes", ())) if _is_ours(marginals) else ()
         before = getattr(marginals, "doubts", ()) if _is_ours(marginals) else ()
         source.warnings = (
@@ -90,6 +98,11 @@ class Model:
         return self._book.source.warnings
 
     @property
+    def gains(self) -> bool:
+        """Whether the values were given as gains, and have had their signs turned."""
+        return self._book.source.gains
+
+    @property
     def sha256(self) -> str:
         """A hash of the names and the data, which does not depend on the form that they came in."""
         return book_of(self).digest()
@@ -107,12 +120,14 @@ class Model:
             "version": 1,
             "listing": vars(replace(book.listing, items=items, array=None)),
             "states": book.states,
+            "gains": book.source.gains,
             "source": (book.source.memory_limit, book.source.notes, book.source.warnings),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         source = Source(listing := Listing(**state["listing"]))
         source.memory_limit, source.notes, source.warnings = state["source"]
+        source.gains = state["gains"]
         self._book = Book(listing, source, states=state["states"])
 
 
@@ -150,10 +165,12 @@ def _is_ours(marginals: Any) -> bool:
     return isinstance(marginals, Model | States | dict)
 
 
-def _listed(marginals: Any, labels: Sequence[str]) -> tuple[Listing, Sequence[Any]]:
+def _listed(
+    marginals: Any, labels: Sequence[str], knows_sign: bool
+) -> tuple[Listing, Sequence[Any]]:
     if isinstance(marginals, Model):
         return (book := book_of(marginals)).listing, book.states
     if isinstance(marginals, States):
         states, pooled = unpacked(marginals)
         return Listing(pooled.given_names, [pooled.laws[k] for k in pooled.source.tolist()]), states
-    return listing_of(marginals, labels), ()
+    return listing_of(marginals, labels, knows_sign), ()

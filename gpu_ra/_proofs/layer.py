@@ -133,7 +133,11 @@ class LayerBound:
         """Whatever the two depths, a cover pays at most its width above them, and little below."""
         starts, widths, gap = covers
         sizes = self._counts @ (abs(starts) + widths + gap) + abs(self._top)
-        covers = covers._replace(starts=starts - 8 * EPSILON * sizes)
+        parts = [*(self._counts * (starts + widths + gap)), -gap, -self._top]
+        excess = max(math.fsum(parts), 0.0) + 8 * EPSILON * sizes  # the search rounds far more
+        covers = covers._replace(
+            starts=starts - excess / self._laws.n_risks - EPSILON * abs(starts)
+        )
         edges, laws = self._edges(covers), self._laws
         lows, highs, depths = edges[:, :2], edges[:, 2:], laws.guess_beyond(edges, top=True)
         near, far = depths[:, 2:], np.maximum(depths[:, 2:], depths[:, :2])

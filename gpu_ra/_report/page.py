@@ -117,11 +117,12 @@ def _checks(checks: dict[str, Any]) -> str:
 def _provenance(figures: Figures) -> str:
     data = figures["data"]
     size = f"{data['risks']:,} risks" + (f" × {data['rows']:,} rows" if data["rows"] else "")
+    gains = ", gains=True" * data["gains"]
     name = escape(f"{data['name']}, " if data["name"] else "")
     return (
         f"<h2>To repeat this report</h2><p>The data: {name}{size}. The SHA-256 of their names and "
-        f"values, as <code>gpu_ra.Model(data).sha256</code> gives it, is <code>{data['sha256']}"
-        f"</code>.</p><p>The call, with gpu_ra {figures['version']}:<br>"
+        f"values, as <code>gpu_ra.Model(data{gains}).sha256</code> gives it, is <code>"
+        f"{data['sha256']}</code>.</p><p>The call, with gpu_ra {figures['version']}:<br>"
         f"<code>{escape(figures['call'])}</code></p>"
     )
 

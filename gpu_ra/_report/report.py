@@ -108,7 +108,9 @@ def write(
     warned = words.warnings(dict.fromkeys(book.source.warnings, UserWarning) | caught, analysis)
     for message, category in warned.items():
         warn_caller(message, category)
-    call = heading.get("call") or _call(level, asked | heading, dict(options), settings)
+    call = heading.get("call") or _call(
+        level, asked | heading, dict(options), settings, book.source.gains
+    )
     figures = {
         "title": heading["title"] or f"{name} at {words.percent(level)}: what dependence can do",
         "date": datetime.date.today().isoformat(),
@@ -118,6 +120,7 @@ def write(
             "risks": book.n_risks,
             "rows": book.n_rows,
             "sha256": book.digest(),
+            "gains": book.source.gains,
         },
         "version": __version__,
         "call": call,
@@ -132,12 +135,14 @@ def write(
     return result
 
 
-def _call(level: float, given: dict[str, Any], options: dict[str, Any], settings: Settings) -> str:
+def _call(
+    level: float, given: dict[str, Any], options: dict[str, Any], settings: Settings, gains: bool
+) -> str:
     """A matrix is too large for it, and is in the JSON."""
     limit = {"time_limit": settings.time_limit}
     groups = options.get("groups")
     groups = groups and {name: np.array([*own], object).tolist() for name, own in groups.items()}
-    texts = ["data", repr(level)]
+    texts = ["gpu_ra.Model(data, gains=True)" if gains else "data", repr(level)]
     for name, value in (given | {"groups": groups} | settings.decisive() | limit).items():
         if name == "correlation" and not (value is None or np.isscalar(value)):
             texts.append("correlation=correlation")

@@ -38,7 +38,7 @@ class Lattice(NamedTuple):
         lows, middles = np.array([quantiles(x, [1 - lost / len(laws), 0.5]) for x in laws]).T
         bulk = sum(np.ptp(quantiles(x, [0.95, 0.05])) for x in laws) + abs(top - middles.sum())
         lows = np.maximum(lows, middles - _WIDEST * bulk) if bulk else lows
-        span = max(top - lows.sum(), 1e-3 * bulk, 1e-9 * abs(lows).sum(), 1e-290)
+        span = max(top - lows.sum(), 1e-3 * bulk, 1e-6 * abs(lows).sum(), 1e-290)
         step = 2.0 ** math.ceil(math.log2(span / size))
         starts = (np.floor(lows / step) - 1) * step
         return cls(starts, step, math.ceil(span / step) + 3 * len(laws) + 2)

@@ -53,11 +53,13 @@ class Frame(NamedTuple):
     index: Any  #: pandas' labels of the rows that are in use
 
 
-def read_frame(frame: Any, labels: Sequence[str] = (), whole_rows: bool = False) -> Frame:
+def read_frame(
+    frame: Any, labels: Sequence[str] = (), whole_rows: bool = False, knows_sign: bool = True
+) -> Frame:
     """A caller gets no notes here, so whatever is left out is warned of."""
     table = from_frame(frame)
     places = {name: find(name, table.names) for name in labels}
-    samples = _risks(table, whole_rows or bool(labels), places.values())
+    samples = _risks(table, whole_rows or bool(labels), places.values(), knows_sign)
     return Frame(
         samples,
         {name: table.row_labels(place) for name, place in places.items()},
@@ -66,24 +68,32 @@ def read_frame(frame: Any, labels: Sequence[str] = (), whole_rows: bool = False)
     )
 
 
-def _risks(table: Table, whole_rows: bool, labels: Collection[int]) -> dict[str, Any]:
+def _risks(
+    table: Table, whole_rows: bool, labels: Collection[int], knows_sign: bool
+) -> dict[str, Any]:
     try:
         selection = Selection(table, None, labels=labels)
         selection.refuse_other_kinds()
         selection.refuse_periods(groups := selection.wide())
+        n_notes, is_doubtful = len(table.notes), selection.judge(groups, knows_sign)
         samples = {name: group.values for name, group in groups.items()}
     except ValueError as error:
-        advice = " (read_losses takes a table, and these flags as keywords)" * ("--" in str(error))
-        raise ValueError(f"{error}{advice}") from None
+        raise ValueError(_advised(str(error))) from None
     empty = [
         table.label(k) for k in selection.left_out("empty") if isinstance(table.columns[k], Numbers)
     ]
     for name in empty + [x for x in samples if whole_rows and samples[x].size < len(table.rows)]:
         raise ValueError(f"column {name!r} has gaps or NaN where values are needed")
-    left_out = [f"left out: {listed(selection.unused)}"] * bool(selection.unused)
-    for doubt in (*left_out, *table.notes, *table.doubts):
+    left_out = [f"left out: {listed(selection.unused)}"] * bool(
+        selection.unused and not is_doubtful
+    )
+    for doubt in (*left_out, *table.notes[:n_notes], *map(_advised, table.doubts)):
         warn_caller(f"the table: {doubt}")
     return samples
+
+
+def _advised(text: str) -> str:
+    return text + " (read_losses takes a table, and these flags as keywords)" * ("--" in text)
 
 
 def _from_pandas(series: Any) -> Column:

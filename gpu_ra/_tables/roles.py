@@ -120,13 +120,13 @@ def named_label(table: Table, place: int) -> str:
     return ""
 
 
-def doubt_name(table: Table, place: int) -> None:
-    """Warn of a column that is taken as a risk in spite of its name."""
-    if (name := words(table.names[place])).strip("0123456789") and _LABEL.fullmatch(name):
-        table.doubts.append(
-            f"{table.label(place)!r} looks like a label, not a loss; "
-            "choose risks with --columns, or --value and --by"
-        )
+def names_a_label(name: str) -> bool:
+    return bool((text := words(name)).strip("0123456789") and _LABEL.fullmatch(text))
+
+
+def in_equal_rounds(values: Floats) -> bool:
+    """Whether a column counts through a few codes, each of which stands equally often."""
+    return _counts(values) > 1 and not np.ptp(np.unique(values, return_counts=True)[1])
 
 
 def counters(table: Table, places: list[int]) -> list[int]:
@@ -190,7 +190,24 @@ def _counts(values: Floats) -> int:
         np.isin(steps, (0, 1)).all() or np.isin(steps, (1, 1 - span)).all() or (steps == -1).all()
     )
     shuffled = values.size >= _LONG_ASCENT and span == values.size
-    return int(span) if times.all() and (in_turn or shuffled) else 0
+    return int(span) if times.all() and (in_turn or shuffled) and _is_even(values) else 0
+
+
+def _is_regular(values: Floats) -> bool:
+    """The gaps between sorted draws of a loss are ragged, and widen towards its tail."""
+    gaps = np.diff(values[:PROBED_CELLS].astype(np.float64))
+    return _is_even(values) or bool(abs(np.diff(gaps)).mean() < 0.3 * gaps.mean())
+
+
+def _is_even(values: Floats) -> bool:
+    """Keys fill their range evenly. Sorted losses and counts crowd into a part of it."""
+    ranked = np.sort(values[:: values.size // PROBED_CELLS + 1]).astype(np.float64)
+    shares = (ranked - ranked[0] + 0.5) / (ranked[-1] - ranked[0] + 1)
+    middles = (np.searchsorted(ranked, ranked) + np.searchsorted(ranked, ranked, "right")) / 2
+    distance = abs(shares - middles / ranked.size).max()
+    # A key that starts at 1, or with a year, is given more room.
+    is_likely = ranked[0] == 1 or 1900 < ranked[0] < 2100
+    return bool(distance < max((1.3 if is_likely else 0.6) / np.sqrt(ranked.size), 0.05))
 
 
 def _ascends(values: Floats) -> bool:
@@ -203,5 +220,6 @@ def _is_key(values: Floats) -> bool:
         return False
     rises = np.count_nonzero(values[1:] > values[:-1])
     return bool(
-        rises == values.size - 1 or (rises > 4 and 0 < values[0] <= values[-1] <= 20 * rises)
+        (rises == values.size - 1 and _is_regular(values))
+        or (rises > 4 and 0 < values[0] <= values[-1] <= 20 * rises and _is_even(values))
     )

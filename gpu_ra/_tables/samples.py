@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_ra._tables import cells as rules
-from gpu_ra._tables import kinds, roles, summaries
+from gpu_ra._tables import draws, kinds, roles, summaries
 from gpu_ra._tables.table import PROBED_CELLS, Table, find, listed
 from gpu_ra._types import Floats
 
@@ -45,6 +45,7 @@ class Selection:
         self.helpers = set(helpers)  #: the columns that say something about the losses
         self._labels = set(labels)
         self.unused: list[str] = []
+        self._suspected: list[str] = []
         self.explicit = wanted is not None or value is not None
         if value is not None:
             self._reasons = {value: ""}
@@ -143,6 +144,14 @@ class Selection:
         table = self.table
         if not self.explicit:
             self._reasons |= dict.fromkeys(roles.counters(table, self.numeric()), "a counter")
+            times = [k for k in self.numeric() if draws.is_time(table.raw(k))]
+            times = times if len(times) < len(self.numeric()) else []
+            self._reasons |= dict.fromkeys(times, "dates or years")
+            self._suspected += [
+                f"{table.label(k)!r} holds dates or years, so it is left out; give --period "
+                f"{shlex.quote(table.label(k))} to add up its rows, or choose with --columns"
+                for k in times
+            ]
         chosen = self.numeric()
         self._account(chosen, "not chosen")
         if not chosen:
@@ -161,12 +170,32 @@ class Selection:
             )
         values = [self._losses(k, padded=True) for k in chosen]
         self._doubt_sums(labels, values, "columns")
-        for place in () if self.explicit else chosen:
-            roles.doubt_name(table, place)
         return {
             label: self._present(place, column, blank_is_zero)
             for label, place, column in zip(labels, chosen, values, strict=True)
         }
+
+    def judge(self, groups: dict[str, Group], knows_sign: bool, are_curves: bool = False) -> bool:
+        """Say in one message all that makes these losses doubtful. Give whether there was any."""
+        table, risks, found = self.table, self.numeric(), self._suspected
+        names, samples = list(groups), [group.values for group in groups.values()]
+        if not self.explicit:
+            others = [k for k, reason in self._reasons.items() if reason not in ("", "empty")]
+            is_plain = not self.helpers
+            if is_plain and (cause := draws.suspicion(table, risks, others)):
+                found = [cause]
+            elif labels := [repr(name) for name in names if roles.names_a_label(name)]:
+                found.append(
+                    f"{listed(labels, 3)} looks like a label, not a loss; "
+                    "choose risks with --columns, or --value and --by"
+                )
+        if are_curves and self._wanted is None and not found:
+            found += draws.wholes(names, samples)
+        if not knows_sign:
+            headings = names if self._value is None else [table.label(self._value)] * len(names)
+            found += draws.sign(table, headings, samples)
+        table.doubts += [". Also, ".join(found)] * bool(found)
+        return bool(found)
 
     def long(self) -> dict[str, Group]:
         table, value, by = self.table, self._value, self._by
@@ -257,7 +286,7 @@ class Selection:
         return Group(rows, values[rows])
 
     def _doubt_sums(self, names: Sequence[str], values: Sequence[Floats], kind: str) -> None:
-        self.table.doubts += [
+        self._suspected += [
             f"{name!r} is the sum of the other {kind}, or of some, so each loss is counted twice; "
             "leave it out with --columns"
             for name in kinds.sums(names, values)

@@ -1,7 +1,7 @@
 """``Table``: named columns, the rows still in use, and a record of what was decided about them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_ra._options import nearest
 from gpu_ra._tables import cells as rules
-from gpu_ra._tables.columns import Column
+from gpu_ra._tables.columns import Cells, Column
 from gpu_ra._types import Floats, Integers, Mask
 
 PROBED_CELLS = 1000
@@ -94,6 +94,16 @@ class Table:
     def row_labels(self, place: int) -> Any:
         codes, spellings = self.labels(place)
         return np.array(spellings, dtype=object)[codes]
+
+    def transposed(self, n_labels: int) -> "Table":
+        """Each row becomes a column, named by its first cells. Its "lines" are the old columns."""
+        rows = list(zip(*(column.cells(self.rows) for column in self.columns), strict=True))
+        labels = [" ".join(map(rules.tidy, row[:n_labels])).strip() for row in rows]
+        names = [label or f"X{k + 1}" for k, label in enumerate(labels)]
+        columns: list[Column] = [Cells(x[n_labels:]) for x in (*rows, self.names)]
+        self.notes.append("transposed: each row is a risk, and a line number counts the columns")
+        lines = range(n_labels + 1, len(self.names) + 1)
+        return replace(self, names=[*names, ""], columns=columns, lines=lines, indices={len(names)})
 
     def _remedy(self, cell: Any, absent: bool) -> str:
         if absent:

@@ -38,7 +38,10 @@ LOWERED = {
     "_solve.convex.zooming": {"FIRST_ROWS": 2**6, "_MANY_RISKS": 2},
     "_solve.tail.grid": {"_MANY_RISKS": 2},
 }
-_EXPECTED = "rtol was not met|level .* is beyond|this grid of|these .* rows miss|.* the last point of|with independent"
+_EXPECTED = (
+    "rtol was not met|level .* is beyond|this grid of|these .* rows miss|.* the last point of"
+    "|with independent blocks"
+)
 
 
 @cache
