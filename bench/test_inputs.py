@@ -46,6 +46,15 @@ def test_a_large_csv(tmp_path, separator, decimal):
     report(f"peak memory over the file, {name}", growth / path.stat().st_size, at_most=4)
 
 
+def test_judging_the_values(tmp_path, monkeypatch):
+    write_csv(path := tmp_path / "losses.csv", 10**8)
+    judged = seconds(lambda: ra.read_losses(path), 7)[1]
+    monkeypatch.setattr("gpu_ra._tables.samples.Selection.judge", lambda *_, **__: False)
+    monkeypatch.setattr("gpu_ra._tables.draws.is_time", lambda _: False)
+    plain = seconds(lambda: ra.read_losses(path), 7)[1]
+    report("time with the checks of the values, over that without", judged / plain, at_most=1.1)
+
+
 def test_a_csv_at_the_limit(tmp_path):
     n_rows = write_csv(path := tmp_path / "losses.csv", 2**30 - 1000)
     count, growth = afresh(read_under, 4 * 10**9, path)

@@ -9,5 +9,8 @@ from gpu_ra._tables.table import Table
 
 
 def correlation_table(path: str, sheet: str | None = None) -> Table:
-    with naming(path):
-        return read_table(Path(path), Layout(sheet))
+    try:
+        with naming(path):
+            return read_table(Path(path), Layout(sheet))
+    except ValueError as error:
+        raise ValueError(str(error).replace("--sheet", "--correlation-sheet")) from None
