@@ -10,7 +10,7 @@ TARGETS = [(8, 0.8), (15, 1.2), (4, 0.3), (4, 0.4), (0.2, 0.1)]
 TARGETS += [(4, 0.1), (3, 0.3), (6, 0.1), (2, 0.3), (1, 0.3)]
 
 
-@pytest.mark.parametrize(("name", "targets"), zip(firm.ANALYSES, TARGETS, strict=True))
+@pytest.mark.parametrize(("name", "targets"), [*zip(firm.ANALYSES, TARGETS, strict=True)])
 def test_an_analysis(unit, name, targets):
     answers = [firm.ask(name, seed, 300) for seed in (0, 1)]
     assert all(answers)

@@ -90,7 +90,7 @@ def reverse_stress(
     Examples
     --------
     >>> reverse_stress({"a": [0, 0, 0, 9], "b": [9, 0, 0, 0]}, 0.75, 13.5, measure="es")
-    the least doubted share that takes ES at 0.75 past 13.5 lies in [0.248, 0.252]
+    the least doubted share that takes ES at 0.75 past 13.5 lies in [0.249, 0.251]
     """
     name, level = check_choice(measure, "measure", ("var", "es")), check_level(level)
     capital = check_number(capital, "capital")

@@ -65,6 +65,7 @@ def read_correlation(
         found = _labelled(given, len(names))
         notes = list(found.notes)
         matrix = _completed(_in_order(found, names, notes, free), names, notes)
+        notes = [] if np.isscalar(given) else notes
         for i, j in np.argwhere(np.isnan(matrix))[: 0 if free else 1]:
             raise ValueError(f"it has no entry for {names[i]!r} and {names[j]!r}")
     return Correlation(matrix, names, notes)

@@ -20,7 +20,9 @@ main { columns: 2 330px; column-gap: 36px } section { break-inside: avoid; displ
 table { border-collapse: collapse; width: 100% } small, th { color: #555 } svg { width: 100% }
 td, th { padding: 2px 5px; border-bottom: 1px solid #e4e4e4; text-align: right; font-weight: 400;
 overflow-wrap: normal } ul { padding-left: 18px } code { font-size: 12px }
-td:first-child, th:first-child { text-align: left; overflow-wrap: anywhere; min-width: 7em }
+td:first-child, th:first-child { text-align: left; overflow-wrap: anywhere; min-width: 8em }
+small { display: block; margin-top: 4px }
+@media (max-width: 480px) { table { font-size: 12px } header p { font-size: 15px } }
 @media print { body { font-size: 11px; margin: 0 } code { font-size: 9px } main { columns: 2 } }
 """.replace("\n", " ")
 Figures = dict[str, Any]
@@ -53,10 +55,12 @@ def _figures(figures: Figures) -> str:
     model, rows = figures["model"] or {}, []
     for name, value in figures["figures"].items():
         error = model["sampling_error"] if name == model.get("name") else None
-        rows.append([name, money(value), _error(error), ""])
+        rows.append([name, money(value), _error(error)])
+    ranges = []
     for name, case in (("Best case", figures["best"]), ("Worst case", figures["worst"])):
-        ends = f"{money(case['lower'])} to {money(case['upper'])}"
-        rows.append([name, money(case["value"]), _error(case["sampling_error"]), ends])
+        rows.append([name, money(case["value"]), _error(case["sampling_error"])])
+        ranges.append(f"between {money(case['lower'])} and {money(case['upper'])}")
+    proven = f"<p>The best case is proven to lie {ranges[0]}, and the worst {ranges[1]}.</p>"
     units = "groups" if figures["groups"] else "risks"
     basis = (
         f"Every figure is the {figures['measure']} at {percent(figures['level'])} of the total of "
@@ -64,9 +68,9 @@ def _figures(figures: Figures) -> str:
         "the dependence between them changes. Positive amounts are losses. Copulas are simulated. "
         "A proven range holds for the data as they are, and leaves out the sampling error."
     )
-    header = ["Dependence", figures["measure"], "Sampling error", "Proven range"]
+    header = ["Dependence", figures["measure"], "Sampling error"]
     assumed = _list(f"assumed: {text}" for text in figures["assumptions"])
-    return f"{html_table(header, rows)}<small><p>{basis}</p>{assumed}</small>"
+    return f"{html_table(header, rows)}{proven}<small><p>{basis}</p>{assumed}</small>"
 
 
 def _error(error: float | None) -> str:
@@ -152,13 +156,13 @@ def _curve(figures: Figures) -> str:
     marks = [text(x, 222, "#555", percent(s, 3)) for x, s in zip(xs, shares, strict=True)]
     for y in map(height, capital):
         marks.append(f'<path d="M10 {y:.0f}H460" stroke="#777" stroke-dasharray="4"/>')
-        marks.append(text(435, y + 12, "#555", "capital"))
+        marks.append(text(435, y - 4, "#555", "capital"))
     lines = zip(ends, ("#0072b2", "#d55e00"), (15, -7), ("best", "worst"), strict=True)
     for values, colour, shift, label in lines:
         shown = [(x, height(y), y) for x, y in zip(xs, values, strict=True) if math.isfinite(y)]
         line = " ".join(f"{x:.0f},{y:.0f}" for x, y, _ in shown)
         marks.append(f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>')
-        marks += [text(x, y + shift, colour, money(v, 3)) for x, y, v in shown[shift > 0 :]]
+        marks += [text(x, y + shift, colour, _brief(v)) for x, y, v in shown[shift > 0 :]]
         marks.append(text(34, 20 + shift * 2 / 3, colour, f"{label} case"))
     return (
         '<svg viewBox="0 0 470 230" font-size="11" text-anchor="middle" role="img" '
@@ -166,6 +170,14 @@ def _curve(figures: Figures) -> str:
         "<small>The other outcomes stay as they are. No pairing of that share can pass these "
         "lines.</small>"
     )
+
+
+def _brief(value: float) -> str:
+    """Three digits, which is all that fits beside a point."""
+    for size, letters in ((1e9, "bn"), (1e6, "m"), (1e4, "k")):
+        if abs(value) >= size:
+            return money(value / (1e3 if letters == "k" else size), 3) + letters
+    return money(value, 3)
 
 
 def _list(items: Iterable[str]) -> str:

@@ -83,6 +83,7 @@ def sentence(text: str) -> str:
 def money(value: float, digits: int = 5) -> str:
     if math.isinf(value):
         return f"{'minus ' * (value < 0)}infinity"
+    value = float(f"{value:.{digits}g}") if digits < 5 else value  # an estimate has no more
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:,.{digits}g}"
 
 

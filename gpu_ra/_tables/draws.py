@@ -199,7 +199,7 @@ def _levels(table: Table, risks: Sequence[int], head: Floats) -> str:
     wanders = (
         (near < 0.4 * spread)
         & (far > 1.35 * near)
-        & (turns > 0.2)
+        & (turns > 0.42 - 1.3 / np.sqrt(head.shape[1]))
         & ((steps != 0).mean(axis=1) > 0.85)
     )
     # Among many columns, a few pass by chance.
