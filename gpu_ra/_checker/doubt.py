@@ -71,12 +71,10 @@ def best_shortfall(table: Array, share: float, evidence: DoubtedShare, mass: flo
         raise Unsupported("the prices are not one line for each retention")
     for t, (*lows, weight, alone) in zip(ts, evidence.prices, strict=True):
         need(0 <= min(weight, alone) <= max(weight, alone) <= 1, "the weights are no mean")
-        rises, room = table - np.array(lows)[:, None], t - math.fsum(lows)
-        apart = (
-            (np.maximum(rises - room, 0) + np.minimum(rises, 0)).sum(axis=0)
-            if room >= 0
-            else totals - t
-        )
+        room, apart = t - math.fsum(lows), totals - t
+        if alone and room >= 0:
+            rises = (x - low for x, low in zip(table, lows, strict=True))
+            apart = sum(x - x.clip(0, room) for x in rises)
         prices = weight * ((1 - alone) * (totals - t) + alone * apart)
         prices -= rounding_of(t, *lows)
         premiums.append(

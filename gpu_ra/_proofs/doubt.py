@@ -120,6 +120,10 @@ def _logistic(x: Floats) -> Floats:
 def _greatest(gains: Floats, count: float) -> float:
     """The sum of the greatest positive gains, of which the last counts in part."""
     whole = min(math.floor(count), gains.size - 1)
+    # Most rows gain alike, and a selection among ties is slow. A sample says which to pass over.
+    if (sample := np.sort(gains[::64])).size > (rank := whole // 32 + 16):
+        above = gains[gains > sample[-rank]]
+        gains = above if above.size > whole else gains
     top = np.partition(gains, -whole - 1)[-whole - 1 :].clip(min=0)
     return float(top[1:].sum() + min(count - whole, 1) * top[0])
 
