@@ -2,7 +2,7 @@
 
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,26 +18,24 @@ from gpu_ra._laws.numerical.panels import panels_of
 from gpu_ra._laws.numerical.polynomials import Fitted, fitted, lacking, octave_of, spanning
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._laws.stacks import by_kind
-from gpu_ra._types import DeviceArray, Floats, Integers
+from gpu_ra._types import DeviceArray, Floats, Integers, Mask
 
 #: From the bottom and from the top: the least and greatest probability that is read, if any is.
 Spans = Sequence[tuple[float, float] | None]
 
-_made: weakref.WeakKeyDictionary[Portfolio, dict[int | None, "Batches"]] = (
-    weakref.WeakKeyDictionary()
-)
+_made: weakref.WeakKeyDictionary[Portfolio, dict[Hashable, "Batches"]] = weakref.WeakKeyDictionary()
 
 
 class Batches:
     """Polynomials are fitted as deeper octaves are asked for. No fit depends on an earlier one."""
 
-    def __init__(self, laws: Sequence[Law]) -> None:
+    def __init__(self, laws: Sequence[Law], listed: Collection[int] = ()) -> None:
         self.laws = laws
         self.is_atoms = np.array([isinstance(law, Atoms) for law in laws])
         self._ranks: dict[Ranks, Integers] = defaultdict(lambda: np.zeros((len(laws), 4), np.int64))
         self._listed = self.is_atoms.copy()
         for k, law in enumerate(laws):
-            if isinstance(law, Sample):
+            if isinstance(law, Sample) and k not in listed:
                 ranks, layout = law.layout()
                 self._ranks[ranks][k], self._listed[k] = layout, False
         #: The laws that are fitted with polynomials.
@@ -49,13 +47,19 @@ class Batches:
         self._copies: dict[tuple[Ranks, Engine], DeviceArray] = {}
 
     @classmethod
-    def of(cls, portfolio: Portfolio, side: int | None) -> "Batches":
-        """Of an enclosed law it takes the lower or the upper ``side``; with neither, none."""
+    def of(cls, portfolio: Portfolio, side: int | None, rounded: Mask | None = None) -> "Batches":
+        """Of an enclosed law it takes the lower or the upper ``side``; with neither, none.
+
+        A sample that is to be ``rounded`` goes with the atoms, whose steps the engine can see.
+        """
         side, own = side if portfolio.enclosed else None, _made.setdefault(portfolio, {})
-        if side not in own:
-            laws = portfolio.laws
-            own[side] = cls(laws if side is None else [sides(law)[side] for law in laws])
-        return own[side]
+        laws, wanted = portfolio.laws, () if rounded is None else np.flatnonzero(rounded).tolist()
+        listed = frozenset(k for k in wanted if isinstance(laws[k], Sample))
+        if (side, listed) not in own:
+            own[side, listed] = cls(
+                laws if side is None else [sides(x)[side] for x in laws], listed
+            )
+        return own[side, listed]
 
     def fit(self, spans: Spans) -> Floats:
         """Each law's greatest error within the spans; infinite if the host must evaluate it."""
@@ -107,7 +111,7 @@ class Batches:
         return self._uploaded[engine, tops], np.where(own, laws, -1)
 
     def samples(self, engine: Engine, laws: Integers) -> Iterator[tuple[Samples, Integers]]:
-        """The same for large samples. Once all are sent to a GPU, they stay if it has room."""
+        """The same for samples. Once all are sent to a GPU, they stay if it has room."""
         for ranks, layout in self._ranks.items():
             if not (own := layout[laws, 1] > 0).any():
                 continue

@@ -106,7 +106,10 @@ class Checkpoint:
 
     @contextmanager
     def catching_sigterm(self) -> Iterator[None]:
-        with _clock.halting_on_sigterm(lambda: setattr(self, "terminated", True)) as self._exits:
+        def note() -> None:
+            self.terminated = not self._is_final
+
+        with _clock.halting_on_sigterm(note) as self._exits:
             yield
 
     def _save(self) -> None:

@@ -14,7 +14,6 @@ from gpu_ra._engine.laws import LOWER, MEAN, MIDPOINT, UPPER, Cells, Fill, Windo
 from gpu_ra._engine.selection import select_engine
 from gpu_ra._laws.batches import Batches, Spans
 from gpu_ra._laws.empirical.atoms import Atoms
-from gpu_ra._laws.empirical.samples import Sample
 from gpu_ra._laws.law import Law
 from gpu_ra._laws.numerical.functions import QuantileFunction
 from gpu_ra._laws.numerical.numeric import check_ascending
@@ -93,7 +92,7 @@ class GridValues:
         #: For each law, the values of the outermost cells.
         self.ends = np.array(grid.values(portfolio, np.array([0.0, n_cells - 1]), n_cells))
         side = {"lower": 0, "mean": None}.get(grid.kind, 1)
-        self._batches, self._spans = Batches.of(portfolio, side), grid.spans(n_cells)
+        self._batches, self._spans = Batches.of(portfolio, side, rounded), grid.spans(n_cells)
         errors = np.where(self._batches.is_atoms, 0.0, np.inf)
         costly = grid.kind == "mean" and errors.size >= _MANY_LAWS
         if any(self._spans) and n_cells * (_QUANTILES_PER_MEAN if costly else 1) >= _FITTED_CELLS:
@@ -191,12 +190,7 @@ def on_engine(portfolio: Portfolio) -> bool:
 
 def have_few_steps(portfolio: Portfolio, n_rows: int) -> Mask:
     most = min(n_rows // _CELLS_PER_STEP, _MOST_STEPS)
-    return np.array(
-        [
-            isinstance(x, Atoms) and not isinstance(x, Sample) and x.is_few(most)
-            for x in portfolio.laws
-        ]
-    )
+    return np.array([isinstance(x, Atoms) and x.is_few(most) for x in portfolio.laws])
 
 
 def aligned_rows(edges: Floats) -> int:

@@ -27,6 +27,16 @@ def test_brackets_hold_the_sharp_values_of_table_1(record):
     assert bound.lower <= record["value"] <= bound.upper
 
 
+@pytest.mark.filterwarnings("ignore::gpu_ra.ConvergenceWarning")
+def test_samples_of_few_values_get_the_bracket_of_their_atoms():
+    rng = np.random.default_rng(0)
+    samples = [rng.poisson(1, size) * rng.uniform(1, 9) for size in rng.integers(900, 5000, 10)]
+    atoms = [ra.discrete(*np.unique(x, return_counts=True)) for x in samples]
+    found, expected = (ra.best_es(x, 0.99, n_rows=2**12) for x in (samples, atoms))
+    assert found.upper == pytest.approx(expected.upper, rel=1e-3)
+    ra.verify(found, samples)
+
+
 def test_best_es_of_a_heavy_tail_needs_few_rows():
     bound = ra.best_es([stats.lomax(3)] * 8, 0.95)
     assert bound.lower <= 7.19535

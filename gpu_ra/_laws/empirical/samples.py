@@ -228,7 +228,8 @@ class Sample(Atoms):
         if self._ranks.kept[self._row] <= most or self.on_gpu:
             return bool(self._ranks.kept[self._row] <= most)
         values = self._ranks.of(self._row)
-        return bool(np.count_nonzero(values[1:] != values[:-1]) < most)
+        spaced = values[:: values.size // (most + 1)]  # these settle it unless ties are common
+        return all(np.count_nonzero(x[1:] != x[:-1]) < most for x in (spaced, values))
 
     def is_whole(self) -> bool:
         return all(x % 1 == 0 for x in self.ends()) and bool(self._ranks.are_whole[self._row])
