@@ -39,7 +39,7 @@ def test_bytes_a_cell(kind, target):
 )
 def test_large_runs(kind, n_risks, power, target):
     ((growth, peak),) = measure(kind, n_risks, 2**power)
-    assert peak > growth > 4 * n_risks * 2**power
+    assert peak > growth > 8 * 2**power  # tiles keep the row sums, but need not keep the cells
     report(f"peak GB, {kind}, {n_risks:,} risks × 2^{power} rows", peak / 1e9, at_most=target)
 
 

@@ -42,7 +42,7 @@ def as_risk(law: Law, assumed: set[str]) -> Risk:
         given = law.description["args"]
         member = Member(_family(law.description["scipy"], tuple(given)), tuple(given.values()))
         return Risk(lambda p, top, _: member.family(p, top, *member.parameters), member=member)
-    if not isinstance(law, QuantileFunction | SciPyLaw):
+    if not (isinstance(law, QuantileFunction) or (isinstance(law, SciPyLaw) and law.by_scipy)):
         name = law.description.get("scipy")
         whose = f"SciPy's {name}" if name else "a law that it builds"
         assumed.add(f"gpu_ra's own quantiles of {whose} are right")

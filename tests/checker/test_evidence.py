@@ -227,7 +227,8 @@ def test_a_stand_in_far_from_zero_verifies(shift):
 
 
 @pytest.mark.parametrize(
-    ("law", "ours"), [(stats.exponnorm(1.5), True), (stats.invgauss(0.5), False)]
+    ("law", "ours"),
+    [(stats.exponnorm(1.5), True), (stats.invgauss(0.5), True), (stats.invgauss(4), False)],
 )
 def test_it_says_when_the_quantiles_are_ours(law, ours):
     found = ra.verify(ra.worst_es([law] * 2, 0.9), [law] * 2)

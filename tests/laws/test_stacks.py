@@ -186,7 +186,9 @@ def test_slices_of_laws_with_atoms_stack_though_they_are_cut_apart(rng):
     assert portfolio.mean().value[:, 0] == pytest.approx(truth.mean(axis=1))
 
 
-@pytest.mark.parametrize("shapes", [np.geomspace(0.03, 3, 40), [0.02, 0.03, 3, 3.1], [1.5]])
+@pytest.mark.parametrize(
+    "shapes", [np.geomspace(0.03, 3, 40), np.linspace(0.3, 0.5, 80), [0.02, 0.03, 3, 3.1], [1.5]]
+)
 def test_the_inverse_gaussian_law_is_inverted_at_every_depth(shapes):
     shapes = np.array(shapes)
     portfolio = portfolio_of([stats.invgauss(shape) for shape in shapes])

@@ -11,14 +11,14 @@ import numpy as np
 from gpu_ra._engine.host import get_num_threads, in_threads
 from gpu_ra._laws.law import DEEPEST, Law, Traits
 from gpu_ra._laws.numerical.numeric import COARSE_DEPTH, Numeric
-from gpu_ra._laws.parametric import copies, shapes
+from gpu_ra._laws.parametric import copies, newton, shapes
 from gpu_ra._numerics.quadrature import BRISK
 from gpu_ra._types import EPSILON, Floats, Integers
 from gpu_ra._warnings import quietly
 
 _DEPTHS = (2.0**-20, 2.0**-32, 2.0**-40, COARSE_DEPTH, 2.0**-64, 2.0**-128, DEEPEST)
 #: For a stack, where going further takes five times the evaluations, and for a bounded side, where
-#: it gains nothing and SciPy is apt to give NaN.
+#: it gains nothing and SciPy is apt to give NaN. Further out, Newton's method is noisy too.
 _SHALLOW_DEPTHS = (2.0**-20, 2.0**-32, COARSE_DEPTH, 2.0**-64)
 #: Families whose inverse is a search in compiled code, which is worth sharing among threads.
 _SEARCHED = {
@@ -28,7 +28,6 @@ _SEARCHED = {
     "f",
     "gengamma",
     "invgamma",
-    "invgauss",
     "nct",
     "ncx2",
     "t",
@@ -61,8 +60,12 @@ class Frozen:
         standard = np.zeros(np.broadcast(p, *shapes, loc, scale).shape)
         arguments, flat = [(x + standard).ravel() for x in (p, *shapes)], standard.reshape(-1)
 
+        inverse = getattr(self.dist, f"_{method}")
+        if self.dist.name in newton.FAMILIES:
+            inverse = partial(newton.invert, self.dist, method)
+
         def invert(part: slice) -> None:
-            flat[part] = getattr(self.dist, f"_{method}")(*(x[part].copy() for x in arguments))
+            flat[part] = inverse(*(x[part].copy() for x in arguments))
 
         n = (
             min(get_num_threads(), flat.size // _POINTS_PER_THREAD)
@@ -83,8 +86,15 @@ class SciPyLaw(Numeric):
         self._inverses = ("ppf", "isf") if old_style else ("icdf", "iccdf")
         self._masses = ("cdf", "sf") if old_style else ("cdf", "ccdf")
         self._reaches: dict[bool, Any] = {}
-        self._depths: Sequence[float] = _DEPTHS
+        self._depths: Sequence[float] = _DEPTHS if self.by_scipy else _SHALLOW_DEPTHS
         self.description, self.smooth = {}, bool(name)
+
+    @property
+    def by_scipy(self) -> bool:
+        """Whether its quantiles are SciPy's own."""
+        return self._name not in newton.FAMILIES or not np.any(
+            newton.applies(self._name, next(iter(self._variable.kwds.values())))
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
