@@ -11,6 +11,8 @@ from gpu_ra._options import nearest
 from gpu_ra._tables.cells import folded, tidy
 from gpu_ra._types import Integers
 
+_WHOLE = re.compile(r"(\d+)(?:\.0\b)?")  # a table of floats writes 14 as 14.0
+
 
 def match(given: Any, wanted: Any) -> Integers | None:
     """Where each of the ``wanted`` labels stands among those ``given``; ``None`` to go by position.
@@ -30,7 +32,7 @@ def match(given: Any, wanted: Any) -> Integers | None:
     if given == wanted:
         return None
     spellings: list[Callable[[Any], str]] = [str, folded]
-    if any(all(tidy(label).isdecimal() for label in side) for side in (given, wanted)):
+    if any(all(_WHOLE.fullmatch(tidy(label)) for label in side) for side in (given, wanted)):
         spellings.append(_number)
     for spelling in spellings:
         places, keys = {spelling(x): k for k, x in enumerate(given)}, [*map(spelling, wanted)]
@@ -80,5 +82,5 @@ def _by_position(one: Any, other: Any) -> bool:
 
 
 def _number(label: Any) -> str:
-    numbers = re.findall(r"\d+", tidy(label))
+    numbers = _WHOLE.findall(tidy(label))
     return str(int(numbers[0])) if len(numbers) == 1 else folded(label)

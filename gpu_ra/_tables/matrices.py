@@ -25,7 +25,8 @@ def from_table(table: Table, down: Sequence[Any] | None = None) -> Labelled:
     size, places = len(table.rows), range(len(table.names))
     reasons = [not_numbers(table, k) for k in places]
     sides = [k for k in places if reasons[k].startswith("not numbers") or k in table.indices]
-    numeric = [k for k in places if k not in sides and (table.names[k] or reasons[k] != "empty")]
+    unnamed = [table.names[k] in ("", f"X{k + 1}") for k in places]
+    numeric = [k for k in places if k not in sides and not (unnamed[k] and reasons[k] == "empty")]
     texts = [table.columns[k].texts() for k in numeric]
     table.decimal = table.decimal or cells.decimal_mark(texts, table.delimiter or ",", [])
     table.skip_missing = True
@@ -43,7 +44,7 @@ def from_table(table: Table, down: Sequence[Any] | None = None) -> Labelled:
     across = [table.names[k] for k in numeric]
     named = [names for k in sides if any(names := [*map(cells.tidy, table.cells(k, stop=size))])]
     alike = [x for x in named if {*map(cells.folded, x)} == {*map(cells.folded, across)}]
-    is_unnamed = not any(across) or across == [f"X{k + 1}" for k in numeric]
+    is_unnamed = all(unnamed[k] for k in numeric)
     values = np.array([columns[k] for k in numeric]).T
     return Labelled(None if is_unnamed else across, next(iter(alike or named), down), values)
 
