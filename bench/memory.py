@@ -28,6 +28,23 @@ def afresh(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def within(patience, function, *arguments):
+    """What a fresh process sends down its pipe within some seconds of saying that it is ready."""
+    context = multiprocessing.get_context("spawn")
+    near, far = context.Pipe()
+    worker = context.Process(target=function, args=(*arguments, far))
+    worker.start()
+    far.close()
+    try:
+        near.recv()
+        return near.recv() if near.poll(patience) else None
+    except EOFError:
+        return None
+    finally:
+        worker.kill()
+        worker.join()
+
+
 def main(kind, n_risks, n_rows):
     options = {"max_sweeps": 1, "backend": "cpu"}
     risks = paretos(1) * n_risks if kind == "repeated" else paretos(n_risks)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_ra._checker.risks import DEEPEST, Array, Effort, Risk, each, mean
 
-_FEWEST, _AT_ONCE = 64, 512  # fewer are asked one by one; more would not stay in the cache
+_FEWEST, _AT_ONCE = 64, 64  # fewer are asked one by one; more would not stay in the cache
 #: A function of depths, with a row for each risk.
 Quantiles = Callable[[Array], Array]
 

@@ -188,10 +188,11 @@ def _drivers(table: Table, risks: Sequence[int], head: Floats) -> str:
 def _levels(table: Table, risks: Sequence[int], head: Floats) -> str:
     """Each row is close to the one before, and further from those before that.
 
-    In a table that is sorted by a total, a column is a trend with noise, which is no further.
+    In a table that is roughly sorted, a column is a trend with noise. Once the trend is taken off,
+    that is no further.
     """
     steps, longer = np.diff(head), head[:, 4:] - head[:, :-4]
-    near, far = (np.median(abs(x), axis=1) for x in (steps, longer))
+    near, far = (np.median(abs(x.T - np.median(x, axis=1)), axis=0) for x in (steps, longer))
     spread = np.median(abs(head - np.roll(head, head.shape[1] // 2, axis=1)), axis=1)
     turns = np.minimum((steps > 0).mean(axis=1), (steps < 0).mean(axis=1))
     is_sorted = (turns == 0) & (np.ptp(head, axis=1) > 0)

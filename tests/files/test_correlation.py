@@ -96,4 +96,4 @@ def test_a_prescribed_matrix_on_a_second_sheet_is_used_as_it_stands(tmp_path, ca
     alone = table.quantile(0.9, interpolation="lower") - table.mean()
     formula = table.mean().sum() + np.sqrt(alone @ rule @ alone)
     assert page["figures"]["Variance-covariance"] == pytest.approx(formula)
-    assert any("nearest valid one" in note for note in page["notes"])
+    assert any("nearest valid one" in warning for warning in page["warnings"])

@@ -98,6 +98,12 @@ def test_plain_tables_are_silent():
         assert messages(ra.read_losses, table) == [], (seed, kind)
 
 
+def test_a_column_that_is_roughly_sorted_is_no_price(rng):
+    table = losses(rng, 2000)
+    table["Hull"] = 27_000 + 0.3 * np.arange(2000) + rng.normal(0, 0.6, 2000)
+    assert messages(ra.read_losses, table) == []
+
+
 def test_gains_are_turned_and_every_output_says_so(rng, tmp_path, capsys):
     (table := (losses(rng) - 150).add_suffix(" PnL")).to_csv(
         path := tmp_path / "t.csv", index=False
