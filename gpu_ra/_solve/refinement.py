@@ -77,6 +77,11 @@ class Search(Bracket):
             return self.negligible
         return self.allowed(size)
 
+    def planned_width(self) -> float:
+        """The width that grids are sized for. With no ``rtol`` given, it is never negligible."""
+        lenient = self.run.settings.rtol is None
+        return max(self.target(), self.negligible) if lenient else self.target()
+
     def refine(self) -> Task[Status]:
         fixed = self.run.settings.n_rows
         n_rows, shortfall = (
@@ -156,11 +161,15 @@ class Search(Bracket):
         return len(self.stages) < 2 or self.stages[-1][1:] != self.stages[-2][1:]
 
     def _wanted_rows(self, before: Stage | None, n_rows: int, stalled: bool) -> float:
-        """The next grid's rows. With no ``rtol`` given, a value near 0 gets only cheap ones."""
-        target, lenient = self.target(), self.run.settings.rtol is None
-        settled = self.width <= self.negligible
-        if lenient and not settled:
-            target = max(target, self.negligible)
+        """The next grid's rows, or 0 for none.
+
+        With no ``rtol`` given, a value near 0 gets only cheap grids once its width is negligible,
+        or is known to come from something other than the grid.
+        """
+        settled, lenient = self.width <= self.negligible, self.run.settings.rtol is None
+        target = self.target() if settled else self.planned_width()
+        if target > self.target():
+            settled = self.agreed(self.grid_error() < _WORTHWHILE * self.width)
         wanted = max(self._next_rows(before, n_rows, target), 4 * n_rows * stalled)
         return 0 if lenient and settled and not self._cheap(wanted) else wanted
 

@@ -145,6 +145,17 @@ def test_a_value_of_zero_ends():
     assert bound.lower <= 0 <= bound.upper < 1e-9
 
 
+def test_a_value_that_happens_to_be_near_zero_gets_no_vast_grid():
+    table = np.random.default_rng(0).standard_t(5, (140_001, 4)) + 3
+    far = ra.best_var(table, 0.99)
+    table[:, 0] -= far.lower - 1e-3
+    with pytest.warns(ra.ConvergenceWarning, match="too near 0"):
+        near = ra.best_var(table, 0.99)
+    assert max(stage.n_rows for stage in near.stages) < 10**6
+    assert near.lower == pytest.approx(1e-3, abs=1e-6)
+    assert near.upper - near.lower < (far.upper - far.lower) / 5
+
+
 def test_a_size_that_cannot_fit_is_refused_with_the_bytes_needed():
     with pytest.raises(ra.TooLargeError, match=r"needs [\d,]{15,} bytes"):
         ra.worst_var([stats.lomax(2)] * 10_000, 0.99, n_rows=10**8)

@@ -80,7 +80,8 @@ class TailSearch(Search):
             return max(self.row_multiple, least // 4)
         if not (self._predictable() and self.target() > 0):
             return least
-        n_rows, wanted = float(least), max(self.target() - self._discretised(), self.target() / 4)
+        planned = self.target() if self.decision else self.planned_width()
+        n_rows, wanted = float(least), max(planned - self._discretised(), planned / 4)
         for _ in range(3):
             excess = self.outer.grid_error(math.ceil(n_rows)) / wanted
             n_rows = (
