@@ -38,7 +38,7 @@ compiled: $(VENV)/test
 test-floors:
 	mkdir -p build && grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml \
 		| sed -E '/cupy|setuptools/d; s/"//g; s/\[.*\]//; s/>=/==/' > build/floors.txt
-	$(MAKE) test VENV=build/floors PINS="--constraint build/floors.txt"
+	$(MAKE) test VENV=build/floors PIP_FLAGS="--constraint build/floors.txt"
 
 # mypy and import-linter cannot follow the mapping of three folders to one package, so they get a
 # linked copy.
@@ -74,7 +74,7 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 # The tests compile the kernels with NVRTC, which comes with the CUDA extra and needs no GPU.
 # Their stand-in for the driver depends on the internals of one release of CuPy.
 $(VENV)/test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(PINS) --editable ".[test,$(NVRTC)]" "cupy-$(NVRTC)x==14.2.*"
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[test,$(NVRTC)]" "cupy-$(NVRTC)x==14.2.*"
 	touch $@
 
 $(VENV)/bench $(VENV)/fast: pyproject.toml | $(BIN)/python

@@ -87,3 +87,11 @@ def test_the_architecture_lists_packages_in_the_order_of_the_import_contract():
     ]
     assert len(listed) > 15
     assert listed == sorted(listed)
+
+
+def test_the_wheel_takes_every_folder_and_file_of_the_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    files = [x.relative_to(ROOT) for x in (ROOT / "gpu_ra").rglob("*") if x.is_file()]
+    files = [x for x in files if "__pycache__" not in x.parts]
+    assert {".".join(x.parent.parts) for x in files} <= {*listed["packages"]}
+    assert {x.name for x in files if x.suffix != ".py"} == {*listed["package-data"]["gpu_ra"]}

@@ -182,11 +182,11 @@ def test_sigterm_prints_the_bracket_so_far(monkeypatch, tmp_path, capsys, flags)
 
     monkeypatch.chdir(tmp_path)
     np.save("losses.npy", table := np.random.default_rng(0).lognormal(size=(3000, 40)))
-    given = ["es", "losses.npy", "--level", "0.9", "--rtol", "1e-9", "--json", *flags]
+    given = ["es", "losses.npy", "--level", "0.9", "--rtol", "3e-6", "--json", *flags]
     with monkeypatch.context() as patch:
         patch.setattr("gpu_ra._matrix.run.sweep_all", terminating)
         assert main(given) == 143
-    best, truth = json.loads(capsys.readouterr().out)[0]["best"], ra.best_es(table, 0.9, rtol=5e-5)
+    best, truth = json.loads(capsys.readouterr().out)[0]["best"], ra.best_es(table, 0.9, rtol=3e-6)
     assert best["lower"] <= truth.value <= best["upper"] * (1 + 1e-3)
     assert best["stop_reason"] == "interrupted"
     assert main(given) == 0
