@@ -43,6 +43,7 @@ MEASURES: dict[str, Callable[..., Measure]] = {
     "tail_probability": lambda threshold: TailProbability(check_number(threshold, "threshold")),
     "variance": Variance,
     "distortion": Distortion,
+    "layer": layer,
 }
 
 
@@ -80,9 +81,6 @@ def task(
     if name == "expectation":
         measure = Expectation(arguments[0], question.book.portfolio())
         measures, header = list[Measure]([measure]), list[Any]([measure.values.tolist()])
-    elif name == "layer":
-        measures = [layer(arguments[0], arguments[1], question.book.portfolio())]
-        header = list(measures[0].parameters.values())
     elif name in ("var", "es"):
         many, header = bool(np.ndim(arguments[0])), [levels(arguments[0])]
         measures = [MEASURES[name](level) for level in header[0]]

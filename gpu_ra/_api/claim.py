@@ -85,7 +85,8 @@ def question_of(
         distinct = [as_risk(law, assumed) for law in laws]
         states.append((weight, [distinct[law] for law in portfolio.source]))
         exact &= all(risk.edges for risk in distinct)
-    focus = 1e-6 if distortion else float(min(depths[1], 1 - depths[0])) if depths else 1.0
+    focus = float(min(depths[1], 1 - depths[0])) if depths else 1.0
+    focus = 1e-6 if distortion or stated.get("limit") == math.inf else focus
     return Question(
         states,
         worst=worst,
@@ -116,11 +117,9 @@ def _require_known(bound: Bound) -> None:
 
 
 def _layer(stated: Mapping[str, Any]) -> tuple[float, float]:
-    if not 0 < stated["limit"] < math.inf:
-        raise ValueError(
-            "verify does not cover a layer with no limit, so this result is not checked"
-        )
-    return check_number(stated["attachment"], "attachment"), check_number(stated["limit"], "limit")
+    if not stated["limit"] > 0:
+        raise ValueError(f"a limit of {stated['limit']} is no question that gpu_ra answers")
+    return check_number(stated["attachment"], "attachment"), float(stated["limit"])
 
 
 def _blocks(bound: Bound) -> list[list[int]]:
@@ -135,7 +134,7 @@ def _levels(bound: Bound) -> tuple[float, float] | None:
     """Between which the measure takes the mean quantile."""
     stated = bound.parameters
     if not stated.keys() & {"level", "p"}:
-        return (0.0, 1.0) if "g" in stated else None
+        return (0.0, 1.0) if "g" in stated or stated.get("limit") == math.inf else None
     p, q = (check_level(stated.get(end, stated.get("level")), ends=True) for end in "pq")
     if q < p:
         raise ValueError(f"{bound._call()} is no question that gpu_ra answers")

@@ -304,6 +304,8 @@ def worst_layer(
 ) -> Bound:
     """The greatest expected payout of a cover on the total: E min((S - attachment)₊, limit).
 
+    The limit may be ``math.inf``.
+
     >>> round(worst_layer([[0, 10], [0, 10], [0, 10]], 10, 10).value, 6)
     7.5
     """

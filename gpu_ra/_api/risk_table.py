@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,7 +19,6 @@ from gpu_ra._laws.law import Law
 from gpu_ra._matrix.run import solve
 from gpu_ra._model.groups import OPERATIONS
 from gpu_ra._options import DEFAULT_RTOL, INFORMED, InformedOptions
-from gpu_ra._problem.measures.layer import layer
 from gpu_ra._problem.problem import Sense
 from gpu_ra._sums.distribution import Distribution
 from gpu_ra._types import Marginals
@@ -145,7 +143,7 @@ def best_and_worst(
 ) -> list[Bound]:
     """For each list of a measure's arguments, the best and then the worst case."""
     question = Question(marginals, options)
-    make = cases.MEASURES.get(measure) or partial(layer, portfolio=question.book.portfolio())
+    make = cases.MEASURES[measure]
     asked: list[Case] = [
         (make(*x), sense) for x in questions for sense in (Sense.BEST, Sense.WORST)
     ]

@@ -163,8 +163,8 @@ def _slack(question: "Question", claim: float) -> float:
     if not math.isfinite(claim):
         return 0.0
     if question.layer:
-        limit = question.layer[1]
-        size, whole, rounding = max(claim, 1e-6 * limit), limit, 64 * scale.rounding
+        whole = question.layer[1] if question.layer[1] < math.inf else scale.spread
+        size, rounding = max(claim, 1e-6 * whole), 64 * scale.rounding
     elif question.threshold is not None:
         size, whole, rounding = max(claim, 1e-9), claim + 1e-6, 1e-14
     elif not question.depths:

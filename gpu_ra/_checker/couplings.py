@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_ra._checker import doubt, families, sums
+from gpu_ra._checker import doubt, families, layers, sums
 from gpu_ra._checker import evidence as ev
 from gpu_ra._checker.question import Question, Scale
 from gpu_ra._checker.risks import (
@@ -23,6 +23,8 @@ def of_rows(q: Question, values: Array, weights: Array, upper: bool) -> float:
     if q.distortion is not None:
         unbounded = any(np.isinf(risk.at(0.0, high=True)) for risk in q.states[0][1])
         return q.distortion.of(values, weights, upper, unbounded)
+    if q.layer:
+        return float(weights @ layers.payouts(q, values))
     if q.threshold is not None:
         return float(
             weights[
@@ -68,7 +70,7 @@ def coupling(q: Question, upper: bool, evidence: ev.ClosedForm | ev.Cells) -> fl
         and convex
         and q.depths
         and len(q.states) == 1
-        and not (q.cap is not None or q.distortion)
+        and not (q.cap is not None or q.distortion or q.layer)
     ):
         mass = float(q.depths[1])  # tail means of risks that rise together add up
         starts = np.zeros(len(risks := q.risks()))

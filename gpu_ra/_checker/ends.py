@@ -21,8 +21,9 @@ def end(question: Question, upper: bool, evidence: ev.Evidence) -> float:
     kind = evidence.kind
     try:
         if question.layer:
-            need(kind in _OF_LAYERS, "it is not for a layer")
-            return float(_OF_LAYERS[kind](question, upper, evidence))
+            checks = _OF_LAYERS if question.layer[1] < math.inf else _OF_STOP_LOSSES
+            need(kind in checks, "it is not for a layer")
+            return float(checks[kind](question, upper, evidence))
         if question.blocks and kind not in ("range", "negation", "independent blocks"):
             need(upper == question.worst, "it ignores the blocks' independence")
         if kind in tails.KINDS:
@@ -138,7 +139,7 @@ def _observed_layer(q: Question, upper: bool, _: ev.ObservedRows) -> float:
 
 
 _OF_LAYERS: dict[str, Callable[[Question, bool, Any], float]] = {
-    "range": lambda q, upper, _: upper * q.layer[1],
+    "range": lambda q, upper, _: q.layer[1] if upper else 0.0,
     "negation": _negated_layer,
     "observed rows": _observed_layer,
     "single covers": layers.covers,
@@ -165,4 +166,11 @@ _CHECKS: dict[str, Callable[[Question, bool, Any], float]] = {
     "infinite moment": inequalities.infinite,
     "greatest or least": inequalities.extreme,
     "independent blocks": blocks.end,
+}
+_OF_STOP_LOSSES = {
+    **{x: _OF_LAYERS[x] for x in ("range", "observed rows", "transport programme")},
+    **{
+        x: _CHECKS[x]
+        for x in ("closed form", "cells", "convex floor", "enclosure", "infinite moment")
+    },
 }

@@ -49,7 +49,8 @@ def rows(q: Question, upper: bool, evidence: ev.LayerRows) -> float:
 
 
 def transport(q: Question, upper: bool, evidence: ev.Transport) -> float:
-    """For any prices, the mean payout is at most the greatest of a payout plus a surplus."""
-    need(q.worst and upper, "it is the upper end of a worst case")
+    """For any prices, the mean payout lies between the extremes of a payout and its surplus."""
+    need(upper == q.worst, "it is an outer end")
     totals, surpluses = sums.scenarios(q.risks(), evidence.prices[0].states[0])
-    return float((payouts(q, totals) + surpluses).max())
+    paid = payouts(q, totals)
+    return float((paid + surpluses).max() if upper else (paid - surpluses).min())

@@ -60,7 +60,9 @@ class Question(NamedTuple):
     effort: Effort
     doubted: Any = None
     distortion: Distortion | None = None  #: the depths are then 0 and 1, and the measure is ∫ Q dg
-    layer: Any = None  #: the attachment and the limit, if the measure is a layer's mean payout
+    #: The attachment and the limit, if the measure is a layer's mean payout. With no limit that is
+    #: convex, and the depths are 0 and 1.
+    layer: Any = None
     blocks: Any = None  #: the places of each block's risks, if the blocks are independent
 
     @property
@@ -69,7 +71,7 @@ class Question(NamedTuple):
 
     @property
     def is_convex(self) -> bool:
-        """Whether the measure is ES, a distortion or the variance."""
+        """Whether the measure is ES, a distortion, the variance or a layer with no limit."""
         return (
             self.threshold is None and not self.is_var and (not self.depths or self.depths[0] == 0)
         )

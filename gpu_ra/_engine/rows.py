@@ -23,4 +23,9 @@ def mean_of_greatest(engine: Engine, sums: DeviceArray, share: float) -> float:
     """The mean of the greatest ``share`` of the sums. Only a few numbers reach the host."""
     xp, place = engine.xp, max(sums.size - math.ceil(share * sums.size), 0)
     edge = float(engine.download(xp.partition(sums, place)[place : place + 1])[0])
-    return edge + engine.moments(xp.maximum(xp.subtract(sums, edge), 0.0)).mean / share
+    return edge + mean_excess(engine, sums, edge) / share
+
+
+def mean_excess(engine: Engine, sums: DeviceArray, edge: float) -> float:
+    """The mean of (sum - edge)₊."""
+    return engine.moments(engine.xp.maximum(engine.xp.subtract(sums, edge), 0.0)).mean

@@ -1,6 +1,8 @@
 """Each trial draws inputs shaped like real ones, and sets the library against an oracle."""
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -523,6 +525,33 @@ def a_layer(rng, audit):
         audit(function([law], 1, 3, rtol=0.002), [law], paid)
 
 
+def a_layer_with_no_limit(rng, audit):
+    truth = Couplings(risks := few_atoms(rng, pick(rng, (1, 2, 3, 4)), 5))
+    attachment = pick(rng, truth.totals) + pick(rng, (0, -0.05, 3))
+    paid = (truth.totals - attachment).clip(0)
+    for function, value in ((ra.worst_layer, truth.most(paid)), (ra.best_layer, truth.least(paid))):
+        for options in ({}, {"n_rows": pick(rng, (1, 7, 60))}):
+            audit(function(risks, attachment, math.inf, **options), risks, value, slack=LP)
+    # The widest of these offsets all the others, so both extreme sums are multiples of one law.
+    family = pick(
+        rng,
+        (
+            lambda s: stats.t(2.5, 0, s),
+            lambda s: stats.logistic(0, s),
+            lambda s: stats.laplace(0, s),
+            lambda s: stats.uniform(-s, 2 * s),
+        ),
+    )
+    others, left, z = rng.uniform(0.1, 1, pick(rng, (1, 2, 5))), rng.uniform(0.5, 2), rng.normal()
+    scales, shift = [*others, others.sum() + left], pick(rng, (0, 1e4))
+    risks = [family(scale) for scale in scales] + [[shift]]
+    for function, scale in ((ra.worst_layer, sum(scales)), (ra.best_layer, left)):
+        pieces = np.union1d(np.clip([-1, 0, 1], z, None), [z, np.inf])
+        paid = scale * sum(integrate.quad(family(1).sf, *x)[0] for x in pairwise(pieces))
+        bound = function(risks, shift + scale * z, math.inf, rtol=0.01, atol=1e-6)
+        audit(bound, risks, paid, slack=1e-8)
+
+
 def independent_blocks(rng, audit):
     first = list(rng.integers(-2, 7, (pick(rng, (1, 2, 2)), 3)) ** 2 / pick(rng, (1, 10)))
     truth = BlockCouplings(first, second := few_atoms(rng, pick(rng, (1, 2, 3)), 2))
@@ -571,4 +600,5 @@ TRIALS = {
     heavy_tails_that_need_a_zoom: (2, 20),
     a_layer: (2, 100),
     independent_blocks: (1, 60),
+    a_layer_with_no_limit: (2, 100),
 }

@@ -62,7 +62,7 @@ class ConvexMeasure(Measure):
 
     rate = 1.0  #: the power of the rows with which the bracket narrows
     zooms = True  #: whether its ceiling can take rows of unequal probability
-    steps_up = False  #: whether it is a tail mean, so that a grid may round lone steps up
+    steps_up = False  #: whether it mixes tail means, so that a grid may round lone steps up
     top_mass = 0.5  #: a depth at which the measure is sensitive
     #: The measure of a matrix's sums; ``None`` for their variance, which engines compute.
     score: Score | None = None
@@ -127,6 +127,12 @@ def unopposed(portfolio: Portfolio, heavy: Mask, sides: Sequence[bool]) -> bool:
     """
     counts = portfolio.counts @ heavy
     return any((heavy[:, int(top)] & (counts[1 - top] == heavy[:, 1 - top])).any() for top in sides)
+
+
+def has_infinite_mean(portfolio: Portfolio) -> bool:
+    """Whether the top of the sum has one, under every dependence."""
+    halves = [portfolio.mean(0.0, 0.5, top).value for top in (False, True)]
+    return unopposed(portfolio, np.isinf(np.hstack(halves)), [True])
 
 
 def far_values(portfolio: Portfolio) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from gpu_ra._checks import check_number
 from gpu_ra._laws.parametric.counts import CUT
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._problem.measures.base import Measure
-from gpu_ra._problem.measures.expectation import Expectation
+from gpu_ra._problem.measures.stop_loss import StopLoss
 from gpu_ra._types import Floats
 
 
@@ -41,23 +41,10 @@ class Layer(Measure):
         return 4 * CUT * portfolio.n_risks * self.limit
 
 
-class UnlimitedLayer(Expectation):
-    """With no limit the payout is convex."""
-
-    name = "layer"
-
-    def __init__(self, attachment: float, portfolio: Portfolio) -> None:
-        super().__init__(lambda totals: np.maximum(totals - attachment, 0), portfolio)
-        self.parameters = {"attachment": attachment, "limit": math.inf}
-
-    def sampled(self) -> list[str]:
-        return []
-
-
-def layer(attachment: Any, limit: Any, portfolio: Portfolio) -> Measure:
+def layer(attachment: Any, limit: Any) -> Measure:
     attachment = check_number(attachment, "attachment")
     if isinstance(limit, float) and limit == math.inf:
-        return UnlimitedLayer(attachment, portfolio)
+        return StopLoss(attachment)
     if check_number(limit, "limit") <= 0:
         raise ValueError(f"limit must be positive, not {limit}")
     return Layer(attachment, float(limit))

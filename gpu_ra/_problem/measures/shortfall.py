@@ -13,7 +13,7 @@ from gpu_ra._matrix.descent import tail_score
 from gpu_ra._matrix.zoom import Level
 from gpu_ra._numerics.allowances import SUM_ERROR
 from gpu_ra._numerics.roots import mean_of_least
-from gpu_ra._problem.measures.base import ConvexMeasure, Measure, unopposed
+from gpu_ra._problem.measures.base import ConvexMeasure, Measure, has_infinite_mean
 from gpu_ra._proofs.convex_ceiling import Rows
 from gpu_ra._proofs.transport import Costed, Prices
 from gpu_ra._types import Floats
@@ -57,8 +57,7 @@ class Shortfall(ConvexMeasure):
         return float((retentions + premiums / self.top_mass).min()), list(tried.values())
 
     def infinite(self, portfolio: Portfolio) -> bool:
-        halves = [portfolio.mean(0.0, 0.5, top).value for top in (False, True)]
-        return unopposed(portfolio, np.isinf(np.hstack(halves)), [True])
+        return has_infinite_mean(portfolio)
 
 
 class LowerTailMean(Measure):
