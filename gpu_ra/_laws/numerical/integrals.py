@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_ra._laws.law import Law, side_by_side, stacked
 from gpu_ra._laws.numerical.polynomials import quantiles_of
-from gpu_ra._numerics.quadrature import BRISK, EXACT, Antiderivatives, Effort
+from gpu_ra._numerics.quadrature import BRISK, Antiderivatives, Effort
 from gpu_ra._types import Floats, Integers
 
 #: Of quantiles, their probabilities, and for each line of those its law's number.
@@ -15,6 +15,9 @@ Integrand = Callable[[Floats, Floats, Integers], Floats]
 
 _LEAST_LAWS, _LAWS_AT_ONCE, _MOST_KINKS = 16, 256, 256
 _SURE = 1e-7  # a stack reaches less far than its laws, so one that it leaves less sure is asked
+#: Beside a kink, a caller's function is mostly rounding. More splits would chase that at length,
+#: and take little off the error, which is reported either way.
+_KINKED = Effort(1e-11, 400)
 
 
 def variances(laws: Sequence[Law], means: Floats) -> Floats:
@@ -25,7 +28,7 @@ def variances(laws: Sequence[Law], means: Floats) -> Floats:
 
     found: Floats = np.full((len(laws), 2), np.nan)
     if not laws[0].knows_variance and np.isfinite(means).all():
-        bottom, top = (_together(laws, x, squares) for x in (False, True))
+        bottom, top = (_together(laws, x, squares, BRISK) for x in (False, True))
         found = bottom + top
     for k in _unsure(found):
         found[k] = laws[k].variance()
@@ -34,9 +37,9 @@ def variances(laws: Sequence[Law], means: Floats) -> Floats:
 
 def integrals(laws: Sequence[Law], top: bool, function: Integrand, edges: Floats) -> Floats:
     """For each law, from one end to the last of the ``edges`` at which it jumps; and the error."""
-    found = _together(laws, top, function, edges)
+    found = _together(laws, top, function, _KINKED, edges)
     for k in _unsure(found):
-        found[k] = _of_some(laws, range(k, k + 1), top, function, EXACT, edges)
+        found[k] = _of_some(laws, range(k, k + 1), top, function, _KINKED, edges)
     return found
 
 
@@ -58,12 +61,14 @@ def integrated(
     return Antiderivatives(integrand, reach, edges[-1], breaks, probability_error, effort)
 
 
-def _together(laws: Sequence[Law], top: bool, function: Integrand, edges: Any = (0.5,)) -> Floats:
+def _together(
+    laws: Sequence[Law], top: bool, function: Integrand, effort: Effort, edges: Any = (0.5,)
+) -> Floats:
     """NaN if the laws are too few to gain by it, or have too many kinks."""
     if len(laws) < _LEAST_LAWS or np.size(stacked(laws).kinks(top)) > _MOST_KINKS * len(laws):
         return np.full((len(laws), 2), np.nan)
     parts = (range(len(laws))[k : k + _LAWS_AT_ONCE] for k in range(0, len(laws), _LAWS_AT_ONCE))
-    return np.vstack([_of_some(laws, own, top, function, BRISK, edges) for own in parts])
+    return np.vstack([_of_some(laws, own, top, function, effort, edges) for own in parts])
 
 
 def _of_some(

@@ -6,6 +6,7 @@ There may be no least sum, so each measure is searched for itself.
 import copy
 import math
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -91,8 +92,9 @@ class ConvexSearch(ZoomingSearch):
             self.offer(self._paired(self._store(n_rows, "mean")))
         else:
             yield from self._descend(self._goal(), self.run.settings.restarts or 1, "")
-        unbounded = self.upper == math.inf and not (self.run.settings.n_rows or self.halted())
-        if unbounded and any(self._measure.of(law)[0] == math.inf for law in self.portfolio.laws):
+        unbounded = self.upper == math.inf and not self.run.settings.n_rows
+        in_time = takewhile(lambda _: not self.halted(), self.portfolio.laws)
+        if unbounded and any(self._measure.of(law)[0] == math.inf for law in in_time):
             raise ValueError(
                 "the best case appears to be infinite, as a moment that it needs diverges"
             )
