@@ -200,6 +200,21 @@ def test_the_inverse_gaussian_law_is_inverted_at_every_depth(shapes):
     assert portfolio.variances == pytest.approx(shapes**3, rel=1e-7)
 
 
+@pytest.mark.parametrize("risk", [stats.t(2.02), stats.t(9), stats.rice(0.8), stats.rice(4)])
+def test_quantiles_have_all_their_digits_in_every_release_of_scipy(risk):
+    portfolio, p = portfolio_of([risk]), np.geomspace(0.01, 0.5, 500)
+    for top, mass in ((True, risk.sf), (False, risk.cdf)):
+        assert mass(portfolio.quantile(p, top)[0]) / p == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("v", [2.02, 3, 9, 30])
+def test_worst_es_of_students_t_holds_its_closed_form(v):
+    """The level is made from its quantile, so the truth needs no inverse."""
+    x, risk = 2.0, stats.t(v)
+    bound = ra.worst_es([risk] * 2, risk.cdf(x))
+    assert bound.lower <= 2 * risk.pdf(x) / risk.sf(x) * (v + x * x) / (v - 1) <= bound.upper
+
+
 def test_scenarios_of_tabulated_laws_have_the_marginals_and_attain_the_end():
     risks = [Lomax(a=0)(c + 2) for c in SHAPES]
     bound = ra.worst_var(risks, 0.99)

@@ -7,12 +7,15 @@ SciPy's inverse of ``invgauss`` costs a hundred times its distribution function.
 from typing import Any
 
 import numpy as np
+import scipy
 
 from gpu_ra._types import Floats
 
 #: Positive laws, and the shapes between which their distribution function keeps 13 digits.
 FAMILIES = {"invgauss": (0.03, 3.0)}
 _STEPS, _SETTLED = 40, 1e-9  # a step leaves an error of about its own square
+#: Families whose inverse has only ten digits, which is fewer than a bracket's margin allows for.
+COARSE = ("t", "rice") if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else ()
 
 
 def applies(name: str, shape: Any) -> Any:
@@ -28,6 +31,15 @@ def invert(family: Any, method: str, p: Floats, shape: Floats) -> Floats:
     if not ours.all():
         x[~ours] = getattr(family, f"_{method}")(p[~ours], shape[~ours])
     return x
+
+
+def refine(family: Any, method: str, p: Floats, shape: Floats) -> Floats:
+    """SciPy's ``"ppf"`` or ``"isf"`` and one step, except where the density underflows."""
+    mass, sign = (family._sf, 1) if method == "isf" else (family._cdf, -1)
+    x: Floats = getattr(family, f"_{method}")(p, shape)
+    with np.errstate(all="ignore"):
+        steps = sign * (mass(x, shape) - p) / family._pdf(x, shape)
+    return np.where(np.isfinite(steps), x + steps, x)
 
 
 def _solve(family: Any, method: str, p: Floats, shape: Floats) -> Floats:

@@ -63,6 +63,8 @@ class Frozen:
         inverse = getattr(self.dist, f"_{method}")
         if self.dist.name in newton.FAMILIES:
             inverse = partial(newton.invert, self.dist, method)
+        elif self.dist.name in newton.COARSE:
+            inverse = partial(newton.refine, self.dist, method)
 
         def invert(part: slice) -> None:
             flat[part] = inverse(*(x[part].copy() for x in arguments))
