@@ -1,4 +1,4 @@
-"""Independent truth for a few atoms: linear programmes over every coupling."""
+"""Independent truth: for a few atoms, linear programmes over every coupling; and quantiles."""
 
 import bisect
 import itertools
@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from scipy import special
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
@@ -187,3 +188,13 @@ class BlockCouplings:
         extreme = self.most if worst else self.least
         premiums = [extreme(lambda s, t=t: np.maximum(s - t, 0)) for t in self.totals]
         return min(self.totals + np.array(premiums) / (1 - level))
+
+
+def quantile(risk, p, top=False):
+    """SciPy's, but Student's t from the beta law: before SciPy 1.17, its own has ten digits."""
+    if risk.dist.name != "t":
+        return risk.isf(p) if top else risk.ppf(p)
+    (v,), tails = risk.args, 2 * np.minimum(p, 1 - p)
+    with np.errstate(divide="ignore"):
+        ratio = special.betainccinv(0.5, v / 2, tails) / special.betaincinv(v / 2, 0.5, tails)
+    return np.sign(0.5 - p if top else p - 0.5) * np.sqrt(v * ratio)

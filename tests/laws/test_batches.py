@@ -18,6 +18,7 @@ from gpu_ra._laws.empirical.atoms import Atoms
 from gpu_ra._matrix.grids import Grid, GridValues
 from gpu_ra._model.marginal import as_law
 from gpu_ra._model.model import portfolio_of
+from tests.truth import quantile
 
 N = 1200
 FROZEN = [
@@ -41,7 +42,9 @@ def on_grid(risks, grid, n_cells, backend="numpy", top=1.0, rounded=None):
 def test_polynomials_enclose_the_quantiles(backend, below, mass):
     places = np.arange(N + 1) / N
     bottom, top = below + mass * places, (1 - below - mass) + mass * places[::-1]
-    truth = np.array([np.where(bottom <= 0.5, x.ppf(bottom), x.isf(top)) for x in FROZEN])
+    truth = np.array(
+        [np.where(bottom <= 0.5, quantile(x, bottom), quantile(x, top, True)) for x in FROZEN]
+    )
     sizes = abs(truth[:, 1:-1]) + abs(truth[:, [N // 4]] - truth[:, [3 * N // 4]])
     for kind, sign, own in (("lower", 1, np.s_[:, 1:-1]), ("upper", -1, np.s_[:, :-1])):
         found, values = on_grid(FROZEN, Grid(below, mass, 1 - below - mass, kind), N, backend)

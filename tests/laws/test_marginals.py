@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import gpu_ra as ra
 from gpu_ra._model.marginal import as_law
+from tests.truth import quantile
 
 CONTINUOUS = [
     stats.genpareto(0.3, 1, 2),
@@ -82,7 +83,7 @@ def test_grids(backend, grid):
     truth = [
         [integrate.quad(m.ppf, a, a + 0.1)[0] * 10 for a in edges[:-1]]
         if grid == "mean"
-        else m.ppf(places)
+        else quantile(m, places)
         for m in risks
     ]
     assert pytest.approx(np.array(truth), abs=1e-11) == matrix.to_numpy().T
