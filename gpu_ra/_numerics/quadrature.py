@@ -42,7 +42,7 @@ class Effort(NamedTuple):
 
 EXACT = Effort(1e-13, 20_000)
 BRISK = Effort(1e-11, 20_000, 3.0)  # for many at once, whose values are costly
-NOISY = Effort(1e-11, 400)  # for one that comes from root finding or integration
+NOISY = Effort(1e-11, 400)  # for one that comes from root finding or integration, or has kinks
 
 #: Values at a row of probabilities for each of some owners, which are numbered from 0.
 Functions = Callable[[Floats, Integers], Floats]

@@ -231,3 +231,16 @@ def test_outer_cells_integrated_together_hold_the_true_expectation(n_rows):
     risks = [stats.norm(0, scale) for scale in (scales.sum() + 30, *scales)]
     bound = ra.best_expectation(risks, np.square, n_rows=n_rows)
     assert bound.lower <= 900 <= bound.upper < 900 * (1 + 30 / n_rows)
+
+
+@pytest.mark.parametrize("n_small", [2, 20])
+@pytest.mark.parametrize("kinks", [[0.3], [3], [5.5], np.linspace(2, 5, 300)], ids=len)
+def test_outer_cells_hold_the_true_expectation_of_a_kinked_function(n_small, kinks):
+    """The least sum is standard normal. Its outer cells hold kinks, far out or by the hundred."""
+    scales, kinks = np.linspace(0.5, 1.5, n_small), np.array(kinks)
+    risks = [stats.norm(0, scale) for scale in (scales.sum() + 1, *scales)]
+    truth = (stats.norm.pdf(kinks) - kinks * stats.norm.sf(kinks)).sum()
+    bound = ra.best_expectation(
+        risks, lambda s: np.maximum(np.subtract.outer(s, kinks), 0).sum(axis=-1), n_rows=64
+    )
+    assert bound.lower <= truth <= bound.upper < np.inf

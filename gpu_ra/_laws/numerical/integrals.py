@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_ra._laws.law import Law, side_by_side, stacked
 from gpu_ra._laws.numerical.polynomials import quantiles_of
-from gpu_ra._numerics.quadrature import BRISK, Antiderivatives, Effort
+from gpu_ra._numerics.quadrature import BRISK, NOISY, Antiderivatives, Effort
 from gpu_ra._types import Floats, Integers
 
 #: Of quantiles, their probabilities, and for each line of those its law's number.
@@ -15,9 +15,6 @@ Integrand = Callable[[Floats, Floats, Integers], Floats]
 
 _LEAST_LAWS, _LAWS_AT_ONCE, _MOST_KINKS = 16, 256, 256
 _SURE = 1e-7  # a stack reaches less far than its laws, so one that it leaves less sure is asked
-#: Beside a kink, a caller's function is mostly rounding. More splits would chase that at length,
-#: and take little off the error, which is reported either way.
-_KINKED = Effort(1e-11, 400)
 
 
 def variances(laws: Sequence[Law], means: Floats) -> Floats:
@@ -37,9 +34,10 @@ def variances(laws: Sequence[Law], means: Floats) -> Floats:
 
 def integrals(laws: Sequence[Law], top: bool, function: Integrand, edges: Floats) -> Floats:
     """For each law, from one end to the last of the ``edges`` at which it jumps; and the error."""
-    found = _together(laws, top, function, _KINKED, edges)
+    # Beside a kink, a caller's function is mostly rounding, which more splits would only chase.
+    found = _together(laws, top, function, NOISY, edges)
     for k in _unsure(found):
-        found[k] = _of_some(laws, range(k, k + 1), top, function, _KINKED, edges)
+        found[k] = _of_some(laws, range(k, k + 1), top, function, NOISY, edges)
     return found
 
 
