@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import gpu_ra as ra
 from gpu_ra._laws.composite.derived import Slice
 from gpu_ra._laws.portfolio import Portfolio
 from gpu_ra._model.model import portfolio_of
+from tests.truth import quantile
 
 
 class Lomax(stats.rv_continuous):
@@ -213,6 +214,25 @@ def test_worst_es_of_students_t_holds_its_closed_form(v):
     x, risk = 2.0, stats.t(v)
     bound = ra.worst_es([risk] * 2, risk.cdf(x))
     assert bound.lower <= 2 * risk.pdf(x) / risk.sf(x) * (v + x * x) / (v - 1) <= bound.upper
+
+
+@pytest.mark.parametrize("v", [0.3, 1, 9, 300])
+def test_students_t_is_inverted_at_every_depth(v):
+    portfolio = portfolio_of([stats.t(v)])
+    p = np.geomspace(portfolio.least_depths(True).item(), 0.49, 500)
+    assert portfolio.quantile(p, True)[0] == pytest.approx(quantile(stats.t(v), p, True), rel=1e-12)
+
+
+@pytest.mark.parametrize("b", [0.1, 4, 20])
+@pytest.mark.parametrize(("level", "mass"), [(0.9999, 1e-4), (0.9999999, 1e-7)])
+def test_worst_es_of_rice_laws_holds_the_integral_of_their_density(b, level, mass):
+    """ES is the least of x + E(X - x)+ / mass, so an error in the quantile x counts squared."""
+    risk = stats.rice(b)
+    x = risk.isf(mass)
+    excess = integrate.quad(lambda y: (y - x) * risk.pdf(y), x, x + 14, epsabs=0, epsrel=1e-13)[0]
+    bound = ra.worst_es([risk] * 2, level)
+    for ends in (bound, ra.verify(bound, [risk] * 2)):
+        assert ends.lower <= 2 * (x + excess / mass) <= ends.upper
 
 
 def test_scenarios_of_tabulated_laws_have_the_marginals_and_attain_the_end():

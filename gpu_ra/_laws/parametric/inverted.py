@@ -13,12 +13,15 @@ import numpy as np
 
 from gpu_ra._laws.law import Law, Traits
 from gpu_ra._laws.numerical.numeric import Numeric
+from gpu_ra._laws.parametric.newton import OLD_SCIPY
 from gpu_ra._numerics.quadrature import NOISY, Antiderivative, Effort
 from gpu_ra._types import EPSILON, Floats, Integers
 from gpu_ra._warnings import quietly
 
 #: Families with an inverse of their own that is no quicker than SciPy's general one.
 _SLOW_INVERSES = {"norminvgauss", "kstwo", "ksone", "ncf"}
+#: Families whose distribution function is too inexact in the tail for Newton's method to help.
+_INEXACT = {"rice"} if OLD_SCIPY else set()
 #: Families whose density is itself an integral or a long sum, of milliseconds a point.
 _COSTLY = {"levy_stable", "studentized_range", "kstwo", "ksone"}
 _EFFORTS = {False: (NOISY._replace(tolerance=1e-13), 1e-12), True: (Effort(1e-8, 16), 1e-6)}
@@ -39,7 +42,7 @@ def is_slow(family: Any) -> bool:
     from scipy import stats
 
     kind = type(family)
-    return kind._ppf is stats.rv_continuous._ppf or family.name in _SLOW_INVERSES
+    return kind._ppf is stats.rv_continuous._ppf or family.name in _SLOW_INVERSES | _INEXACT
 
 
 class _Half:

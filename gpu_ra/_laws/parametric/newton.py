@@ -14,8 +14,9 @@ from gpu_ra._types import Floats
 #: Positive laws, and the shapes between which their distribution function keeps 13 digits.
 FAMILIES = {"invgauss": (0.03, 3.0)}
 _STEPS, _SETTLED = 40, 1e-9  # a step leaves an error of about its own square
+OLD_SCIPY = np.lib.NumpyVersion(scipy.__version__) < "1.17.0"
 #: Families whose inverse has only ten digits, which is fewer than a bracket's margin allows for.
-COARSE = ("t", "rice") if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else ()
+COARSE = ("t",) if OLD_SCIPY else ()
 
 
 def applies(name: str, shape: Any) -> Any:
